@@ -1,0 +1,61 @@
+"""Checks of the numbers that users hand over."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.errors import InputError
+from fem_sdre.ranks import Array
+
+
+def finite(what: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(what: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite(what, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{what} must be {'zero or ' if or_zero else ''}positive, not {value!r}.")
+    return number
+
+
+def whole(what: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def real_array(what: str, value: Any, *, allow_nan: bool = False) -> Array:
+    """A float copy of `value`, all of it finite."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold real numbers.") from None
+    if np.isinf(array).any() or (not allow_nan and np.isnan(array).any()):
+        raise InputError(f"{what} holds values that are not finite.")
+    return array
+
+
+def weight_matrix(what: str, value: Any, inputs: int) -> Array:
+    """The symmetric positive definite R from a number, one number per input, or a matrix."""
+    R = real_array(what, value)
+    if R.shape in ((), (inputs,)):
+        R = R * np.eye(inputs)
+    if R.shape != (inputs, inputs):
+        raise InputError(
+            f"{what} has shape {R.shape}. For {inputs} input(s) give one number, "
+            f"one for each input, or a {inputs} x {inputs} matrix."
+        )
+    if abs(R - R.T).max() > 1e-12 * abs(R).max():
+        raise InputError(f"{what} must be symmetric positive definite, but is not symmetric.")
+    smallest = np.linalg.eigvalsh(R)[0]
+    if smallest <= 1e-15 * abs(R).max():
+        raise InputError(
+            f"{what} must be positive definite, but its smallest eigenvalue is {smallest:g}."
+        )
+    return (R + R.T) / 2

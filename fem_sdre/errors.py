@@ -1,0 +1,52 @@
+"""The errors and the warning that the package raises."""
+
+import warnings
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """The problem, a file or an option is wrong. The command exits with status 2."""
+
+
+class NumericalError(RuntimeError):
+    """A solver failed on valid input. The command exits with status 1."""
+
+
+class RiccatiError(NumericalError):
+    """No stabilising solution of a Riccati equation was found to the accuracy asked for."""
+
+
+class NotStabilisableError(RiccatiError):
+    """An unstable mode is out of the actuators' reach, so no feedback can stabilise the pair."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal to stop, raised on every rank at the same step."""
+
+
+class SdreWarning(UserWarning):
+    """The work went on, but its result needs a second look."""
+
+
+class WarningLog:
+    """Collects one warning of each kind, and raises it as an `SdreWarning` on the first rank."""
+
+    def __init__(self, speak: bool = True) -> None:
+        self._speak = speak
+        self._messages: dict[str, str] = {}
+
+    def add(self, kind: str, message: str) -> None:
+        if kind not in self._messages:
+            self._messages[kind] = message
+            if self._speak:
+                warnings.warn(message, SdreWarning, stacklevel=3)
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        return tuple(self._messages.values())
+
+
+def require_choice(what: str, value: object, valid: Collection[str]) -> None:
+    """Refuse a name that is not among `valid`, and list those that are."""
+    if not isinstance(value, str) or value not in valid:
+        raise InputError(f"Unknown {what} {value!r}. Valid: {', '.join(valid) or 'none'}.")

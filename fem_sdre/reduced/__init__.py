@@ -1,0 +1,1 @@
+"""The reduced model, its dense Riccati solvers and its file. NumPy and SciPy only."""

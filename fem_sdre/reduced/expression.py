@@ -1,0 +1,76 @@
+"""Coefficients as small expression trees, evaluated with NumPy.
+
+A tree is a number, or a list whose first entry names an operation. ``["state", k]`` is y for
+k = 0 and its derivative along axis k - 1 otherwise. ``["data", k]`` is a stored array that does
+not depend on y.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import erf
+
+from fem_sdre.ranks import Array
+
+Tree = float | list[Any]
+Evaluator = Callable[[Array, Array], Any]
+
+_UNARY: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "ln": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "erf": erf,
+    "not": np.logical_not,
+}
+_BINARY: dict[str, Callable[..., Any]] = {
+    "sum": operator.add,
+    "product": operator.mul,
+    "division": np.divide,
+    "power": operator.pow,
+    "atan2": np.arctan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+}
+OPERATIONS = (*_UNARY, *_BINARY, "conditional")
+
+
+def evaluator(tree: Tree) -> Evaluator:
+    """The function (state, data) -> value. Raises `ValueError` for a malformed tree."""
+    match tree:
+        case int() | float():
+            number = np.float64(tree)
+            return lambda state, data: number
+        case ["state", int(k)]:
+            return lambda state, data: state[k]
+        case ["data", int(k)]:
+            return lambda state, data: data[k]
+        case [str(name), first] if name in _UNARY:
+            unary, a = _UNARY[name], evaluator(first)
+            return lambda state, data: unary(a(state, data))
+        case [str(name), first, second] if name in _BINARY:
+            binary, a, b = _BINARY[name], evaluator(first), evaluator(second)
+            return lambda state, data: binary(a(state, data), b(state, data))
+        case ["conditional", test, first, second]:
+            c, a, b = evaluator(test), evaluator(first), evaluator(second)
+            return lambda state, data: np.where(c(state, data), a(state, data), b(state, data))
+    raise ValueError(f"not a valid expression: {str(tree)[:60]}")

@@ -1,0 +1,120 @@
+"""The finite element grid as plain arrays, and point evaluation on it without DOLFINx."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_sdre.errors import InputError
+from fem_sdre.ranks import Array, Ranks
+
+_MOST_DRAWN = 60_000
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A whole field, light enough to draw. A large or solid one has no `triangles`."""
+
+    points: Array
+    values: Array
+    triangles: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """This rank's cells.
+
+    `points` are the nodes' coordinates and `cells` indexes them. `rows` gives each node's row in
+    the distributed state, or -1 where it is held at zero. `reference` has the nodes of one cell
+    on the unit simplex, square or cube.
+    """
+
+    points: Array
+    cells: Array
+    rows: Array
+    reference: Array
+
+    def nodes(self, first: int, count: int) -> Array:
+        """The coordinates of `count` rows, from row `first` on."""
+        own = (self.rows >= first) & (self.rows < first + count)
+        nodes = np.empty((count, self.points.shape[1]))
+        nodes[self.rows[own] - first] = self.points[own]
+        return nodes
+
+    def picture(self, state: Array, ranks: Ranks) -> Picture:
+        """The same on every rank."""
+        count, first = int(ranks.sum(len(state))), ranks.offset(len(state))
+        if count > _MOST_DRAWN:
+            chosen = np.random.default_rng(0).random(len(state)) < _MOST_DRAWN / count
+            points = self.nodes(first, len(state))[chosen]
+            return Picture(ranks.stack(points), ranks.stack(state[chosen]), None)
+        values = np.append(ranks.stack(state), 0.0)[ranks.stack(self.rows)]
+        cells, triangles = ranks.stack(self.cells + ranks.offset(len(self.points))), None
+        if self.reference.shape[1] == self.points.shape[1] == 2:
+            halves = [[0, 1, 2]] if _Element(self.reference).simplex else [[0, 1, 2], [1, 3, 2]]
+            triangles = cells[:, halves].reshape(-1, 3)
+        return Picture(ranks.stack(self.points), values, triangles)
+
+    def sampler(self, points: Array, count: int, ranks: Ranks) -> csr_array:
+        """S such that the sum over ranks of S x is the field at `points`."""
+        element = _Element(self.reference)
+        corners = self.points[self.cells]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        margin = 0.25 * (high - low).max(axis=1, keepdims=True)
+        low, high = low - margin, high + margin
+        found = []
+        for point in points:
+            near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
+            miss, weights = element.locate(corners[near], point)
+            best = int(np.argmin(miss)) if len(near) else -1
+            found.append(
+                (miss[best], self.rows[self.cells[near[best]]], weights[best])
+                if len(near)
+                else None
+            )
+        first, entries = ranks.offset(count), []
+        for i, offers in enumerate(zip(*ranks.everyones(found), strict=True)):
+            valid = [offer for offer in offers if offer is not None and offer[0] < 0.1]
+            if not valid:
+                where = ", ".join(f"{value:g}" for value in points[i])
+                raise InputError(f"The sensor at ({where}) lies outside the mesh. Move it inside.")
+            _, rows, weights = min(valid, key=lambda offer: offer[0])
+            own = (rows >= first) & (rows < first + count)
+            entries.append((weights[own], np.full(own.sum(), i), rows[own] - first))
+        values, sensors, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
+        return csr_array((values, (sensors, columns)), shape=(len(points), count))
+
+
+class _Element:
+    """The Lagrange basis with the given nodes, from their Vandermonde matrix."""
+
+    def __init__(self, reference: Array) -> None:
+        self._centre = reference.mean(axis=0)
+        self.simplex = reference.sum(axis=1).max() < 1.5
+        degree = len(np.unique(reference[:, 0].round(9))) - 1
+        powers = product(range(degree + 1), repeat=reference.shape[1])
+        self._powers = np.array([p for p in powers if not self.simplex or sum(p) <= degree])
+        self._coefficients = np.linalg.inv(self._monomials(reference))
+
+    def _monomials(self, X: Array) -> Array:
+        return (X[:, None, :] ** self._powers).prod(axis=2)
+
+    def _basis(self, X: Array) -> Array:
+        return self._monomials(X) @ self._coefficients
+
+    def locate(self, cells: Array, point: Array) -> tuple[Array, Array]:
+        """How far `point` lies outside each cell, in cell widths, and the basis values there."""
+        X = np.tile(self._centre, (len(cells), 1))
+        cells = cells - point
+        steps = 1e-4 * np.eye(X.shape[1])
+        for _ in range(8):
+            slopes = [(self._basis(X + h) - self._basis(X - h)) / 2e-4 for h in steps]
+            jacobian = np.einsum("tcn,cng->cgt", np.array(slopes), cells)
+            gap = np.einsum("cn,cng->cg", self._basis(X), cells)
+            X = np.clip(X - np.einsum("ctg,cg->ct", np.linalg.pinv(jacobian), gap), -1, 2)
+        beyond = X.sum(axis=1) if self.simplex else X.max(axis=1)
+        outside = np.maximum(np.maximum(beyond - 1, -X.min(axis=1)), 0)
+        weights = self._basis(X)
+        gap = np.linalg.norm(np.einsum("cn,cng->cg", weights, cells), axis=1)
+        return outside + gap / np.ptp(cells, axis=1).max(axis=1), weights
