@@ -1,0 +1,61 @@
+"""The share of each cell's volume that lies in a union of boxes."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations, permutations
+
+import numpy as np
+
+from fem_sdre.ranks import Array
+
+Corners = tuple[Array, Array]
+
+
+def volume_shares(cells: Array, tdim: int, boxes: Sequence[Corners], slack: float) -> Array:
+    """`cells` holds their corners, as (cells, corners, coordinates). Exact for straight cells."""
+    low, high = cells.min(axis=1), cells.max(axis=1)
+    shares = np.zeros(len(cells))
+    for sign, (lower, upper) in _inclusion_exclusion(boxes):
+        inside = ((low >= lower - slack) & (high <= upper + slack)).all(axis=1)
+        cut = ((high >= lower - slack) & (low <= upper + slack)).all(axis=1) & ~inside
+        shares[inside] += sign
+        shares[cut] += sign * _clip(cells[cut], tdim, lower, upper, slack)
+    return np.where(shares > 1e-12, shares, 0.0)
+
+
+def _inclusion_exclusion(
+    boxes: Sequence[Corners], within: Corners | None = None, sign: int = 1
+) -> Iterator[tuple[int, Corners]]:
+    for i, (lower, upper) in enumerate(boxes):
+        if within is not None:
+            lower, upper = np.maximum(lower, within[0]), np.minimum(upper, within[1])
+        if (lower <= upper).all():
+            yield sign, (lower, upper)
+            yield from _inclusion_exclusion(boxes[i + 1 :], (lower, upper), -sign)
+
+
+def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> Array:
+    """Splits simplices at each edge that crosses a face, and drops the pieces outside it."""
+    splits = [list(range(tdim + 1))]
+    if cells.shape[1] > tdim + 1:  # Kuhn's simplices of a square or a cube
+        splits = [np.cumsum([0, *path]).tolist() for path in permutations(2 ** np.arange(tdim))]
+    pieces = cells[:, splits].reshape(-1, tdim + 1, cells.shape[2])
+    owner = np.repeat(np.arange(len(cells)), len(splits))
+    whole = np.bincount(owner, _volumes(pieces), len(cells))
+    faces = [(axis, 1, at) for axis, at in enumerate(lower)]
+    for axis, side, at in faces + [(axis, -1, at) for axis, at in enumerate(upper)]:
+        for i, j in combinations(range(tdim + 1), 2):
+            a, b = pieces[:, i, axis] - at, pieces[:, j, axis] - at
+            crossing = (a * b < 0) & (np.minimum(abs(a), abs(b)) > slack)
+            other = pieces[crossing]
+            t = (a[crossing] / (a - b)[crossing])[:, None]
+            pieces[crossing, i] = other[:, j] = (1 - t) * other[:, i] + t * other[:, j]
+            pieces, owner = np.concatenate([pieces, other]), np.append(owner, owner[crossing])
+        keep = (side * (pieces[:, :, axis] - at)).min(axis=1) >= -2 * slack
+        pieces, owner = pieces[keep], owner[keep]
+    return np.bincount(owner, _volumes(pieces), len(cells)) / whole
+
+
+def _volumes(simplices: Array) -> Array:
+    """Up to a constant factor."""
+    edges = simplices[:, 1:] - simplices[:, :1]
+    return np.linalg.svd(edges, compute_uv=False).prod(axis=1)

@@ -1,0 +1,169 @@
+"""Finds the cells, facets and nodes that a region covers on a mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fem_sdre.errors import InputError
+from fem_sdre.problem.clipping import Corners, volume_shares
+from fem_sdre.problem.meshes import MeshGroup, TaggedMesh, entity_nodes
+from fem_sdre.problem.regions import Boundary, Box, Group, Region
+from fem_sdre.ranks import Array, Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """Either each local cell's share of a region, or its facets as rows (cell, local facet)."""
+
+    shares: Array | None = None
+    facets: Array | None = None
+
+
+class Coverage:
+    """Every method is collective. `what` names the region's role in messages."""
+
+    def __init__(self, tagged: TaggedMesh) -> None:
+        self._mesh, self._groups = tagged.mesh, tagged.groups
+        self._tdim, self._ranks = self._mesh.topology.dim, Ranks(self._mesh.comm)
+        self._x = self._mesh.geometry.x[:, : self._mesh.geometry.dim]
+        self._low = np.min(self._ranks.everyones(self._x.min(axis=0, initial=np.inf)), axis=0)
+        self._high = np.max(self._ranks.everyones(self._x.max(axis=0, initial=-np.inf)), axis=0)
+        self._slack = 1e-10 * float((self._high - self._low).max())
+
+    def cover(self, region: Region, what: str) -> Cover:
+        """For integrals over the region."""
+        dims = {self._dim(part, what) for part in region.parts}
+        if dims == {self._tdim}:
+            cover = Cover(shares=self._shares(region, what))
+        elif dims == {self._tdim - 1}:
+            facets = [self._entities(part, what) for part in region.parts]
+            cover = Cover(facets=self._one_sided(np.unique(np.concatenate(facets))))
+        else:
+            raise InputError(
+                f"{what}, {region}, must be all cells or all facets, but has dimension "
+                f"{' and '.join(map(str, sorted(dims)))} on a mesh of dimension {self._tdim}."
+            )
+        found = len(cover.facets) if cover.facets is not None else np.count_nonzero(cover.shares)
+        self.require_some(found, region, what, "cell" if cover.facets is None else "facet")
+        return cover
+
+    def nodes(self, region: Region, space: Any, what: str) -> Array:
+        """A mask of the nodes of `space` in the closed region."""
+        points = space.tabulate_dof_coordinates()[:, : self._x.shape[1]]
+        mask = np.zeros(len(points), dtype=bool)
+        for part in region.parts:
+            if isinstance(part, Box):
+                mask |= self._contains(part, points, what)
+            else:
+                dim = self._dim(part, what, prefer_facets=True)
+                self._mesh.topology.create_connectivity(dim, self._tdim)
+                entities = self._entities(part, what, prefer_facets=True)
+                mask[dolfinx.fem.locate_dofs_topological(space, dim, entities)] = True
+        return mask
+
+    def require_some(self, found: Any, region: Region, what: str, kind: str) -> None:
+        if not self._ranks.sum(found):
+            span = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(self._low, self._high, strict=True))
+            raise InputError(
+                f"{what}, {region}, covers no {kind} of the mesh, which spans {span}. "
+                "Check where it lies, or refine the mesh."
+            )
+
+    def _corners(self, box: Box, what: str) -> Corners:
+        lower, upper, gdim = np.array(box.lower), np.array(box.upper), self._x.shape[1]
+        if len(lower) != gdim:
+            raise InputError(f"{what}, {box}, must have {gdim} coordinate(s), as the mesh has.")
+        return lower, upper
+
+    def _contains(self, box: Box, points: Array, what: str) -> Array:
+        lower, upper = self._corners(box, what)
+        return ((points >= lower - self._slack) & (points <= upper + self._slack)).all(axis=-1)
+
+    def _dim(self, part: Region, what: str, prefer_facets: bool = False) -> int:
+        if isinstance(part, Group):
+            return self._group(part, what, prefer_facets).dim
+        if isinstance(part, Box):
+            lower, upper = self._corners(part, what)
+            flat = (upper - lower <= self._slack) & (self._high - self._low > self._slack)
+            return self._tdim - bool(flat.any())
+        return self._tdim - 1
+
+    def _group(self, part: Group, what: str, prefer_facets: bool) -> MeshGroup:
+        found = [
+            g for g in self._groups if part.key in (g.name, g.tag) and part.dim in (None, g.dim)
+        ]
+        if not found:
+            valid = ", ".join(
+                f"{g.name or 'unnamed'!r} (tag {g.tag}, dimension {g.dim})" for g in self._groups
+            )
+            raise InputError(
+                f"{what} names the unknown group {part.key!r}. "
+                + (
+                    f"Valid: {valid}."
+                    if valid
+                    else "The mesh has no groups: use a Box or Boundary."
+                )
+            )
+        found = [g for g in found if g.dim >= self._tdim - 1] or found
+        if prefer_facets:
+            found = [g for g in found if g.dim == self._tdim - 1] or found
+        if len(found) > 1:
+            options = " or ".join(f"Group({g.tag}, dim={g.dim})" for g in found)
+            raise InputError(f"{what}, {part}, fits several groups. Write {options}.")
+        return found[0]
+
+    def _entities(self, part: Region, what: str, prefer_facets: bool = False) -> Array:
+        """A group's entities, or the facets of a boundary or of a flat box."""
+        if isinstance(part, Group):
+            return self._group(part, what, prefer_facets).entities
+        on_boundary = isinstance(part, Boundary)
+        box = part.within if isinstance(part, Boundary) else part
+        if not isinstance(box, Box):
+            return self._boundary
+        facets = self._boundary if on_boundary else None
+        corners = self._x[entity_nodes(self._mesh, self._tdim - 1, facets)]
+        inside = self._contains(box, corners, what).all(axis=1)
+        return self._boundary[inside] if on_boundary else np.flatnonzero(inside).astype(np.int32)
+
+    @cached_property
+    def _boundary(self) -> Array:
+        self._mesh.topology.create_connectivity(self._tdim - 1, self._tdim)
+        return dolfinx.mesh.exterior_facet_indices(self._mesh.topology)
+
+    def _shares(self, region: Region, what: str) -> Array:
+        corners = entity_nodes(self._mesh, self._tdim)
+        boxes = [self._corners(part, what) for part in region.parts if isinstance(part, Box)]
+        near = np.zeros(len(corners), dtype=bool)
+        for lower, upper in boxes:  # one bit for each face that a node lies beyond
+            beyond = np.hstack([self._x < lower - self._slack, self._x > upper + self._slack])
+            near |= np.bitwise_and.reduce(np.packbits(beyond, axis=1)[corners, 0], axis=1) == 0
+        shares = np.zeros(len(corners))
+        shares[near] = volume_shares(self._x[corners[near]], self._tdim, boxes, self._slack)
+        for part in region.parts:
+            if isinstance(part, Group):
+                shares[self._entities(part, what)] = 1.0
+        return shares
+
+    def _one_sided(self, facets: Array) -> Array:
+        """Each facet once among all ranks, seen from a cell that its rank owns."""
+        topology, tdim = self._mesh.topology, self._tdim
+        topology.create_connectivity(tdim - 1, tdim)
+        topology.create_connectivity(tdim, tdim - 1)
+        cells_of, facets_of = (
+            topology.connectivity(tdim - 1, tdim),
+            topology.connectivity(tdim, tdim - 1),
+        )
+        cell_map, facet_map = topology.index_map(tdim), topology.index_map(tdim - 1)
+        rows = []
+        for facet, number in zip(facets, facet_map.local_to_global(facets), strict=True):
+            for cell in cells_of.links(facet):
+                if cell < cell_map.size_local:
+                    rows.append((number, cell, facets_of.links(cell).tolist().index(facet)))
+                    break
+        table = np.array(rows, dtype=np.int64).reshape(-1, 3)
+        earlier = self._ranks.everyones(table[:, 0])[: self._ranks.rank]
+        table = table[~np.isin(table[:, 0], np.concatenate([table[:0, 0], *earlier]))]
+        return table[np.argsort(table[:, 1], kind="stable"), 1:].astype(np.int32)

@@ -1,0 +1,91 @@
+"""Parts of the domain or of its boundary."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from fem_sdre.checks import real_array
+from fem_sdre.errors import InputError
+
+
+class Region:
+    """A `Box`, a `Group`, a `Boundary`, or a union of them made with ``|``."""
+
+    @property
+    def parts(self) -> tuple["Region", ...]:
+        return (self,)
+
+    def __or__(self, other: "Region") -> "Region":
+        return _Union((*self.parts, *require_region("Each side of |", other).parts))
+
+
+def require_region(what: str, value: object) -> Region:
+    if not isinstance(value, Region):
+        raise InputError(f"{what} must be a Box, Group or Boundary, or a union, not {value!r}.")
+    return value
+
+
+@dataclass(frozen=True)
+class _Union(Region):
+    members: tuple[Region, ...]
+
+    @property
+    def parts(self) -> tuple[Region, ...]:
+        return self.members
+
+    def __repr__(self) -> str:
+        return " | ".join(map(repr, self.members))
+
+
+@dataclass(frozen=True)
+class Box(Region):
+    """The closed box lower <= x <= upper.
+
+    A cell that it cuts counts by the share of its volume inside. A box of zero thickness means
+    the facets that lie in it: ``Box((0, 0), (0, 1))`` is the left side of the unit square.
+    """
+
+    lower: Sequence[float] | float
+    upper: Sequence[float] | float
+
+    def __post_init__(self) -> None:
+        lower, upper = (
+            np.atleast_1d(real_array("A corner of a Box", c)) for c in (self.lower, self.upper)
+        )
+        if lower.ndim != 1 or lower.shape != upper.shape:
+            raise InputError(f"The corners of {self} must have the same number of coordinates.")
+        if (lower > upper).any():
+            raise InputError(f"The corners of {self} are reversed. Give the lower one first.")
+        object.__setattr__(self, "lower", tuple(lower.tolist()))
+        object.__setattr__(self, "upper", tuple(upper.tolist()))
+
+
+@dataclass(frozen=True)
+class Group(Region):
+    """The cells or facets with a physical name or tag.
+
+    `dim`, the dimension of the entities, is needed only where cells and facets share a tag.
+    """
+
+    key: str | int
+    dim: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.key, str | Integral):
+            raise InputError(f"A Group takes a name or a whole number, not {self.key!r}.")
+
+    def __repr__(self) -> str:
+        return f"Group({self.key!r})"
+
+
+@dataclass(frozen=True)
+class Boundary(Region):
+    """The whole boundary, or those of its facets that lie `within` a box."""
+
+    within: Box | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.within, Box | None):
+            raise InputError(f"A Boundary takes a Box or nothing, not {self.within!r}.")
