@@ -1,0 +1,1 @@
+"""The closed loop: plant, estimators, feedback law and result. NumPy and SciPy only."""

@@ -1,0 +1,85 @@
+"""Proper orthogonal decomposition of snapshots that are compressed as they arrive."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_sdre.ranks import Array, Ranks
+
+_MOST = 320
+"""The most vectors that are stored."""
+
+
+class IncrementalPod:
+    """POD in the inner product of `mass`. Each snapshot counts with length one, so that a state
+    that has decayed is resolved as well as the first.
+
+    Only an orthonormal set that holds every snapshot to the relative `tolerance` is stored.
+    """
+
+    def __init__(
+        self, mass: Callable[[Array], Array], size: int, ranks: Ranks, tolerance: float
+    ) -> None:
+        self._mass, self._ranks, self.tolerance = mass, ranks, tolerance
+        self._store = np.empty((32, size))
+        self._count = 0
+        self._columns: list[Array] = []
+        self.lengths: list[float] = []
+
+    def _length(self, x: Array) -> float:
+        return max(float(self._ranks.dot(x, self._mass(x))), 0.0) ** 0.5
+
+    def add(self, x: Array) -> float:
+        """Returns the share of x that was new."""
+        length = self._length(x)
+        if not length > 1e-140:
+            return 0.0
+        if self._count == len(self._store):
+            self._make_room()
+        Q, rest = self._store[: self._count], x / length
+        column = np.zeros(self._count)
+        for _ in range(2):
+            part = self._ranks.sum(Q @ self._mass(rest))
+            rest, column = rest - part @ Q, column + part
+            if (new := self._length(rest)) <= self.tolerance:
+                break
+        else:
+            self._store[self._count] = rest / new
+            self._count += 1
+            column = np.append(column, new)
+        self._columns.append(column)
+        self.lengths.append(length)
+        return new
+
+    def _make_room(self) -> None:
+        """Drop the directions that carry nothing, and grow the store if it is still full."""
+        U, values, _ = np.linalg.svd(self._coordinates(), full_matrices=False)
+        U = U[:, : min(np.count_nonzero(values > self.tolerance), _MOST - 32)]
+        self._columns = list(self._coordinates().T @ U)
+        for start in range(0, self._store.shape[1], 16_384):
+            block = self._store[: self._count, start : start + 16_384]
+            block[: U.shape[1]] = U.T @ block
+        self._count = U.shape[1]
+        if self._count + 16 > len(self._store):
+            self._store.resize((self._count + 32, self._store.shape[1]), refcheck=False)
+
+    def _coordinates(self) -> Array:
+        coordinates = np.zeros((self._count, len(self._columns)))
+        for k, column in enumerate(self._columns):
+            coordinates[: len(column), k] = column
+        return coordinates
+
+    @property
+    def singular_values(self) -> Array:
+        """Those that stand clear of what the compression and the solvers left out."""
+        if not self._count:
+            return np.empty(0)
+        values = np.linalg.svd(self._coordinates(), compute_uv=False)
+        return values[values > self.tolerance * values[0]]
+
+    def modes(self, rank: int) -> tuple[Array, Array]:
+        """The leading modes as columns, and each snapshot's coordinates in them as a column."""
+        coordinates = self._coordinates()
+        U = np.linalg.svd(coordinates, full_matrices=False)[0][:, :rank]
+        U *= np.where(U.T @ coordinates @ np.linspace(1, 2, coordinates.shape[1]) < 0, -1, 1)
+        return (U.T @ self._store[: self._count]).T, U.T @ coordinates * self.lengths

@@ -1,0 +1,216 @@
+"""The snapshot sets: which trajectories the reduced model learns from."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_sdre.errors import NumericalError, RiccatiError, WarningLog
+from fem_sdre.full.model import FullModel
+from fem_sdre.loop.plant import Plant
+from fem_sdre.model import Progress, Setting
+from fem_sdre.problem.statement import Problem
+from fem_sdre.ranks import Array
+from fem_sdre.reduction.pod import IncrementalPod
+
+_SAMPLE_REACH = 1e-3
+"""A mesh that barely breaks a symmetry leaves a reach below this, and a useless, huge gain."""
+_GROWTH = 10.0
+"""A trajectory is followed until it has grown this much: the controller will not go there."""
+
+Feedback = Callable[[Plant], Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """Compressed snapshots of `problem`, from `collect_snapshots`. They stay distributed."""
+
+    problem: Problem
+    pod: IncrementalPod
+    states: Array
+    """Which snapshots are states of the plant, and not of its adjoint."""
+    warnings: tuple[str, ...]
+
+    @property
+    def singular_values(self) -> Array:
+        return self.pod.singular_values
+
+
+def draw_samples(setting: Setting, count: int) -> Array:
+    """A Latin hypercube in the bounds: of 50 fixed draws, the one most evenly spread."""
+    if not len(setting.unknown):
+        return setting.complete(np.empty(0))[None]
+    random = np.random.default_rng(0)
+    levels = np.tile((np.arange(count) + 0.5) / count, (len(setting.unknown), 1))
+
+    def closest_pair(design: Array) -> float:
+        return np.linalg.norm(design[:, None] - design, axis=2)[np.triu_indices(count, 1)].min()
+
+    design = max((random.permuted(levels, axis=1).T for _ in range(50)), key=closest_pair)
+    width = setting.upper - setting.lower
+    return np.array([setting.complete(setting.lower + width * row) for row in design])
+
+
+def collect(
+    problem: Problem, model: FullModel, kind: str, tolerance: float, progress: Progress
+) -> Snapshots:
+    collector = _Collector(problem, model, tolerance, progress)
+    if kind == "uncontrolled":
+        collector.follow_truth([lambda plant: None], growth=np.inf)
+    elif kind == "sdre":
+        with closing(model.gain_solver()) as solver:
+            collector.follow_truth(
+                [lambda plant: solver.gain(plant.state, problem.values(plant.time))], growth=np.inf
+            )
+    else:
+        collector.follow_samples(kind)
+    return Snapshots(problem, collector.pod, np.array(collector.states), collector.log.messages)
+
+
+class _Collector:
+    def __init__(
+        self, problem: Problem, model: FullModel, tolerance: float, progress: Progress
+    ) -> None:
+        self._problem, self._model, self._progress = problem, model, progress
+        self._newton = tolerance / 10
+        self.pod = IncrementalPod(model.mass, len(model.initial), model.ranks, tolerance)
+        self.states: list[bool] = []
+        self.log = WarningLog(speak=False)
+        self._start = model.initial if model.ranks.norm(model.initial) else self._disturbance()
+        self._done, self._total = 0, 1
+
+    def _disturbance(self) -> Array:
+        """Stands in for a zero initial state: a small response to the inputs and outputs."""
+        model, zero = self._model, self._model.initial
+        mu = model.setting.complete((model.setting.lower + model.setting.upper) / 2)
+        no_input = np.zeros(len(model.setting.control_weight))
+        with closing(model.linearise(zero, mu, no_input, model.setting.dt)) as solver:
+            x = solver.solve(np.hstack([model.inputs(zero), model.C.T]))
+        x = x @ (1 / np.maximum(model.ranks.sum(abs(x).sum(axis=0)), 1e-300))
+        return 0.01 * x / max(model.ranks.everyones(abs(x).max(initial=0.0)))
+
+    def _add(self, x: Array, is_state: bool = True) -> float:
+        new = self.pod.add(x)
+        self.states += [is_state] * (len(self.pod.lengths) - len(self.states))
+        return new
+
+    def _follow(self, plant: Plant, feedback: Feedback, growth: float) -> None:
+        steps, familiar = self._model.setting.steps, 0
+        plant.restart(self._start)
+        self._add(plant.state)
+        for step in range(steps):
+            self._progress("Snapshots", self._done * steps + step, self._total * steps)
+            before = plant.norm
+            try:
+                plant.advance(gain=feedback(plant))
+            except NumericalError as error:
+                if step == 0 or isinstance(error, RiccatiError):
+                    raise type(error)(f"In a snapshot at t = {plant.time:g}: {error}") from None
+                when = f"t = {plant.time:g}"
+                self.log.add("short", f"A snapshot trajectory blew up at {when}, and ends there.")
+                break
+            new = self._add(plant.state)
+            familiar = familiar + 1 if new < 10 * self.pod.tolerance and plant.norm < before else 0
+            if plant.norm > growth * plant.initial_norm or (
+                growth < np.inf and familiar >= 5 and plant.norm < 0.3 * plant.initial_norm
+            ):
+                break
+        self._done += 1
+
+    def follow_truth(self, feedbacks: list[Feedback], growth: float = _GROWTH) -> None:
+        self._total = len(feedbacks)
+        with closing(Plant(self._model, self._problem.values, self._newton)) as plant:
+            for feedback in feedbacks:
+                self._follow(plant, feedback, growth)
+
+    def follow_samples(self, kind: str) -> None:
+        """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
+        gains = self._gains(self._samples(kind))
+        runs = [(mu, _constant(K)) for mu, K in gains]
+        if len(runs) < 4:  # too few to show how the plant answers other inputs
+            runs += [(mu, _constant(2 * K)) for mu, K in gains]
+            runs += [(mu, _constant(K, late=3)) for mu, K in gains]
+        if kind == "sampled":
+            self._total = len(runs)
+            for mu, feedback in runs:
+                with closing(Plant(self._model, _fixed(mu), self._newton)) as plant:
+                    self._follow(plant, feedback, _GROWTH)
+        else:
+            self.follow_truth([feedback for _, feedback in runs])
+        if kind == "lqr+adjoint":
+            for k, (mu, K) in enumerate(gains):
+                self._progress("Adjoints", k, len(gains))
+                self._adjoint(mu, K)
+
+    def _samples(self, kind: str) -> Array:
+        setting = self._model.setting
+        if kind == "sampled":
+            return draw_samples(setting, min(4 + 3 * len(setting.unknown), 16))
+        if not self._problem.samples:
+            return draw_samples(setting, min(3 + 2 * len(setting.unknown), 12))
+        middle = setting.complete((setting.lower + setting.upper) / 2)
+        return np.array(
+            [
+                [sample.get(name, value) for name, value in zip(setting.names, middle, strict=True)]
+                for sample in self._problem.samples
+            ]
+        )
+
+    def _gains(self, samples: Array) -> list[tuple[Array, Array]]:
+        """The samples that can be stabilised, with gains just good enough to excite a plant."""
+        model, names = self._model, self._model.setting.names
+        # If no linearisation at zero will do, as where B(0) = 0, the initial state's may.
+        for x, reach in ((0 * self._start, _SAMPLE_REACH), (self._start, 1e-3 * _SAMPLE_REACH)):
+            gains, left_out = [], []
+            with closing(model.gain_solver(tolerance=0.02, least_reach=reach)) as solver:
+                for k, mu in enumerate(samples):
+                    self._progress("Sample gains", k, len(samples))
+                    try:
+                        gains.append((mu, solver.gain(x, mu)))
+                    except RiccatiError as error:
+                        left_out.append(mu)
+                        failure = error
+            if gains:
+                break
+        else:
+            raise type(failure)(f"At t = 0, no snapshot sample has a gain. {failure}")
+        if left_out:
+            varied = np.flatnonzero(np.ptp(samples, axis=0))
+            listing = "; ".join(
+                ", ".join(f"{names[j]} = {mu[j]:.4g}" for j in varied) for mu in left_out
+            )
+            self.log.add(
+                "left out",
+                f"{len(left_out)} of the {len(samples)} snapshot samples cannot be stabilised by "
+                f"these actuators and were left out ({listing}).",
+            )
+        return gains
+
+    def _adjoint(self, mu: Array, K: Array) -> None:
+        """-M p' = A^T p - M x with p(T) = 0, along the sample's linear closed loop, in 30 steps."""
+        model, zero = self._model, 0 * self._start
+        count = min(30, model.setting.steps)
+        shift, A = count / model.setting.t_end, model.operator(zero, mu)
+        with closing(model.pencil(self._newton)) as pencil:
+            with closing(A.transposed()) as AT:
+                pencil.freeze(AT)
+            response = pencil.solve(shift, model.inputs(zero))
+            response = response @ np.linalg.inv(np.eye(len(K)) + model.ranks.sum(K @ response))
+            states = [self._start]
+            for _ in range(count - 1):
+                free = pencil.solve(shift, shift * model.mass(states[-1]))
+                states.append(free - response @ model.ranks.sum(K @ free))
+            pencil.freeze(A)
+            p = zero
+            while states:
+                p = pencil.solve(shift, model.mass(shift * p - states.pop()))
+                self._add(p, is_state=False)
+
+
+def _constant(K: Array, late: int = 0) -> Feedback:
+    return lambda plant: K if plant.steps >= late else None
+
+
+def _fixed(mu: Array) -> Callable[[float], Array]:
+    return lambda time: mu
