@@ -1,0 +1,87 @@
+"""Stabilise a nonlinear PDE with State-Dependent Riccati feedback while learning its parameters.
+
+State a `Problem`, then `run` it, or `reduce` it and drive your own plant with a `Controller`.
+Names are loaded when first used, so those that need no FEniCSx work without it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+_MODULES = {
+    "errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
+    "loop.controller": "Controller",
+    "loop.result": "Estimate Result",
+    "lqr": "lqr_gain LqrSolution",
+    "offline": "collect_snapshots reduce",
+    "online": "run",
+    "problem.builtin": "advection allen_cahn",
+    "problem.meshes": "read_mesh unit_square",
+    "problem.regions": "Boundary Box Group",
+    "problem.statement": "Actuator Problem Term upwind",
+    "reduced.model": "ReducedModel load_model",
+    "report.plots": "plot_estimate plot_state",
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+__all__ = [
+    "Actuator",
+    "Boundary",
+    "Box",
+    "Controller",
+    "Estimate",
+    "Group",
+    "InputError",
+    "LqrSolution",
+    "NotStabilisableError",
+    "NumericalError",
+    "Problem",
+    "ReducedModel",
+    "Result",
+    "RiccatiError",
+    "SdreWarning",
+    "Term",
+    "advection",
+    "allen_cahn",
+    "collect_snapshots",
+    "load_model",
+    "lqr_gain",
+    "plot_estimate",
+    "plot_state",
+    "read_mesh",
+    "reduce",
+    "run",
+    "unit_square",
+    "upwind",
+]
+
+if TYPE_CHECKING:
+    from fem_sdre.errors import (
+        InputError,
+        NotStabilisableError,
+        NumericalError,
+        RiccatiError,
+        SdreWarning,
+    )
+    from fem_sdre.loop.controller import Controller
+    from fem_sdre.loop.result import Estimate, Result
+    from fem_sdre.lqr import LqrSolution, lqr_gain
+    from fem_sdre.offline import collect_snapshots, reduce
+    from fem_sdre.online import run
+    from fem_sdre.problem.builtin import advection, allen_cahn
+    from fem_sdre.problem.meshes import read_mesh, unit_square
+    from fem_sdre.problem.regions import Boundary, Box, Group
+    from fem_sdre.problem.statement import Actuator, Problem, Term, upwind
+    from fem_sdre.reduced.model import ReducedModel, load_model
+    from fem_sdre.report.plots import plot_estimate, plot_state
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOME:
+            raise AttributeError(f"module 'fem_sdre' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"fem_sdre.{_HOME[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

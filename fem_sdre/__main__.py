@@ -1,0 +1,5 @@
+import sys
+
+from fem_sdre.cli import main
+
+sys.exit(main())

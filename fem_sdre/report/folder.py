@@ -1,0 +1,151 @@
+"""The folder of a run's results. See docs/formats.md.
+
+A run writes into the subfolder "incomplete", and moves its files up when it ends. A run that
+fails moves them up only if that replaces no complete result.
+"""
+
+import csv
+import json
+import math
+import re
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self, TextIO
+
+from fem_sdre.atomic import replacing, require_folder
+from fem_sdre.errors import InputError, Interrupted, NumericalError
+from fem_sdre.full.model import FullModel
+from fem_sdre.loop.measurement import State
+from fem_sdre.loop.result import SUMMARY_VERSION, Result, Row
+from fem_sdre.ranks import Array
+from fem_sdre.report.paraview import FieldWriter
+
+_OURS = re.compile(
+    r"summary\.json|history\.csv|report\.png|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"
+)
+_MOST_FRAMES = 200
+
+
+def _our_files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
+
+
+class ResultFolder:
+    """Use it in a `with` block, on every rank. Nothing is written before the first `record`."""
+
+    def __init__(self, path: str | PathLike[str], model: FullModel) -> None:
+        self._path, self._model, self._ranks = Path(path), model, model.ranks
+        self._draft = self._path / "incomplete"
+        self._ranks.on_first(lambda: require_folder(self._path))
+        self._history: TextIO | None = None
+        self._fields: FieldWriter | None = None
+        self._rows, self._finished = 0, False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._finished or error is None or (isinstance(error, InputError) and not self._rows):
+            return
+        # The other ranks may not have failed, so the first one saves what it can by itself.
+        if self._ranks.rank == 0:
+            with suppress(OSError, InputError):
+                if self._history is None:
+                    self._begin()
+                self._close_history()
+                self._write_summary(self._incomplete(str(error) or "The run was interrupted."))
+        if self._ranks.size == 1 or isinstance(error, NumericalError | Interrupted):
+            self._close_fields()  # collective, and these errors come on every rank
+        if self._ranks.rank == 0 and not self._holds_complete_result():
+            with suppress(OSError):
+                self._publish()
+
+    def record(self, row: Row, state: State) -> None:
+        steps = self._model.setting.steps
+        if not self._rows:
+            self._ranks.on_first(self._begin)
+            self._fields = FieldWriter(self._draft, self._model.space)
+        with self._ranks.together():
+            if self._history is not None:
+                pairs = (value for pair in zip(row.mean, row.std, strict=True) for value in pair)
+                values = (round(row.time, 12), row.cost, row.norm, *row.input, *row.outputs, *pairs)
+                self._write_row([float(value) for value in values])
+        if self._fields and (
+            self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
+        ):
+            self._fields.write(state.full, row.time)
+        self._rows += 1
+
+    def finish(self, result: Result, truth: Array) -> None:
+        """`truth` has the true parameters at each time, for the plot."""
+        self._close_fields()
+
+        def write() -> None:
+            from fem_sdre.report.plots import report_figure  # Matplotlib is slow to load
+
+            self._close_history()
+            with replacing(self._draft / "report.png") as stream:
+                report_figure(result, truth).savefig(stream, format="png", dpi=110)
+            self._write_summary(result.summary())
+            self._publish()
+
+        self._ranks.on_first(write)
+        self._finished = True
+
+    def _begin(self) -> None:
+        require_folder(self._draft)
+        for path in _our_files(self._draft):
+            path.unlink()
+        self._write_summary(self._incomplete("The run is under way, or was killed."))
+        model = self._model
+        self._history = (self._draft / "history.csv").open("w", newline="", encoding="utf-8")
+        # The prefixes keep a spreadsheet from reading a name as a formula or a number.
+        self._write_row(
+            ["time", "cost", "norm"]
+            + [f"input:{k + 1}" for k in range(len(model.setting.control_weight))]
+            + [f"output:{k + 1}" for k in range(len(model.C))]
+            + [f"{what}:{name}" for name in model.setting.names for what in ("mean", "std")]
+        )
+
+    def _write_row(self, cells: list[Any]) -> None:
+        assert self._history is not None
+        try:
+            csv.writer(self._history).writerow(cells)
+            self._history.flush()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the history in {self._draft}: {error.strerror}."
+            ) from None
+
+    def _incomplete(self, why: str) -> dict[str, Any]:
+        return {"version": SUMMARY_VERSION, "complete": False, "error": why}
+
+    def _write_summary(self, summary: dict[str, Any]) -> None:
+        with replacing(self._draft / "summary.json") as stream:
+            stream.write(json.dumps(summary, indent=2).encode() + b"\n")
+
+    def _close_history(self) -> None:
+        if self._history is not None:
+            self._history.close()
+
+    def _close_fields(self) -> None:
+        if self._fields is not None:
+            self._fields.close()
+        self._fields = None
+
+    def _holds_complete_result(self) -> bool:
+        """Files that cannot be told from a complete result count as one."""
+        try:
+            return json.loads((self._path / "summary.json").read_text())["complete"] is not False
+        except (OSError, ValueError, LookupError, TypeError):
+            return bool(_our_files(self._path))
+
+    def _publish(self) -> None:
+        """The old summary goes first and the new one comes last, so none describes a mixture."""
+        for path in sorted(_our_files(self._path), key=lambda path: path.name != "summary.json"):
+            path.unlink()
+        for path in sorted(_our_files(self._draft), key=lambda path: path.name == "summary.json"):
+            path.replace(self._path / path.name)
+        with suppress(OSError):  # it may hold files that are not ours
+            self._draft.rmdir()

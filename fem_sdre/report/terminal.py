@@ -1,0 +1,61 @@
+"""What the command shows: progress on standard error, and a table on standard output."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich import box
+from rich import progress as bars
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from fem_sdre.loop.result import Result
+from fem_sdre.model import Progress
+from fem_sdre.ranks import Array
+
+
+@contextmanager
+def progress_display() -> Iterator[Progress]:
+    """A bar on a terminal, and a line for each quarter of a stage elsewhere, as under mpirun."""
+    if not sys.stderr.isatty():
+        shown: set[tuple[str, int]] = set()
+
+        def line(stage: str, done: int, total: int) -> None:
+            quarter = 4 * done // total if total > 40 else 0
+            if (stage, quarter) not in shown and quarter < 4:
+                shown.add((stage, quarter))
+                print(
+                    f"{stage}: {25 * quarter}%" if quarter else stage, file=sys.stderr, flush=True
+                )
+
+        yield line
+        return
+    with bars.Progress(console=Console(stderr=True), transient=True) as display:
+        task = display.add_task("Assembling", total=None)
+        yield lambda stage, done, total: display.update(
+            task, description=stage, completed=done, total=total
+        )
+
+
+def print_result(result: Result, truth: Array) -> None:
+    """`truth` has the true parameters at the end of the run."""
+    seconds, console = result.seconds, Console(highlight=False)
+    facts = Table(box=None, show_header=False)
+    facts.add_row("cost", f"{result.cost:.6g}")
+    facts.add_row("decay", f"{result.decay:.3g}")
+    facts.add_row(
+        "unknowns", f"{result.unknowns}" + (f", reduced to {result.rank}" if result.rank else "")
+    )
+    facts.add_row(
+        "seconds",
+        f"{seconds['offline']:.3g} offline, {seconds['online']:.3g} online, "
+        f"of which {seconds['gain']:.3g} for gains",
+    )
+    console.print(facts)
+    table = Table("parameter", "true", "estimate", "std", box=box.SIMPLE_HEAD)
+    for (name, estimate), value in zip(result.parameters.items(), truth, strict=True):
+        if estimate.std:
+            table.add_row(Text(name), f"{value:.6g}", f"{estimate.mean:.6g}", f"{estimate.std:.2g}")
+    if table.row_count:
+        console.print(table)
