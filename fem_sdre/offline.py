@@ -10,7 +10,7 @@ from fem_sdre.reduction.projection import Reducer
 from fem_sdre.reduction.snapshots import Snapshots, collect
 from fem_sdre.threads import single_thread
 
-_FINE, _COARSE = 1e-10, 1e-7
+_FINE, _COARSE = 3e-13, 1e-7
 """How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""
 
 

@@ -62,7 +62,7 @@ class RecycledRiccati:
         self._shifts: list[float] = []
         self._validated: tuple[Array, Array] | None = None
         self._sensitivities = [1.0]
-        self._compact_size, self._in_reach = 0, True
+        self._compact_size, self._idle, self._in_reach = 0, 0, True
         self.rounds = 0
 
     def close(self) -> None:
@@ -84,8 +84,11 @@ class RecycledRiccati:
         self._in_reach = True
         solution = self._solve(projected, B)
         drift = self._drift(A, solution)
-        if solution is None or drift * max(self._sensitivities) > 0.4 * self._tolerance:
-            solution = self._converge(A, B, solution, drift)
+        if solution is None or drift * max(self._sensitivities) > 0.2 * self._tolerance:
+            solution, self._idle = self._converge(A, B, solution, drift), 0
+        elif self._idle == 12 and self._space.size > self._compact_size + 8:
+            solution = self._converge(A, B, solution, drift, spare=0)  # A has settled
+        self._idle += 1
         return self._gain(solution)
 
     def _gain(self, solution: _Solution) -> Array:
@@ -158,7 +161,9 @@ class RecycledRiccati:
         moved = self._pencil.dual_lengths(self._residual(A, solution, G) - before)
         return float(np.linalg.norm(moved) / (np.linalg.norm(solution.XB) or 1.0))
 
-    def _converge(self, A: Sparse, B: Array, solution: _Solution | None, drift: float) -> _Solution:
+    def _converge(
+        self, A: Sparse, B: Array, solution: _Solution | None, drift: float, spare: int = 45
+    ) -> _Solution:
         """Enlarge the basis until the gain stands still."""
         moved = 0.0
         for round_ in range(200):
@@ -168,14 +173,20 @@ class RecycledRiccati:
             solution, expected = self._enlarge(A, B, before, for_gain=True)
             if solution is not None:
                 change = _distance(solution.XB, before.XB)
-                moved += change
-                if max(change, 0.3 * expected) <= 0.7 * self._tolerance:
+                moved += change or 0.5 * expected
+                if max(change, 0.3 * expected) <= 0.5 * self._tolerance:
                     break
         else:
             raise self._no_convergence()
         if 0 < drift < np.inf:
-            self._sensitivities = [self._sensitivities[-1], min(max(moved / drift, 0.003), 3.0)]
-        solution = self._compress(A, B, solution)
+            self._sensitivities = [*self._sensitivities[-2:], min(max(moved / drift, 0.003), 3.0)]
+        return self._accept(A, B, solution, spare if self._compact_size else 15)
+
+    def _accept(self, A: Sparse, B: Array, solution: _Solution, spare: int) -> _Solution:
+        """Measure drift from here on. Columns that the present equation does not need tell where
+        the solution is heading, so `spare` of them may stay."""
+        if self._space.size > self._compact_size + spare:
+            solution = self._compress(A, B, solution)
         G = solution.resolvent(self._pencil.shift, solution.B) / self._pencil.shift
         self._validated = G, self._residual(A, solution, G)
         return solution
@@ -221,9 +232,9 @@ class RecycledRiccati:
             return solution, expected
         Y = solution.N @ self._E_inverse
         added = space.extend(
-            space.complement(np.hstack(blocks)), relative=3e-3, floor=1e-13 * sizes.max()
+            space.complement(np.hstack(blocks)), relative=0.02, floor=1e-13 * sizes.max()
         )
-        if len(sizes) < 14 and sizes[-1] >= sizes.max():
+        if len(sizes) < 14 and sizes[-1] >= 0.6 * sizes.max():
             self._shifts.append(_RATIO * self._shifts[-1])
         if not added:
             return solution, 0.0
@@ -232,11 +243,9 @@ class RecycledRiccati:
         return self._solve(space.project(A), B), expected
 
     def _compress(self, A: Sparse, B: Array, solution: _Solution) -> _Solution:
-        """Keep the modes and the leading directions of X, once the basis has grown by a third."""
+        """Keep the modes and the leading directions of X."""
         assert self.modes is not None
         space, k = self._space, len(self.modes.T)
-        if space.size <= max(1.33 * self._compact_size, k + 15):
-            return solution
         Y = solution.N @ self._E_inverse
         U = np.linalg.svd(np.hstack([Y[k:], solution.XB[k:]]), full_matrices=False)[0]
         U = block_diag(np.eye(k), U)

@@ -6,6 +6,9 @@ from fem_sdre.errors import NumericalError
 from fem_sdre.model import LinearSolver, Model
 from fem_sdre.ranks import Array
 
+_ROUND_OFF = 1e-10
+"""Corrections that stop shrinking below this relative size are noise, and no failure."""
+
 
 class ImplicitEuler:
     """Solves M (x+ - x) = dt (A(x+; mu) x+ + B(x+) u), where u = held - K x+.
@@ -87,7 +90,7 @@ class ImplicitEuler:
                 size = norm(step)
                 rate = max(size / last, 0.01) if iteration else 0.5
                 if not (rate < 0.7 and size < np.inf):
-                    return None
+                    return x if size <= _ROUND_OFF * norm(x) < np.inf else None
                 if size * rate / (1 - rate) <= self._tolerance * norm(x):
                     self._wasted += max(iteration - 1, 0)
                     return x
@@ -105,7 +108,7 @@ class ImplicitEuler:
                 response = self._feedback_response()
                 step = self._correction(self._defect(x), response)
                 size = norm(step)
-                if size <= self._tolerance * norm(x) < np.inf:
+                if size <= max(self._tolerance, _ROUND_OFF) * norm(x) < np.inf:
                     return x + step
                 for length in 0.5 ** np.arange(14):
                     defect = self._defect(x + length * step)

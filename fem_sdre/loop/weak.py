@@ -31,6 +31,13 @@ class _Estimate:
     P: Array
     posterior: Posterior
 
+    def loosened(self, posterior: Posterior) -> "_Estimate":
+        """After the parameters have taken a random step, which the present state has not felt."""
+        spread = self.S @ self.posterior.root
+        shared = spread @ (posterior.R @ self.posterior.root).T
+        P = self.P + spread @ spread.T - shared @ shared.T
+        return _Estimate(self.a, shared @ posterior.R, P, posterior)
+
 
 @dataclass(frozen=True, eq=False)
 class _Data:
@@ -70,6 +77,7 @@ class WeakRegression:
         P = _GUESS_ERROR**2 * (np.outer(guess, guess) + np.diag((size * shapes) ** 2))
         self._estimate = _Estimate(guess, np.zeros((model.rank, len(lower))), P, self._prior)
         self._error, self._stopped, self._misfits = _MODEL_ERROR, False, 0
+        self._peak, self._best_fit = 0.0, np.inf
         self._publish()
 
     def update(self, measurement: Measurement, applied: Array | None) -> State:
@@ -132,7 +140,7 @@ class WeakRegression:
         """Predict and correct, linearised about the newest state and parameters."""
         model, setting, old = self._model, self._setting, self._estimate
         if self._forgetting < 1:
-            old = replace(old, posterior=old.posterior.forgetting(self._forgetting, self._prior))
+            old = old.loosened(old.posterior.forgetting(self._forgetting, self._prior))
         self._error = max(0.8 * self._error, _MODEL_ERROR)
         x, mu, error = data.z if exact else old.a, self.belief.mean, self._error
         for _ in range(8):
@@ -148,15 +156,22 @@ class WeakRegression:
             if moved.max(initial=0.0) < 0.02 and _length(new.a - x) <= 0.01 * _length(x):
                 break
             x, mu = new.a, self._parameters(inside)
-        self._misfits = self._misfits + 1 if self._error * model.rank**0.5 > 0.05 else 0
-        if self._misfits == 5:
+        self._watch_fit(_length(new.a))
+        return new
+
+    def _watch_fit(self, size: float) -> None:
+        """Warn if the model's error is large, or far larger than it was, for several steps."""
+        misfit = self._error * self._model.rank**0.5
+        self._peak, self._best_fit = max(self._peak, size), min(self._best_fit, misfit)
+        poor = misfit > np.clip(100 * self._best_fit, 0.01, 0.05) and size > 0.01 * self._peak
+        self._misfits = self._misfits + 1 if poor else 0
+        if self._misfits == 8:
             self._log.add(
                 "misfit",
-                f"Near t = {self._steps * setting.dt:g} the reduced model stopped explaining the "
-                "measurements. The state may have left the POD space, a parameter may have "
-                "drifted (try forgetting), or the sensors may be noisier than stated.",
+                f"Before t = {self._steps * self._setting.dt:g} the reduced model stopped "
+                "explaining the measurements. The state may have left the POD space, a parameter "
+                "may have drifted (try forgetting), or the sensors may be noisier than stated.",
             )
-        return new
 
     def _correct(
         self, prior: _Estimate, data: _Data, size: float, direct: Array | None = None

@@ -57,11 +57,11 @@ def collect(
 ) -> Snapshots:
     collector = _Collector(problem, model, tolerance, progress)
     if kind == "uncontrolled":
-        collector.follow_truth([lambda plant: None], growth=np.inf)
+        collector.follow_truth([lambda plant: None], whole=True)
     elif kind == "sdre":
         with closing(model.gain_solver()) as solver:
             collector.follow_truth(
-                [lambda plant: solver.gain(plant.state, problem.values(plant.time))], growth=np.inf
+                [lambda plant: solver.gain(plant.state, problem.values(plant.time))], whole=True
             )
     else:
         collector.follow_samples(kind)
@@ -73,12 +73,12 @@ class _Collector:
         self, problem: Problem, model: FullModel, tolerance: float, progress: Progress
     ) -> None:
         self._problem, self._model, self._progress = problem, model, progress
-        self._newton = tolerance / 10
+        self._newton, self._brief = max(tolerance / 10, 1e-13), tolerance > 1e-10
         self.pod = IncrementalPod(model.mass, len(model.initial), model.ranks, tolerance)
         self.states: list[bool] = []
         self.log = WarningLog(speak=False)
         self._start = model.initial if model.ranks.norm(model.initial) else self._disturbance()
-        self._done, self._total = 0, 1
+        self._done, self._total, self._peak = 0, 1, 0.0
 
     def _disturbance(self) -> Array:
         """Stands in for a zero initial state: a small response to the inputs and outputs."""
@@ -95,13 +95,12 @@ class _Collector:
         self.states += [is_state] * (len(self.pod.lengths) - len(self.states))
         return new
 
-    def _follow(self, plant: Plant, feedback: Feedback, growth: float) -> None:
+    def _follow(self, plant: Plant, feedback: Feedback, whole: bool = False) -> None:
         steps, familiar = self._model.setting.steps, 0
         plant.restart(self._start)
         self._add(plant.state)
         for step in range(steps):
             self._progress("Snapshots", self._done * steps + step, self._total * steps)
-            before = plant.norm
             try:
                 plant.advance(gain=feedback(plant))
             except NumericalError as error:
@@ -110,19 +109,19 @@ class _Collector:
                 when = f"t = {plant.time:g}"
                 self.log.add("short", f"A snapshot trajectory blew up at {when}, and ends there.")
                 break
-            new = self._add(plant.state)
-            familiar = familiar + 1 if new < 10 * self.pod.tolerance and plant.norm < before else 0
-            if plant.norm > growth * plant.initial_norm or (
-                growth < np.inf and familiar >= 5 and plant.norm < 0.3 * plant.initial_norm
-            ):
+            # A sample's run ends once it repeats what the others have shown.
+            seen = self._add(plant.state) < 10 * self.pod.tolerance and plant.norm < self._peak
+            familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
+            repeats = self._brief and familiar >= 8 and step >= steps // 3
+            if not whole and (repeats or plant.norm > _GROWTH * plant.initial_norm):
                 break
         self._done += 1
 
-    def follow_truth(self, feedbacks: list[Feedback], growth: float = _GROWTH) -> None:
+    def follow_truth(self, feedbacks: list[Feedback], whole: bool = False) -> None:
         self._total = len(feedbacks)
         with closing(Plant(self._model, self._problem.values, self._newton)) as plant:
             for feedback in feedbacks:
-                self._follow(plant, feedback, growth)
+                self._follow(plant, feedback, whole)
 
     def follow_samples(self, kind: str) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
@@ -135,7 +134,7 @@ class _Collector:
             self._total = len(runs)
             for mu, feedback in runs:
                 with closing(Plant(self._model, _fixed(mu), self._newton)) as plant:
-                    self._follow(plant, feedback, _GROWTH)
+                    self._follow(plant, feedback)
         else:
             self.follow_truth([feedback for _, feedback in runs])
         if kind == "lqr+adjoint":
@@ -192,7 +191,7 @@ class _Collector:
         model, zero = self._model, 0 * self._start
         count = min(30, model.setting.steps)
         shift, A = count / model.setting.t_end, model.operator(zero, mu)
-        with closing(model.pencil(self._newton)) as pencil:
+        with closing(model.pencil(max(self._newton, 1e-10))) as pencil:
             with closing(A.transposed()) as AT:
                 pencil.freeze(AT)
             response = pencil.solve(shift, model.inputs(zero))

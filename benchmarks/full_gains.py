@@ -1,0 +1,89 @@
+"""Full-order gains, and the whole default command, against pyMOR's RADI."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from pymor.core.logger import set_log_levels
+from pymor.solvers.matrix_equations.equations import RiccatiEquation
+from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+import fem_sdre as fs
+from benchmarks.measure import (
+    BUILT_IN,
+    GAIN_ERROR,
+    Finding,
+    best_of,
+    command,
+    relative_error,
+    require,
+)
+from fem_sdre.full.model import FullModel
+
+SAMPLED_STEPS = (0, 5, 20, 50, 85, 119)
+REFERENCE_COSTS = {"allen-cahn": 0.11362, "advection": 0.15702}
+
+
+def _scipy(matrix: Any) -> scipy.sparse.csc_matrix:
+    starts, columns, values = matrix.mat.getValuesCSR()
+    return scipy.sparse.csr_matrix((values, columns, starts)).tocsc()
+
+
+def _radi(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray, tol: float) -> np.ndarray:
+    equation = RiccatiEquation.from_matrices(A, E, B, C, R=R, trans=True)
+    Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=tol)).to_numpy()
+    return np.linalg.solve(R, (B.T @ Z) @ (E.T @ Z).T)
+
+
+def _ours(problem: fs.Problem, states: np.ndarray) -> list[np.ndarray]:
+    """From the problem alone: spaces, assembly and factorisations are all timed."""
+    with FullModel(problem) as model, closing(model.gain_solver()) as solver:
+        return [solver.gain(x, problem.values(0)) for x in states]
+
+
+@cache
+def _compare(name: str) -> tuple[float, float, str]:
+    """Our seconds and RADI's for the whole trajectory, and how they were found."""
+    set_log_levels({"pymor": "ERROR"})
+    problem = BUILT_IN[name]()
+    states = fs.run(problem, controller="full", known=True, keep_states=True).states[:-1]
+    ours, gains = best_of(3, partial(_ours, problem, states))
+    with FullModel(problem) as model:
+        fixed = _scipy(model.M), model.inputs(states[0]), model.C, problem.setting.control_weight
+        operators = [_scipy(model.operator(states[i], problem.values(0))) for i in SAMPLED_STEPS]
+    exact = [_radi(A, *fixed, 1e-12) for A in operators]
+    error = max(relative_error(gains[i], K) for i, K in zip(SAMPLED_STEPS, exact, strict=True))
+    require(error <= GAIN_ERROR, f"{name}: our gain is off by {error:.1e}")
+    for tol in 10 ** -np.arange(1, 11, 0.5):
+        seconds, worst = [], 0.0
+        for A, K in zip(operators, exact, strict=True):
+            start = time.perf_counter()
+            worst = max(worst, relative_error(_radi(A, *fixed, tol), K))
+            seconds.append(time.perf_counter() - start)
+            if worst > GAIN_ERROR:
+                break
+        else:
+            break
+    peer = float(np.median(seconds)) * len(states)
+    return ours, peer, f"errors {error:.1e} and {worst:.1e}, RADI at tolerance {tol:.0e}"
+
+
+def full_gains() -> Iterator[Finding]:
+    for name in BUILT_IN:
+        ours, peer, how = _compare(name)
+        detail = f"{ours:.2f} s against {peer:.0f} s; {how}"
+        yield Finding(f"full gains, {name}: times faster than RADI", peer / ours, 25, detail)
+
+
+def whole_command() -> Iterator[Finding]:
+    for name in BUILT_IN:
+        peer = _compare(name)[1]
+        summary = min((command(name) for _ in range(3)), key=lambda summary: summary["wall"])
+        require(abs(summary["cost"] / REFERENCE_COSTS[name] - 1) < 3e-3, f"{name}'s cost")
+        detail = f"{summary['wall']:.1f} s against {peer:.0f} s"
+        what = f"default command, {name}: times faster than 120 RADI solves"
+        yield Finding(what, peer / summary["wall"], 3, detail)

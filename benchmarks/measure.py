@@ -1,0 +1,74 @@
+"""What the benchmarks share: a finding, a stopwatch, and running the command."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+import fem_sdre as fs
+
+GAIN_ERROR = 1e-5
+BUILT_IN = {"allen-cahn": fs.allen_cahn, "advection": fs.advection}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """`value` should be at least `target`, or at most `target` if `at_most`."""
+
+    what: str
+    value: float
+    target: float
+    detail: str
+    at_most: bool = False
+
+    @property
+    def met(self) -> bool:
+        return self.value <= self.target if self.at_most else self.value >= self.target
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise SystemExit(f"A benchmark timed a wrong answer: {message}")
+
+
+def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
+    """The shortest time of `work`, and what it returned."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def relative_error(gain: np.ndarray, reference: np.ndarray) -> float:
+    return float(np.linalg.norm(gain - reference) / np.linalg.norm(reference))
+
+
+def command(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+    """The summary of ``fem-sdre run``, with its "wall" seconds and all its ranks' peak "bytes"."""
+    folder = Path(sys.executable).parent
+    launcher = [str(folder / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    line = [*launcher, sys.executable, "-m", "fem_sdre", "run", *arguments, "--json"]
+    with tempfile.TemporaryFile() as output:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(line, stdout=output, stderr=subprocess.DEVNULL)
+        while process.poll() is None:
+            try:
+                family = [process, *(process.children(recursive=True) if ranks > 1 else [])]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            except psutil.Error:
+                pass  # it ended meanwhile
+            time.sleep(0.2 if ranks > 1 else 0.02)
+        wall = time.perf_counter() - start
+        require(process.returncode == 0, f"{' '.join(arguments)} exited with {process.returncode}")
+        output.seek(0)
+        return json.load(output) | {"wall": wall, "bytes": peak}

@@ -1,0 +1,43 @@
+"""Full-order SDRE on larger meshes and on two ranks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from benchmarks.measure import Finding, command, require
+
+
+def _sdre(cells: int, ranks: int = 1) -> dict[str, Any]:
+    arguments = "allen-cahn", "--controller", "full", "--known", "--set", f"cells={cells}"
+    summary = command(*arguments, ranks=ranks)
+    require(abs(summary["cost"] / 0.10790 - 1) < 3e-3, f"the cost on {cells} cells")
+    return summary | {"work": summary["seconds"]["offline"] + summary["seconds"]["online"]}
+
+
+def mesh_size() -> Iterator[Finding]:
+    """The times leave out Python's start-up, which would flatter the ratio."""
+    small, large = (
+        min((_sdre(cells) for _ in range(2)), key=lambda summary: summary["work"])
+        for cells in (100, 316)
+    )
+    what = "full SDRE: {} on 10 times the unknowns"
+    detail = f"{large['work']:.1f} s against {small['work']:.2f} s"
+    yield Finding(what.format("time"), large["work"] / small["work"], 15, detail, at_most=True)
+    detail = f"{large['bytes'] / 1e6:.0f} MB against {small['bytes'] / 1e6:.0f} MB"
+    yield Finding(what.format("memory"), large["bytes"] / small["bytes"], 10, detail, at_most=True)
+
+
+def two_ranks() -> Iterator[Finding]:
+    one, two = _sdre(500), _sdre(500, ranks=2)
+    require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the cost on two ranks")
+    detail = f"{two['wall']:.0f} s against {one['wall']:.0f} s"
+    what = "full SDRE, 500 cells: times faster on two ranks"
+    yield Finding(what, one["wall"] / two["wall"], 1.5, detail)
+
+
+def million() -> Iterator[Finding]:
+    full, reduced = _sdre(1000, ranks=2), command("allen-cahn", "--set", "cells=1000", ranks=2)
+    require(abs(reduced["cost"] / 0.11362 - 1) < 3e-3, "the default run's cost on 1000 cells")
+    for name, summary in (("full SDRE", full), ("default run", reduced)):
+        detail = f"cost {summary['cost']:.6f} in {summary['wall']:.0f} s"
+        what = f"{name}, 1000 cells: GB on two ranks"
+        yield Finding(what, summary["bytes"] / 1e9, 8, detail, at_most=True)
