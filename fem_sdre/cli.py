@@ -29,7 +29,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with redirect_stdout(sys.stdout if first else None):
             arguments = vars(parser().parse_args(ours))
-        os.environ["PETSC_OPTIONS"] = " ".join([os.environ.get("PETSC_OPTIONS", ""), *petsc])
         require_fenics()
     except (InputError, MissingFenicsError) as error:
         if first:
@@ -38,6 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from mpi4py import MPI
 
+    from petsc4py import PETSc
+
+    PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
+    PETSc.Options().insertString(" ".join(petsc))
     ranks, farewell = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
     source = os.path.realpath(arguments["problem"])
     try:

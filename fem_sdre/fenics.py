@@ -1,5 +1,6 @@
 """Loads MPI, and says how to get FEniCSx where it is missing."""
 
+import os
 import sys
 import time
 from importlib import import_module
@@ -18,6 +19,10 @@ class MissingFenicsError(ImportError):
 
 
 def require_fenics() -> None:
+    if int(os.environ.get("MPI_LOCALNRANKS", "1")) > (os.cpu_count() or 1):
+        # With more ranks than cores, MPICH's busy waiting starves the ranks that have work.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "300")
     try:
         # MPI comes first, or the wheels do not find libmpi.
         MPI, _, _, dolfinx = map(

@@ -12,6 +12,14 @@ from fem_sdre.ranks import Array
 _CHUNK = 16_384
 
 
+def _local_view(basis: Any) -> Array:
+    """This rank's rows. `BV.getArray` will not do: it has the global shape in slepc4py 3.25."""
+    mat = basis.getMat()
+    view = mat.getDenseArray()
+    basis.restoreMat(mat)
+    return view
+
+
 class Subspace:
     """Columns V with V^T D V = I, where D holds the pencil's weights."""
 
@@ -31,12 +39,12 @@ class Subspace:
         for basis in self._bases:
             basis.setSizes(mat.getSizes()[0], columns + 16)
         self._bases[0].setType(SLEPc.BV.Type.MAT)
-        V = self._bases[0].getArray()
+        V = _local_view(self._bases[0])
         V[:, : self.size] = self.columns
         if old:
             old.pop().destroy()
         self._bases[1].setType(SLEPc.BV.Type.MAT)
-        self._V, self._W = V, self._bases[1].getArray()
+        self._V, self._W = V, _local_view(self._bases[1])
 
     def close(self) -> None:
         self._V = self._W = np.empty((len(self._V), 0))

@@ -178,7 +178,7 @@ class WeakRegression:
     ) -> _Estimate:
         """`size` is the state's. `direct` is the part of S that the last step made."""
         H, count = data.H, len(data.z)
-        if not count or not (size or data.covariance.any()):
+        if not count or max(size, self._noise) < 1e-100:  # nothing measured, or nothing to see
             return prior
         innovation, limit = data.z - H @ prior.a, count + 6 * (2 * count) ** 0.5 + 10
         for _ in range(40):

@@ -1,0 +1,50 @@
+import json
+
+import pytest
+from support import DATA, EXAMPLE
+
+from fem_sdre.cli import main
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the public meshes and Riccati benchmarks are not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs the command in this process. Returns its status, its output and its errors."""
+
+    def call(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capfd.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def summary(cli):
+    def call(*arguments):
+        status, out, err = cli(*arguments, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return call
+
+
+@pytest.fixture
+def problem_file(tmp_path):
+    """Writes the example problem on 12 cells, with each (old, new) replacement made."""
+
+    def write(*replacements):
+        text = EXAMPLE.read_text().replace("cells: int = 64", "cells: int = 12")
+        for old, new in replacements:
+            assert old in text
+            text = text.replace(old, new)
+        path = tmp_path / "my problem.py"
+        path.write_text(text)
+        return path
+
+    return write

@@ -1,0 +1,63 @@
+"""lqr_gain on public benchmarks: as given and made unstable, dense and sparse."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from support import relative
+
+import fem_sdre as fs
+
+MUST_SOLVE = ["rail_371", "carex_6", "carex_15", "carex_18"]
+OTHERS = ["carex_20", "slicot_cdplayer", "slicot_heat", "slicot_iss"]
+
+
+def load(data, name, unstable):
+    file = np.load(data / "riccati" / f"{name}.npz")
+
+    def matrix(key, default=None):
+        if f"{key}_data" not in file:
+            return file.get(key, default)
+        parts = tuple(file[f"{key}_{part}"] for part in ("data", "indices", "indptr"))
+        return scipy.sparse.csr_array(parts, shape=file[f"{key}_shape"]).toarray()
+
+    A, B, C = matrix("A"), matrix("B"), matrix("C")
+    E, R = matrix("E", np.eye(len(A))), matrix("R", np.eye(B.shape[1]))
+    if C is None:
+        values, vectors = np.linalg.eigh(file["Q"])
+        keep = values > 1e-14 * values.max()
+        C = (vectors[:, keep] * values[keep] ** 0.5).T
+    if unstable:
+        rightmost = np.linalg.eigvals(np.linalg.solve(E, A)).real.max()
+        A = A + (1.5 * abs(rightmost) if abs(rightmost) > 1e-9 else 0.1) * E
+    return A, B, C, R, E
+
+
+def check(solution, A, B, C, R, E):
+    """One Newton step from a stabilising gain moves it by about its error."""
+    A, B, K = np.linalg.solve(E, A), np.linalg.solve(E, B), solution.gain
+    assert np.linalg.eigvals(A - B @ K).real.max() < 0
+    X = scipy.linalg.solve_continuous_lyapunov((A - B @ K).T, -C.T @ C - K.T @ R @ K)
+    assert relative(K, np.linalg.solve(R, B.T @ X)) < 1e-5
+    assert solution.residual < 1e-6
+
+
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+@pytest.mark.parametrize("unstable", [False, True], ids=["given", "shifted"])
+@pytest.mark.parametrize("name", MUST_SOLVE + OTHERS)
+def test_benchmark(data, name, unstable, sparse):
+    A, B, C, R, E = load(data, name, unstable)
+    convert = scipy.sparse.csr_array if sparse else np.asarray
+    try:
+        solution = fs.lqr_gain(convert(A), B, C, R, convert(E))
+    except fs.RiccatiError as error:
+        assert name == "carex_20", error
+    else:
+        check(solution, A, B, C, R, E)
+
+
+@pytest.mark.parametrize("unstable", [False, True], ids=["given", "shifted"])
+def test_the_larger_rail(data, unstable):
+    A, B, C, R, E = load(data, "rail_1357", unstable)
+    solution = fs.lqr_gain(scipy.sparse.csr_array(A), B, C, R, scipy.sparse.csr_array(E))
+    check(solution, A, B, C, R, E)
