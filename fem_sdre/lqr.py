@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from fem_sdre.checks import real_array, weight_matrix
-from fem_sdre.errors import InputError
+from fem_sdre.errors import InputError, NotStabilisableError, RiccatiError
 from fem_sdre.ranks import Array
 from fem_sdre.reduced.riccati import inverse_root, relative_residual, solve_cold
 from fem_sdre.threads import single_thread
+
+_DENSE_LIMIT = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +32,13 @@ def lqr_gain(A: Any, B: Any, C: Any, R: Any, E: Any = None) -> LqrSolution:
         A^T X E + E^T X A - E^T X B R^-1 B^T X E + C^T C = 0.
 
     A NumPy A is solved densely. A SciPy sparse or PETSc A is solved in low rank, which needs
-    FEniCSx's PETSc and SLEPc. R is a number, one for each input, or a matrix, and E defaults to I.
-    Raises `NotStabilisableError` or `RiccatiError` in place of a doubtful answer.
+    PETSc and SLEPc; up to 2000 states, the dense solver takes over if the rank is not low. R is
+    a number, one for each input, or a matrix, and E defaults to I. Raises `NotStabilisableError`
+    or `RiccatiError` in place of a doubtful answer.
     """
     layout = None
     if scipy.sparse.issparse(A) or type(A).__module__.startswith("petsc4py"):
-        from fem_sdre.full.matrices import Layout, low_rank_gain
+        from fem_sdre.full.matrices import Layout
 
         layout = Layout(A)
         size, B, C, R = layout.size, layout.dense(B), layout.dense(C), layout.dense(R)
@@ -48,7 +51,7 @@ def lqr_gain(A: Any, B: Any, C: Any, R: Any, E: Any = None) -> LqrSolution:
         if layout is None:
             gain, residual = _dense_gain(A, B @ L, C, E)
         else:
-            gain, residual = low_rank_gain(layout, A, B @ L, C, E)
+            gain, residual = _sparse_gain(layout, A, B @ L, C, E)
     return LqrSolution(L @ gain, residual)
 
 
@@ -81,3 +84,16 @@ def _dense_gain(A: Array, B: Array, C: Array, E: Any) -> tuple[Array, float]:
         A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     X = solve_cold(A, B, C.T @ C)
     return B.T @ X, relative_residual(A, B, C.T @ C, X)
+
+
+def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> tuple[Array, float]:
+    from fem_sdre.full.matrices import low_rank_gain
+
+    small, thin = layout.size <= _DENSE_LIMIT, B.shape[1] + len(C) <= max(10, layout.size // 10)
+    try:
+        if thin or not small:
+            return low_rank_gain(layout, A, B, C, E)
+    except RiccatiError as error:
+        if isinstance(error, NotStabilisableError) or not small:
+            raise
+    return _dense_gain(_square("A", layout.dense(A)), B, C, layout.dense(E))

@@ -132,16 +132,20 @@ class _Experiment:
                 self._log.add(message, message)
 
     def require_stabilisable(self) -> None:
-        """A POD basis can miss the mode that no actuator reaches. The full law finds it itself."""
-        options = self._options
-        checks_itself = options.controller in ("full", "lqr") and not self.needs_reduced
-        if options.controller == "none" or (checks_itself and not self._learning):
+        """Asks the plant itself, since a POD basis can miss the mode that no actuator reaches."""
+        full = self._full
+        if self._options.controller == "none" or not full.ranks.norm(full.initial):
             return
         try:
-            if self._full.ranks.norm(self._full.initial):
-                self._full.require_stabilisable(self._problem.values(0.0))
+            rate = full.growth_rate(self._problem.values(0.0))
         except RiccatiError as error:
             raise type(error)(f"At t = 0: {error}") from None
+        if rate * full.setting.dt >= 1:
+            self._log.add(
+                "step",
+                f"The plant grows at the rate {rate:.3g}, and implicit Euler damps growth that is "
+                f"faster than 1 / dt. Use a dt well below {1 / rate:.2g}.",
+            )
 
     def _sensor(self) -> measurement.Sensor:
         options, reduced = self._options, self._reduced

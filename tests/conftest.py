@@ -4,6 +4,13 @@ import pytest
 from support import DATA, EXAMPLE
 
 from fem_sdre.cli import main
+from fem_sdre.threads import single_thread
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread_for_the_peers():
+    with single_thread():
+        yield
 
 
 @pytest.fixture

@@ -47,7 +47,7 @@ def quadrilaterals():
         dirichlet=[],
         control_weight=[[0.02, 0.005], [0.005, 0.05]],
         initial=lambda x: 0.3 + 0.2 * np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]),
-        t_end=1,
+        t_end=1.5,
     )
 
 

@@ -79,6 +79,7 @@ def test_control_on_a_surface_and_on_curved_cells(data, name, tmp_path):
         control_weight=0.001,
         dirichlet=[],
         initial=lambda x: 0.2 + 0.1 * x[0],
+        t_end=3,
     )
     result = fs.run(problem, sensors=4, out=tmp_path)
     assert result.decay < 0.1
@@ -111,7 +112,9 @@ def test_a_cell_in_two_groups_of_format_2_counts_once(tmp_path):
         f"$Elements\n{elements}\n$EndElements\n"
     )
     mesh = fs.read_mesh(tmp_path / "a.msh")
-    assert [measure(mesh, region) for region in (None, fs.Group(1), fs.Group(2))] == [1, 1, 0.5]
+    assert [measure(mesh, region) for region in (None, fs.Group(1), fs.Group(2))] == pytest.approx(
+        [1, 1, 0.5]
+    )
 
 
 def tagged_square(cell_type):

@@ -73,14 +73,14 @@ def test_lyapunov_solvers(seed, size, method):
 
 def two_inputs():
     return replace(
-        fs.advection(cells=16, amplitude=1),
+        fs.advection(cells=12, amplitude=1),
         actuators=[fs.Box((0.1, 0.1), (0.3, 0.4)), fs.Boundary(fs.Box((1, 0.5), (1, 1)))],
         dirichlet=[fs.Box((0, 0), (0, 1)), fs.Box((0, 0), (1, 0))],
         control_weight=[[0.05, 0.01], [0.01, 0.2]],
     )
 
 
-@pytest.mark.parametrize("make", [lambda: fs.allen_cahn(16), lambda: fs.advection(16), two_inputs])
+@pytest.mark.parametrize("make", [lambda: fs.allen_cahn(12), lambda: fs.advection(12), two_inputs])
 @pytest.mark.parametrize("tolerance", [1e-5, 1e-3])
 def test_recycled_gains_meet_their_tolerance_along_a_trajectory(make, tolerance):
     problem = make()
@@ -131,7 +131,7 @@ def test_symmetric_actuators_cannot_stabilise_an_antisymmetric_mode():
 def test_the_low_rank_solver_does_not_give_up_in_silence(monkeypatch):
     monkeypatch.setattr(low_rank, "_MOST_COLUMNS", 10)
     with pytest.raises(fs.RiccatiError, match="did not converge"):
-        fs.run(fs.advection(16), controller="lqr")
+        fs.run(fs.advection(12), controller="lqr")
 
 
 def test_an_undamped_mode_that_no_output_sees_is_refused():

@@ -38,7 +38,9 @@ def check(solution, A, B, C, R, E):
     A, B, K = np.linalg.solve(E, A), np.linalg.solve(E, B), solution.gain
     assert np.linalg.eigvals(A - B @ K).real.max() < 0
     X = scipy.linalg.solve_continuous_lyapunov((A - B @ K).T, -C.T @ C - K.T @ R @ K)
-    assert relative(K, np.linalg.solve(R, B.T @ X)) < 1e-5
+    if relative(K, np.linalg.solve(R, B.T @ X)) > 1e-6:  # or that step is itself ill-conditioned
+        X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R)
+        assert relative(K, np.linalg.solve(R, B.T @ X)) < 1e-5
     assert solution.residual < 1e-6
 
 

@@ -27,7 +27,7 @@ class Layout:
         self.rows = slice(*A.getOwnershipRange()) if distributed else slice(0, self.size)
 
     def dense(self, matrix: Any) -> Any:
-        """All of a thin PETSc matrix or vector, on every rank. Other things pass through."""
+        """All of a small PETSc matrix or vector, on every rank. Other things pass through."""
         if isinstance(matrix, PETSc.Vec):
             return self.ranks.stack(matrix.array_r.copy())
         if not isinstance(matrix, PETSc.Mat):

@@ -208,8 +208,8 @@ class FullModel:
         keys = point_keys(self.space.nodes, self.ranks)
         return Pencil(self.M, keys, 10 / self.setting.t_end, self._solver_options(rtol))
 
-    def require_stabilisable(self, mu: Array) -> None:
-        """Raise if an unstable mode of the linearisation at zero is out of the actuators' reach."""
+    def growth_rate(self, mu: Array) -> float:
+        """Of the linearisation at zero. Raises if the actuators cannot reach an unstable mode."""
         zero = 0 * self.initial
         B = np.hstack([self.inputs(zero), self.inputs(self.initial)]) if self.actuation else self._B
         with closing(self.pencil()) as pencil:
@@ -217,6 +217,7 @@ class FullModel:
                 pencil, pencil.freeze(self.operator(zero, mu)), None, len(self._u)
             )
             modes.require_reach(pencil, B, UNREACHABLE)
+        return float(modes.rates.max())
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> "FullGains":
         return FullGains(self, RecycledRiccati(self.pencil(), self.C, tolerance, least_reach))

@@ -61,7 +61,7 @@ class RecycledRiccati:
         self.modes: Modes | None = None
         self._shifts: list[float] = []
         self._validated: tuple[Array, Array] | None = None
-        self._sensitivities = [1.0]
+        self._sensitivities = [5.0]
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self.rounds = 0
 
@@ -84,7 +84,7 @@ class RecycledRiccati:
         self._in_reach = True
         solution = self._solve(projected, B)
         drift = self._drift(A, solution)
-        if solution is None or drift * max(self._sensitivities) > 0.2 * self._tolerance:
+        if solution is None or drift * max(self._sensitivities) > 0.3 * self._tolerance:
             solution, self._idle = self._converge(A, B, solution, drift), 0
         elif self._idle == 12 and self._space.size > self._compact_size + 8:
             solution = self._converge(A, B, solution, drift, spare=0)  # A has settled
@@ -138,8 +138,7 @@ class RecycledRiccati:
         B_r = self._E_inverse @ self._ranks.dot(self._space.columns, B)
         try:
             Z = self._dense.solve(A_r, B_r, self._Q)
-        except RiccatiError as error:
-            self._failure = error
+        except RiccatiError:
             return None
         return _Solution(A_r, B_r, Z, self._E_inverse.T @ Z)
 
@@ -154,12 +153,13 @@ class RecycledRiccati:
         return F
 
     def _drift(self, A: Sparse, solution: _Solution | None) -> float:
-        """How far the residual has moved, where it bears on the gain, since it was last good."""
+        """About how much error the gain has gathered since the basis was last checked."""
         if solution is None or self._validated is None:
             return np.inf
         G, before = self._validated
-        moved = self._pencil.dual_lengths(self._residual(A, solution, G) - before)
-        return float(np.linalg.norm(moved) / (np.linalg.norm(solution.XB) or 1.0))
+        moved = self._pencil.solve(self._pencil.shift, self._residual(A, solution, G) - before)
+        size = np.linalg.norm(solution.XB) or 1.0
+        return float(np.linalg.norm(self._pencil.lengths(moved)) / size)
 
     def _converge(
         self, A: Sparse, B: Array, solution: _Solution | None, drift: float, spare: int = 45
@@ -179,7 +179,7 @@ class RecycledRiccati:
         else:
             raise self._no_convergence()
         if 0 < drift < np.inf:
-            self._sensitivities = [*self._sensitivities[-2:], min(max(moved / drift, 0.003), 3.0)]
+            self._sensitivities = [*self._sensitivities[-2:], min(max(moved / drift, 2.0), 100.0)]
         return self._accept(A, B, solution, spare if self._compact_size else 15)
 
     def _accept(self, A: Sparse, B: Array, solution: _Solution, spare: int) -> _Solution:
@@ -187,7 +187,7 @@ class RecycledRiccati:
         the solution is heading, so `spare` of them may stay."""
         if self._space.size > self._compact_size + spare:
             solution = self._compress(A, B, solution)
-        G = solution.resolvent(self._pencil.shift, solution.B) / self._pencil.shift
+        G = solution.resolvent(self._pencil.shift, solution.B)
         self._validated = G, self._residual(A, solution, G)
         return solution
 
@@ -202,7 +202,7 @@ class RecycledRiccati:
             if solution := self._solve(space.project(A), B):
                 return solution
             block = pencil.E.transposed_times(space.columns[:, -block.shape[1] :])
-        raise self._failure
+        raise self._no_convergence()
 
     def _enlarge(
         self, A: Sparse, B: Array, solution: _Solution, for_gain: bool

@@ -1,0 +1,139 @@
+"""Saving, loading and refusing reduced models."""
+
+import json
+import os
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import CUBIC, DIFFUSION, GROWTH, ROOT, rod
+
+import fem_sdre as fs
+
+VERSION_1 = ROOT / "tests" / "fixtures" / "rod-v1.npz"
+seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    problem = rod(actuators=[fs.Actuator(fs.Box(0.1, 0.4), lambda y, x: 1 + x[0] * y)])
+    model, path = fs.reduce(problem, deim="rows"), tmp_path_factory.mktemp("a") / "a model"
+    model.save(path)
+    return problem, model, path
+
+
+def rewritten(path, folder, header=(), **arrays):
+    contents = dict(np.load(path))
+    text = json.dumps(json.loads(contents["header"].tobytes()) | dict(header))
+    np.savez(folder / "b.npz", **contents | {"header": np.frombuffer(text.encode(), "u1")} | arrays)
+    return folder / "b.npz"
+
+
+def test_a_saved_model_gives_the_same_run(saved):
+    problem, model, path = saved
+    assert fs.run(problem, model=path).cost == fs.run(problem, model=model).cost
+    assert os.listdir(path.parent) == [path.name]
+
+
+@seeded
+@given(st.integers(0, 2**32 - 1))
+def test_a_round_trip_keeps_every_operator(saved, seed):
+    _, model, path = saved
+    loaded, x = fs.load_model(path), np.random.default_rng(seed).standard_normal(model.rank)
+    for method in ("terms", "inputs", "outputs"):
+        assert np.array_equal(getattr(loaded, method)(x), getattr(model, method)(x))
+
+
+@seeded
+@given(st.floats(0, 0.999), st.booleans())
+def test_damage_is_refused_or_harmless(saved, share, cut):
+    _, model, path = saved
+    content, damaged = bytearray(path.read_bytes()), path.parent.parent / "damaged"
+    at = int(share * len(content))
+    content[at] ^= 0x55
+    damaged.write_bytes(content[:at] if cut else content)
+    try:
+        loaded = fs.load_model(damaged)
+    except fs.InputError as error:
+        assert "truncated or damaged" in str(error)
+    else:
+        assert not cut
+        assert np.array_equal(loaded.terms(model.probe), model.terms(model.probe))
+
+
+def test_the_file_holds_no_true_value_of_an_unknown_parameter(saved):
+    header = json.loads(np.load(saved[2])["header"].tobytes())
+    assert (header["version"], header["known"]) == (1, {"diffusion": 0.5})
+
+
+def test_a_newer_format_is_refused(saved, tmp_path):
+    with pytest.raises(fs.InputError, match="version 2.*newer.*Upgrade"):
+        fs.load_model(rewritten(saved[2], tmp_path, {"version": 2}))
+
+
+def test_loading_runs_no_code(saved, tmp_path):
+    class Marker:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    (tmp_path / "a.pickle").write_bytes(pickle.dumps(Marker()))
+    changes = (
+        {"B": np.array([Marker()])},
+        {"header": {"nonlinear": [{"owner": 0, "tree": ["eval", 1]}]}},
+    )
+    for make in (
+        lambda: tmp_path / "a.pickle",
+        *(lambda c=c: rewritten(saved[2], tmp_path, **c) for c in changes),
+    ):
+        with pytest.raises(fs.InputError, match="not a fem_sdre model"):
+            fs.load_model(make())
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
+    def fill_the_disk(stream, **arrays):
+        stream.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    _, model, path = saved
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fill_the_disk)
+    with pytest.raises(fs.InputError, match="No space left"):
+        model.save(path)
+    assert path.read_bytes() == before and os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"mesh": rod(30).mesh}, "another mesh"),
+        ({"lumped": True}, "another mass matrix"),
+        ({"terms": [GROWTH, DIFFUSION, CUBIC]}, "with the terms diffusion, growth, cubic"),
+        ({"terms": [DIFFUSION, GROWTH, replace(CUBIC, coefficient=abs)]}, "different term 'cubic'"),
+        ({"actuators": [fs.Box(0.1, 0.4)]}, "different actuator"),
+        ({"outputs": [fs.Box(0.5, 0.7)]}, "different output"),
+    ],
+)
+def test_a_model_of_another_problem_is_refused(saved, changes, message):
+    with pytest.raises(fs.InputError, match=message):
+        fs.run(replace(saved[0], **changes), model=saved[2])
+
+
+def test_the_weight_and_the_times_are_the_problems(saved):
+    other = replace(saved[0], control_weight=0.2, dt=0.02, t_end=1)
+    exact = fs.run(other, controller="full", known=True)
+    assert fs.run(other, model=saved[2], known=True).cost == pytest.approx(exact.cost, rel=1e-4)
+
+
+def test_format_version_1_opens_and_controls():
+    """The fixture must never be made again: it stands for the files that users hold."""
+    model = fs.load_model(VERSION_1)
+    assert model.setting.bounds == {"growth": (0, 10), "cubic": (-10, 0)}
+    assert model.nodes.shape == (19, 1) and len(model.deim_points) == 2
+    problem = rod(20, actuators=[fs.Actuator(fs.Box(0.1, 0.4), lambda y, x: 1 + x[0] * y)])
+    result = fs.run(problem, model=model, sensors=[0.33, 0.5, 0.71], known=True)
+    exact = fs.run(problem, controller="full", known=True, hold="input")
+    assert result.cost == pytest.approx(exact.cost, rel=1e-4)
