@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fem_sdre.errors import InputError, RiccatiError
-from fem_sdre.full.compiler import compile_form
+from fem_sdre.full.compiler import compile_form, release_expressions
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.pencil import Pencil
 from fem_sdre.full.riccati import RecycledRiccati
@@ -65,6 +65,7 @@ class FullModel:
     def __exit__(self, *exception: object) -> None:
         for matrix in (self.M, self._linear_part, self._A):
             matrix.close()
+        release_expressions()
 
     def compiled(self, integral: Integral) -> Any:
         if integral not in self._forms:
@@ -202,9 +203,9 @@ class FullModel:
                 constant.value = value
             # Where a coefficient has no derivative, as |grad y| at 0, Newton does without it.
             values -= dt * np.nan_to_num(self._pattern.values(self._jacobian), posinf=0, neginf=0)
-        return Solver(self._pattern.wrap(values), "sdre_step_", self._solver_options(1e-3))
+        return Solver(self._pattern.wrap(values), "sdre_step_", self._solver_options(5e-3))
 
-    def pencil(self, rtol: float = 1e-2) -> Pencil:
+    def pencil(self, rtol: float = 0.03) -> Pencil:
         keys = point_keys(self.space.nodes, self.ranks)
         return Pencil(self.M, keys, 10 / self.setting.t_end, self._solver_options(rtol))
 

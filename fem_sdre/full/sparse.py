@@ -9,6 +9,13 @@ from petsc4py import PETSc
 from fem_sdre.errors import InputError, NumericalError
 from fem_sdre.ranks import Array
 
+_GENTLE_COARSENING = {
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_threshold": 0.02,
+    "mg_levels_ksp_max_it": 1,
+}
+"""Faster than GAMG's defaults in 2D. In 3D its coarse matrices would be too dense."""
+
 
 def _by_column(operation: Callable[[Any, Any], None], vectors: tuple[Any, Any], X: Array) -> Array:
     source, target = vectors
@@ -49,13 +56,8 @@ class Sparse:
 def solver_options(unknowns: int, dimension: int, ranks: int, rtol: float) -> dict[str, Any]:
     """A direct solver while its fill-in is cheap, and algebraic multigrid beyond that."""
     if dimension > 1 and unknowns > (150_000 if dimension == 2 else 15_000):
-        return {
-            "ksp_type": "gmres",
-            "ksp_pc_side": "right",
-            "ksp_rtol": rtol,
-            "ksp_max_it": 300,
-            "pc_type": "gamg",
-        }
+        options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": 300, "pc_type": "gamg"}
+        return options | (_GENTLE_COARSENING if dimension == 2 else {})
     if ranks == 1 and dimension:  # PETSc's own is the fastest, but does not pivot
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -73,8 +75,6 @@ class Solver:
         if options.getString("pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
-        if options.hasName("ksp_type"):
-            defaults = {key: value for key, value in defaults.items() if key != "ksp_pc_side"}
         ours = [key for key in defaults if not options.hasName(key)]
         try:
             for key in ours:

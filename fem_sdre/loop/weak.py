@@ -163,8 +163,8 @@ class WeakRegression:
         """Warn if the model's error is large, or far larger than it was, for several steps."""
         misfit = self._error * self._model.rank**0.5
         self._peak, self._best_fit = max(self._peak, size), min(self._best_fit, misfit)
-        poor = misfit > np.clip(100 * self._best_fit, 0.01, 0.05) and size > 0.01 * self._peak
-        self._misfits = self._misfits + 1 if poor else 0
+        poor = misfit > np.clip(100 * self._best_fit, 0.005, 0.05) and size > 0.01 * self._peak
+        self._misfits = self._misfits + 1 if poor else max(self._misfits - 1, 0)
         if self._misfits == 8:
             self._log.add(
                 "misfit",

@@ -167,12 +167,12 @@ class WarmRiccati:
             XB = X @ B
             size = _size(XB)
             change = _size(step @ B) / size if size else 0.0
-            rate = min(change / last, 0.5) if iteration else 0.5
+            rate = change / last if change < 0.5 * last < np.inf else 0.5
             # The gain can stand still for one step while the rest of X moves.
             if 2 * change * max(rate, 0.05) <= self._tolerance and (
                 _size(step) <= 100 * self._tolerance * _size(X)
             ):
                 self._wasted += max(iteration - 1, 0)
                 return X if self._is_stable(A - B @ XB.T, self._lyapunov) else None
-            stale, last = not change < 0.3 * last, change
+            stale, last = not change <= 0.3 * last, change
         return None
