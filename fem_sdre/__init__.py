@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 _MODULES = {
-    "errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
+    "core.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
     "loop.controller": "Controller",
     "loop.result": "Estimate Result",
     "lqr": "lqr_gain LqrSolution",
@@ -57,7 +57,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fem_sdre.errors import (
+    from fem_sdre.core.errors import (
         InputError,
         NotStabilisableError,
         NumericalError,

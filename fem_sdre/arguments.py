@@ -4,7 +4,7 @@ import argparse
 from typing import NoReturn
 
 from fem_sdre import __version__, options
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -70,7 +70,9 @@ def parser() -> argparse.ArgumentParser:
 
 def split_petsc(arguments: list[str]) -> tuple[list[str], list[str]]:
     """Ours, and PETSc's: each word with one dash, and the value after it."""
-    ours, petsc, takes_value = [], [], False
+    ours: list[str] = []
+    petsc: list[str] = []
+    takes_value = False
     for word in arguments:
         is_option = len(word) > 2 and word[0] == "-" and word[1].isalpha() and "_" in word
         (petsc if is_option or (takes_value and not word.startswith("--")) else ours).append(word)

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from fem_sdre.arguments import parser, split_petsc
-from fem_sdre.atomic import require_file
-from fem_sdre.errors import InputError, Interrupted, NumericalError, SdreWarning
-from fem_sdre.fenics import MissingFenicsError, require_fenics
-from fem_sdre.model import Progress, no_progress
-from fem_sdre.ranks import Ranks
+from fem_sdre.core.atomic import require_file
+from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
+from fem_sdre.core.fenics import MissingFenicsError, require_fenics
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.ranks import Ranks
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fem_sdre.checks import real_array, weight_matrix
-from fem_sdre.errors import InputError, NotStabilisableError, RiccatiError
-from fem_sdre.ranks import Array
+from fem_sdre.core.checks import real_array, weight_matrix
+from fem_sdre.core.errors import InputError, NotStabilisableError, RiccatiError
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.threads import single_thread
 from fem_sdre.reduced.riccati import inverse_root, relative_residual, solve_cold
-from fem_sdre.threads import single_thread
 
 _DENSE_LIMIT = 2000
 

@@ -1,14 +1,14 @@
 """The offline stage, as users call it."""
 
-from fem_sdre.errors import InputError, WarningLog, require_choice
+from fem_sdre.core.errors import InputError, WarningLog, require_choice
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.threads import single_thread
 from fem_sdre.full.model import FullModel
-from fem_sdre.model import Progress, no_progress
 from fem_sdre.options import SNAPSHOT_SETS, OfflineOptions
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.reduction.projection import Reducer
 from fem_sdre.reduction.snapshots import Snapshots, collect
-from fem_sdre.threads import single_thread
 
 _FINE, _COARSE = 3e-13, 1e-7
 """How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""

@@ -8,8 +8,12 @@ from os import PathLike
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_sdre.checks import whole
-from fem_sdre.errors import InputError, RiccatiError, WarningLog
+from fem_sdre.core.checks import whole
+from fem_sdre.core.errors import InputError, RiccatiError, WarningLog
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.noise import point_keys
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.threads import single_thread
 from fem_sdre.full.model import FullModel
 from fem_sdre.loop import measurement, tuning
 from fem_sdre.loop.estimator import Estimator, Known
@@ -20,17 +24,13 @@ from fem_sdre.loop.result import Result
 from fem_sdre.loop.simulation import closed_loop
 from fem_sdre.loop.strong import StrongRegression
 from fem_sdre.loop.weak import WeakRegression
-from fem_sdre.model import Progress, no_progress
-from fem_sdre.noise import point_keys
 from fem_sdre.offline import reduce_model
 from fem_sdre.options import LoopOptions, OfflineOptions
 from fem_sdre.problem.statement import Problem, require_problem
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.model import ReducedModel, load_model
 from fem_sdre.reduction.projection import Reducer, attach
 from fem_sdre.reduction.snapshots import Snapshots
 from fem_sdre.report.folder import ResultFolder
-from fem_sdre.threads import single_thread
 
 
 def run(

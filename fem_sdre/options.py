@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fem_sdre.checks import positive, whole
-from fem_sdre.errors import InputError, require_choice
+from fem_sdre.core.checks import positive, whole
+from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.loop.tuning import forgetting_factor
 
 CONTROLLERS = ("reduced", "full", "lqr", "none")

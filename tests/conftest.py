@@ -4,7 +4,7 @@ import pytest
 from support import DATA, EXAMPLE
 
 from fem_sdre.cli import main
-from fem_sdre.threads import single_thread
+from fem_sdre.core.threads import single_thread
 
 
 @pytest.fixture(autouse=True, scope="session")

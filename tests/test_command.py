@@ -140,7 +140,8 @@ def test_the_table_and_the_progress(cli):
 
 def test_petsc_options_choose_the_solvers(summary):
     arguments = ["run", "advection", "--set", "cells=20", "--controller", "full", "--known"]
-    options = "-sdre_step_pc_type gamg -sdre_riccati_pc_type ilu -sdre_riccati_ksp_view".split()
+    options = ["-sdre_step_pc_type", "gamg", "-sdre_riccati_pc_type", "ilu"]
+    options += ["-sdre_riccati_ksp_view"]
     done = python("-m", "fem_sdre", *arguments, *options)
     assert done.returncode == 0 and "type: ilu" in done.stdout, done.stderr
     assert f"{summary(*arguments)['cost']:.6g}" in done.stdout

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from support import DIFFUSION, GROWTH, relative, rod
 
 import fem_sdre as fs
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import SERIAL
 from fem_sdre.full.model import FullModel
-from fem_sdre.model import Setting
-from fem_sdre.ranks import SERIAL
 from fem_sdre.reduced.pivots import pivot_rows
 from fem_sdre.reduction.pod import IncrementalPod
 from fem_sdre.reduction.snapshots import draw_samples

@@ -1,5 +1,5 @@
 """The full-order model and its low-rank Riccati solver, on DOLFINx, PETSc and SLEPc."""
 
-from fem_sdre.fenics import require_fenics
+from fem_sdre.core.fenics import require_fenics
 
 require_fenics()

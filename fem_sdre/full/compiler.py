@@ -7,8 +7,8 @@ from typing import Any
 from dolfinx import fem
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from fem_sdre.errors import InputError
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 
 _JIT = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"], "timeout": 120}
 
@@ -34,7 +34,7 @@ def compile_expression(expression: Any, points: Array, mesh: Any, label: str) ->
         return fem.Expression(expression, points, comm=mesh.comm, jit_options=_JIT)
 
 
-def release_expressions(traverser: type = DAGTraverser) -> None:
+def release_expressions(traverser: Any = DAGTraverser) -> None:
     """Under Python 3.13.0 to 3.13.2, functools.singledispatchmethod keeps each of UFL's traversers
     alive, and with it a mesh and its communicators. This empties those caches."""
     getattr(vars(traverser).get("process"), "_method_cache", {}).clear()

@@ -12,7 +12,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
 from fem_sdre.full.space import Space
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Box, Region

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fem_sdre.checks import real_array
-from fem_sdre.errors import InputError
+from fem_sdre.core.checks import real_array
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.full.pencil import Pencil
 from fem_sdre.full.riccati import RecycledRiccati
 from fem_sdre.full.sparse import Sparse, solver_options
 from fem_sdre.full.spectrum import all_modes
-from fem_sdre.ranks import Array, Ranks
 
 
 class Layout:

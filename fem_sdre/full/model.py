@@ -8,7 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_sdre.errors import InputError, RiccatiError
+from fem_sdre.core.errors import InputError, RiccatiError
+from fem_sdre.core.noise import point_keys
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.compiler import compile_form, release_expressions
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.pencil import Pencil
@@ -16,9 +18,7 @@ from fem_sdre.full.riccati import RecycledRiccati
 from fem_sdre.full.space import Pattern, Space
 from fem_sdre.full.sparse import Solver, Sparse, solver_options
 from fem_sdre.full.spectrum import rightmost_modes
-from fem_sdre.noise import point_keys
 from fem_sdre.problem.statement import Problem
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.reach import UNREACHABLE
 from fem_sdre.reduced.riccati import inverse_root
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.full.sparse import Solver, Sparse
-from fem_sdre.ranks import Array, Ranks
 
 
 class Pencil:

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from fem_sdre.errors import RiccatiError
+from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.pencil import Pencil
 from fem_sdre.full.sparse import Sparse
 from fem_sdre.full.spectrum import Modes, rightmost_modes
 from fem_sdre.full.subspace import Subspace
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.riccati import WarmRiccati, residual
 
 _RATIO = 6.0

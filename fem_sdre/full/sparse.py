@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_sdre.errors import InputError, NumericalError
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import InputError, NumericalError
+from fem_sdre.core.ranks import Array
 
 _GENTLE_COARSENING = {
     "pc_gamg_aggressive_coarsening": 0,

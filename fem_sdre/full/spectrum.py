@@ -9,12 +9,12 @@ from petsc4py import PETSc
 from scipy.linalg import schur
 from slepc4py import SLEPc
 
-from fem_sdre.errors import RiccatiError
+from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.noise import normal
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.pencil import Pencil
 from fem_sdre.full.sparse import Sparse
 from fem_sdre.full.subspace import Subspace
-from fem_sdre.noise import normal
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.reach import require_reach
 
 _STABLE = 3
@@ -114,8 +114,8 @@ def all_modes(pencil: Pencil, AT: Sparse, start: Array | None, inputs: int) -> M
         S, U, unstable = _ordered(T, 1e-13 * abs(T).max())
         modes = Modes(space.times(U), S, unstable)
     pencil.drop_solvers()
-    pencil.shift = max(2 * modes.rates.max(), abs(np.linalg.eigvals(S)).min(), 1e-3 * abs(S).max())
-    pencil.shift = pencil.shift or 1.0
+    shift = max(2 * modes.rates.max(), abs(np.linalg.eigvals(S)).min(), 1e-3 * abs(S).max())
+    pencil.shift = float(shift) or 1.0
     return modes
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from slepc4py import SLEPc
 
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.pencil import Pencil
 from fem_sdre.full.sparse import Sparse
-from fem_sdre.ranks import Array
 
 _CHUNK = 16_384
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_sdre.checks import finite, positive, real_array
-from fem_sdre.errors import InputError, NumericalError, WarningLog, require_choice
+from fem_sdre.core.checks import finite, positive, real_array
+from fem_sdre.core.errors import InputError, NumericalError, WarningLog, require_choice
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.threads import single_thread
 from fem_sdre.loop.law import RiccatiLaw
 from fem_sdre.loop.measurement import Measurement, Readings, State
 from fem_sdre.loop.policy import Policy
 from fem_sdre.loop.result import Estimate, estimates
 from fem_sdre.loop.tuning import forgetting_factor, input_limit, reduced_guess, sensor_points
 from fem_sdre.loop.weak import WeakRegression
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.threads import single_thread
 
 
 class Controller:

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.measurement import Measurement, State
-from fem_sdre.model import Setting
-from fem_sdre.ranks import Array
 
 
 class Belief:

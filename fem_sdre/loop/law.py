@@ -2,9 +2,9 @@
 
 import time
 
-from fem_sdre.errors import RiccatiError, WarningLog
-from fem_sdre.model import Model
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import RiccatiError, WarningLog
+from fem_sdre.core.model import Model
+from fem_sdre.core.ranks import Array
 
 
 class RiccatiLaw:

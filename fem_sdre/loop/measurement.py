@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_sdre.model import Model
-from fem_sdre.noise import normal
-from fem_sdre.ranks import Array
+from fem_sdre.core.model import Model
+from fem_sdre.core.noise import normal
+from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.errors import NumericalError
+from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.model import Model, l2_norm
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.stepper import ImplicitEuler
-from fem_sdre.model import Model, l2_norm
-from fem_sdre.ranks import Array
 
 _BLOW_UP = 1e10
 

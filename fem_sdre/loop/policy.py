@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from fem_sdre.errors import WarningLog
+from fem_sdre.core.errors import WarningLog
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.estimator import Estimator
 from fem_sdre.loop.law import RiccatiLaw
 from fem_sdre.loop.measurement import Measurement, State
-from fem_sdre.model import Setting
-from fem_sdre.ranks import Array
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.ranks import Array
+from fem_sdre.core.ranks import Array
 
 STOP = 1e-5
 """The paper's stopping rule: learning ends once no estimate changes by more than this."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_sdre.errors import InputError
-from fem_sdre.ranks import Array, Ranks
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.reduced.grid import Picture
 
 SUMMARY_VERSION = 1

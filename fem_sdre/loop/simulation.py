@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_sdre.errors import NumericalError
+from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.measurement import Sensor, State
 from fem_sdre.loop.plant import Plant
 from fem_sdre.loop.policy import Policy
 from fem_sdre.loop.result import Row
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
 

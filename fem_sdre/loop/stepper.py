@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_sdre.errors import NumericalError
-from fem_sdre.model import LinearSolver, Model
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.model import LinearSolver, Model
+from fem_sdre.core.ranks import Array
 
 _ROUND_OFF = 1e-10
 """Corrections that stop shrinking below this relative size are noise, and no failure."""

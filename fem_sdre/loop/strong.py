@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fem_sdre.core.model import Model
+from fem_sdre.core.noise import normal
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.estimator import Belief
 from fem_sdre.loop.measurement import Measurement, State
 from fem_sdre.loop.posterior import STOP, Posterior
-from fem_sdre.model import Model
-from fem_sdre.noise import normal
-from fem_sdre.ranks import Array
 
 _PRIOR_STD = 1e3
 
@@ -61,7 +61,7 @@ class StrongRegression:
         self._unexplained += unexplained
         before = self._free
         self._publish()
-        self._stopped = self._forgetting == 1 and abs(self._free - before).max() < STOP
+        self._stopped = self._forgetting == 1 and float(abs(self._free - before).max()) < STOP
 
     def _corrected(self) -> Posterior:
         """Noise in X adds its variance to X^T X, and shrinks the estimate. This takes it out again,

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.checks import positive, real_array
-from fem_sdre.errors import InputError
-from fem_sdre.ranks import Array
+from fem_sdre.core.checks import positive, real_array
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.model import ReducedModel
 
 

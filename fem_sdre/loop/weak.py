@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.errors import NumericalError, WarningLog
+from fem_sdre.core.errors import NumericalError, WarningLog
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.estimator import Belief
 from fem_sdre.loop.measurement import Measurement, Readings, State
 from fem_sdre.loop.posterior import STOP, Posterior
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.model import ReducedModel
 
 _MODEL_ERROR = 1e-5
@@ -110,7 +110,7 @@ class WeakRegression:
             self._publish()
             change = abs(self._estimate.posterior.mean - before.posterior.mean).max(initial=0.0)
             width = self._setting.upper - self._setting.lower
-            self._stopped = (
+            self._stopped = bool(
                 whole
                 and not self._noise
                 and self._forgetting == 1

@@ -1,5 +1,5 @@
 """What a user states: terms, regions, meshes and the built-in problems."""
 
-from fem_sdre.fenics import require_fenics
+from fem_sdre.core.fenics import require_fenics
 
 require_fenics()

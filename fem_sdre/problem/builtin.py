@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_sdre.checks import finite, whole
-from fem_sdre.errors import InputError, require_choice
+from fem_sdre.core.checks import finite, whole
+from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.problem import statement
 from fem_sdre.problem.meshes import square
 from fem_sdre.problem.regions import Box

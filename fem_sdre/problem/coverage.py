@@ -7,11 +7,11 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.problem.clipping import Corners, volume_shares
 from fem_sdre.problem.meshes import MeshGroup, TaggedMesh, entity_nodes
 from fem_sdre.problem.regions import Boundary, Box, Group, Region
-from fem_sdre.ranks import Array, Ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +37,18 @@ class Coverage:
         """For integrals over the region."""
         dims = {self._dim(part, what) for part in region.parts}
         if dims == {self._tdim}:
-            cover = Cover(shares=self._shares(region, what))
-        elif dims == {self._tdim - 1}:
-            facets = [self._entities(part, what) for part in region.parts]
-            cover = Cover(facets=self._one_sided(np.unique(np.concatenate(facets))))
-        else:
+            shares = self._shares(region, what)
+            self.require_some(int(np.count_nonzero(shares)), region, what, "cell")
+            return Cover(shares=shares)
+        if dims != {self._tdim - 1}:
             raise InputError(
                 f"{what}, {region}, must be all cells or all facets, but has dimension "
                 f"{' and '.join(map(str, sorted(dims)))} on a mesh of dimension {self._tdim}."
             )
-        found = len(cover.facets) if cover.facets is not None else np.count_nonzero(cover.shares)
-        self.require_some(found, region, what, "cell" if cover.facets is None else "facet")
-        return cover
+        parts = [self._entities(part, what) for part in region.parts]
+        facets = self._one_sided(np.unique(np.concatenate(parts)))
+        self.require_some(len(facets), region, what, "facet")
+        return Cover(facets=facets)
 
     def nodes(self, region: Region, space: Any, what: str) -> Array:
         """A mask of the nodes of `space` in the closed region."""

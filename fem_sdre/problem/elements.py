@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fem_sdre.ranks import Array
+from fem_sdre.core.ranks import Array
 
 CORNERS = {
     "point": 1,

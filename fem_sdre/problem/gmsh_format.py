@@ -9,9 +9,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 from fem_sdre.problem.elements import Block, FileContents
-from fem_sdre.ranks import Array
 
 _NODES_BY_TYPE = {
     "point": {15: 1},

@@ -10,10 +10,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_sdre.errors import InputError, require_choice
+from fem_sdre.core.errors import InputError, require_choice
+from fem_sdre.core.ranks import Ranks
 from fem_sdre.problem.builtin import advection, allen_cahn
 from fem_sdre.problem.statement import Problem
-from fem_sdre.ranks import Ranks
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {"allen-cahn": allen_cahn, "advection": advection}
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import psutil
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
 
 _BYTES_PER_UNKNOWN = 1500
 """What an uncontrolled run takes in 2D. Controllers take several times as much."""

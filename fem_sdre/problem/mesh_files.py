@@ -7,11 +7,11 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 from fem_sdre.problem.elements import CORNERS, DIMENSION, FileContents
 from fem_sdre.problem.gmsh_format import parse_gmsh
 from fem_sdre.problem.xdmf_format import parse_xdmf
-from fem_sdre.ranks import Array
 
 _NODES_BY_DEGREE = {
     "interval": (2, 3, 4),

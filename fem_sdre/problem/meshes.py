@@ -13,11 +13,11 @@ import numpy as np
 import ufl
 from dolfinx.mesh import GhostMode
 
-from fem_sdre.checks import whole
-from fem_sdre.errors import InputError
+from fem_sdre.core.checks import whole
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.problem.memory import require_memory
 from fem_sdre.problem.mesh_files import MeshArrays, read_arrays
-from fem_sdre.ranks import Array, Ranks
 
 
 @dataclass(frozen=True, eq=False)

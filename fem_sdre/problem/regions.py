@@ -6,8 +6,8 @@ from numbers import Integral
 
 import numpy as np
 
-from fem_sdre.checks import real_array
-from fem_sdre.errors import InputError
+from fem_sdre.core.checks import real_array
+from fem_sdre.core.errors import InputError
 
 
 class Region:

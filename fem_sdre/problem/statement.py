@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_sdre.checks import finite, positive, weight_matrix
-from fem_sdre.errors import InputError, require_choice
-from fem_sdre.model import Setting
+from fem_sdre.core.checks import finite, positive, weight_matrix
+from fem_sdre.core.errors import InputError, require_choice
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import Array
 from fem_sdre.problem.meshes import as_tagged
 from fem_sdre.problem.regions import Region, require_region
-from fem_sdre.ranks import Array
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 from fem_sdre.problem.elements import CORNERS, Block, FileContents
-from fem_sdre.ranks import Array
 
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
@@ -40,7 +40,7 @@ def parse_xdmf(data: bytes, folder: Path) -> FileContents:
     if geometry is None:
         raise ValueError("it has no Geometry")
     width = 2 if geometry.get("GeometryType", geometry.get("Type")) == "XY" else 3
-    blocks = []
+    blocks: list[Block] = []
     for grid in root.iter("Grid"):
         topology = grid.find("Topology")
         if topology is None or (blocks and grid.find("Geometry") not in (None, geometry)):

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_sdre.errors import InputError
-from fem_sdre.noise import point_keys
-from fem_sdre.ranks import SERIAL, Array, Ranks
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.noise import point_keys
+from fem_sdre.core.ranks import SERIAL, Array, Ranks
 from fem_sdre.reduced.grid import Grid
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.atomic import replacing, require_file
-from fem_sdre.checks import finite, positive, weight_matrix
-from fem_sdre.errors import InputError
-from fem_sdre.model import Setting
-from fem_sdre.ranks import Array
+from fem_sdre.core.atomic import replacing, require_file
+from fem_sdre.core.checks import finite, positive, weight_matrix
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.grid import Grid
 from fem_sdre.reduced.interpolant import Coefficient, Interpolant

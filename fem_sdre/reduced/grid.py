@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_sdre.errors import InputError
-from fem_sdre.ranks import Array, Ranks
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
 
 _MOST_DRAWN = 60_000
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_sdre.ranks import Array
+from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.expression import Evaluator, Tree, evaluator
 
 

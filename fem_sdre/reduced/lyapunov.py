@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack, schur
 
-from fem_sdre.ranks import Array
+from fem_sdre.core.ranks import Array
 
 
 class SchurLyapunov:

@@ -6,10 +6,10 @@ from os import PathLike
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.checks import whole
-from fem_sdre.errors import NumericalError
-from fem_sdre.model import Setting
-from fem_sdre.ranks import SERIAL, Array, Ranks
+from fem_sdre.core.checks import whole
+from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import SERIAL, Array, Ranks
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.file import read, write
 from fem_sdre.reduced.interpolant import Interpolant

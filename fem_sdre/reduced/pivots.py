@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_sdre.noise import uniform
-from fem_sdre.ranks import Array, Ranks
+from fem_sdre.core.noise import uniform
+from fem_sdre.core.ranks import Array, Ranks
 
 
 def pivot_rows(U: Array, count: int, keys: Array, ranks: Ranks, noise: float = 0.0) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import schur
 
-from fem_sdre.errors import NotStabilisableError
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import NotStabilisableError
+from fem_sdre.core.ranks import Array
 
 UNREACHABLE = 1e-6
 """A mode with less reach than this would need a gain a million times the usual size."""

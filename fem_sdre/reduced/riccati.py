@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack, matrix_balance, schur
 
-from fem_sdre.errors import RiccatiError
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.lyapunov import EigenLyapunov, SchurLyapunov, factorise
 from fem_sdre.reduced.reach import require_reach, unit_columns
 

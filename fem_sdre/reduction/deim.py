@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from scipy.linalg import qr
 
-from fem_sdre.errors import NumericalError, WarningLog
+from fem_sdre.core.errors import NumericalError, WarningLog
+from fem_sdre.core.noise import point_keys, uniform
+from fem_sdre.core.ranks import SERIAL, Array
 from fem_sdre.full.model import FullModel
-from fem_sdre.noise import point_keys, uniform
-from fem_sdre.ranks import SERIAL, Array
 from fem_sdre.reduced.interpolant import Interpolant
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 from fem_sdre.reduction.pod import IncrementalPod

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.ranks import Array, Ranks
+from fem_sdre.core.ranks import Array, Ranks
 
 _MOST = 320
 """The most vectors that are stored."""

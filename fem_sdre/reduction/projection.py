@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from fem_sdre.errors import InputError, WarningLog
+from fem_sdre.core.errors import InputError, WarningLog
+from fem_sdre.core.model import Progress
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.model import FullModel
-from fem_sdre.model import Progress
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.reduction.deim import coefficient_deim, row_deim

@@ -7,11 +7,11 @@ import basix
 import numpy as np
 import ufl
 
+from fem_sdre.core.noise import point_keys
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.space import Space
-from fem_sdre.noise import point_keys
-from fem_sdre.ranks import Array
 from fem_sdre.reduced.interpolant import Coefficient
 from fem_sdre.reduction.translation import translate
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_sdre.errors import NumericalError, RiccatiError, WarningLog
+from fem_sdre.core.errors import NumericalError, RiccatiError, WarningLog
+from fem_sdre.core.model import Progress, Setting
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.model import FullModel
 from fem_sdre.loop.plant import Plant
-from fem_sdre.model import Progress, Setting
 from fem_sdre.problem.statement import Problem
-from fem_sdre.ranks import Array
 from fem_sdre.reduction.pod import IncrementalPod
 
 _SAMPLE_REACH = 1e-3

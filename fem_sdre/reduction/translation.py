@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_coefficients
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
 from fem_sdre.full.integrals import Integral
 from fem_sdre.reduced.expression import OPERATIONS, Tree
 

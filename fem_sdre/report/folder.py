@@ -13,12 +13,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TextIO
 
-from fem_sdre.atomic import replacing, require_folder
-from fem_sdre.errors import InputError, Interrupted, NumericalError
+from fem_sdre.core.atomic import replacing, require_folder
+from fem_sdre.core.errors import InputError, Interrupted, NumericalError
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.model import FullModel
 from fem_sdre.loop.measurement import State
 from fem_sdre.loop.result import SUMMARY_VERSION, Result, Row
-from fem_sdre.ranks import Array
 from fem_sdre.report.paraview import FieldWriter
 
 _OURS = re.compile(

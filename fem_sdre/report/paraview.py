@@ -6,8 +6,8 @@ from mpi4py import MPI  # noqa: F401  (before DOLFINx)
 
 import dolfinx.io
 
+from fem_sdre.core.ranks import Array
 from fem_sdre.full.space import Space
-from fem_sdre.ranks import Array
 
 
 class FieldWriter:

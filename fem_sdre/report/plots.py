@@ -5,12 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import Collection, PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
-from fem_sdre.errors import require_choice
+from fem_sdre.core.errors import require_choice
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.result import Result
-from fem_sdre.ranks import Array
 
 
 def plot_state(result: Result, axes: Axes) -> None:
@@ -28,12 +29,14 @@ def plot_state(result: Result, axes: Axes) -> None:
         return
     top = float(abs(values).max()) or 1.0
     across, up = sorted(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
+    drawn: Collection
     if picture.triangles is None:
         order, size = np.argsort(abs(values)), max(2.0, 8e4 / len(values) ** (2 / points.shape[1]))
         x, y = points[order][:, [across, up]].T
         drawn = axes.scatter(x, y, c=values[order], s=min(size, 80), marker="s", linewidths=0)
     else:
-        drawn = axes.tripcolor(*points.T, picture.triangles, values, shading="gouraud")  # type: ignore[assignment]
+        triangles = Triangulation(points[:, 0], points[:, 1], picture.triangles)
+        drawn = axes.tripcolor(triangles, values, shading="gouraud")
     drawn.set(cmap="RdBu_r", clim=(-top, top))
     axes.set(xlabel=f"$x_{across + 1}$", ylabel=f"$x_{up + 1}$", aspect="equal")
     axes.figure.colorbar(drawn, ax=axes, format="%.2g", shrink=0.85)

@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from fem_sdre.core.model import Progress
+from fem_sdre.core.ranks import Array
 from fem_sdre.loop.result import Result
-from fem_sdre.model import Progress
-from fem_sdre.ranks import Array
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.errors import InputError
-from fem_sdre.ranks import Array
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
 
 
 def finite(what: str, value: Any) -> float:

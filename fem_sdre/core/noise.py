@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from fem_sdre.ranks import Array, Ranks
+from fem_sdre.core.ranks import Array, Ranks
 
 
 def _mix(z: Array) -> Array:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from fem_sdre.errors import InputError
+from fem_sdre.core.errors import InputError
 
 
 @contextmanager
