@@ -90,7 +90,7 @@ def test_recycled_gains_meet_their_tolerance_along_a_trajectory(make, tolerance)
         for step, x in enumerate(states[:60]):
             mu = problem.values(0) * (1 if step < 40 else [1.2, 1, 1])
             K = solver.gain(x, mu)
-            if step % 10 in (0, 9):
+            if step % 10 in (0, 3, 9):
                 A = to_scipy(model.operator(x, mu)).toarray()
                 assert relative(K, scipy_gain(A, model.inputs(x), model.C, R, M)) < tolerance
 

@@ -34,13 +34,19 @@ def load(data, name, unstable):
 
 
 def check(solution, A, B, C, R, E):
-    """One Newton step from a stabilising gain moves it by about its error."""
+    """Newton's method from a stabilising gain finds the exact one. Its residuals are in extended
+    precision, since SciPy's and Slycot's own gains are 0.6% and 6% off on the shifted CD player."""
     A, B, K = np.linalg.solve(E, A), np.linalg.solve(E, B), solution.gain
     assert np.linalg.eigvals(A - B @ K).real.max() < 0
     X = scipy.linalg.solve_continuous_lyapunov((A - B @ K).T, -C.T @ C - K.T @ R @ K)
-    if relative(K, np.linalg.solve(R, B.T @ X)) > 1e-6:  # or that step is itself ill-conditioned
-        X = scipy.linalg.solve_continuous_are(A, B, C.T @ C, R)
-        assert relative(K, np.linalg.solve(R, B.T @ X)) < 1e-5
+    if relative(K, np.linalg.solve(R, B.T @ X)) > 1e-6:
+        X, Q = X.astype(np.longdouble), C.T.astype(np.longdouble) @ C
+        for _ in range(4):
+            gain = np.linalg.inv(R) @ (B.T @ X)
+            residual = (A.T @ X + X @ A - (X @ B) @ gain + Q).astype(float)
+            step = scipy.linalg.solve_continuous_lyapunov((A - B @ gain.astype(float)).T, -residual)
+            X += (step + step.T) / 2
+        assert relative(K, gain) < 1e-5
     assert solution.residual < 1e-6
 
 

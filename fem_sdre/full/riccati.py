@@ -169,17 +169,18 @@ class RecycledRiccati:
         for round_ in range(200):
             if round_ == 10 and drift < np.inf:  # the frozen operator has stopped helping
                 solution = self._solve(self._refresh(A, B), B)
-            before = solution or self._rescue(A, B)
+            before, shifts = solution or self._rescue(A, B), len(self._shifts)
             solution, expected = self._enlarge(A, B, before, for_gain=True)
             if solution is not None:
                 change = _distance(solution.XB, before.XB)
                 moved += change or 0.5 * expected
-                if max(change, 0.3 * expected) <= 0.5 * self._tolerance:
+                weight = 3.0 if len(self._shifts) > shifts else 0.3  # a new shift is still untried
+                if max(change, weight * expected) <= 0.5 * self._tolerance:
                     break
         else:
             raise self._no_convergence()
         if 0 < drift < np.inf:
-            self._sensitivities = [*self._sensitivities[-2:], min(max(moved / drift, 2.0), 100.0)]
+            self._sensitivities = [*self._sensitivities[-2:], min(max(moved / drift, 4.0), 100.0)]
         return self._accept(A, B, solution, spare if self._compact_size else 15)
 
     def _accept(self, A: Sparse, B: Array, solution: _Solution, spare: int) -> _Solution:
@@ -216,7 +217,7 @@ class RecycledRiccati:
         pencil, space, m = self._pencil, self._space, B.shape[1]
         if space.size > _MOST_COLUMNS:
             raise self._no_convergence()
-        probes = 1 if for_gain else max(2, len(self._C))
+        probes = min(m, 3) if for_gain else max(2, len(self._C))
         blocks = []
         for shift in self._shifts:
             random = self._random.standard_normal((space.size, probes))
@@ -228,13 +229,15 @@ class RecycledRiccati:
             blocks.append(W if for_gain else shift * W)
         sizes = np.array([np.linalg.norm(pencil.lengths(W)) for W in blocks])
         expected = float(np.linalg.norm(sizes) / (np.linalg.norm(solution.XB) or 1.0))
-        if for_gain and expected < 0.3 * self._tolerance:
+        # While the highest shift still finds the most, faster scales have not been looked at.
+        unexplored = len(sizes) < 14 and sizes[-1] >= 0.6 * sizes.max()
+        if for_gain and expected < (0.01 if unexplored else 0.15) * self._tolerance:
             return solution, expected
         Y = solution.N @ self._E_inverse
         added = space.extend(
             space.complement(np.hstack(blocks)), relative=0.02, floor=1e-13 * sizes.max()
         )
-        if len(sizes) < 14 and sizes[-1] >= 0.6 * sizes.max():
+        if unexplored:
             self._shifts.append(_RATIO * self._shifts[-1])
         if not added:
             return solution, 0.0
