@@ -87,6 +87,8 @@ class WeakRegression:
         else:
             data = _Data(measurement.reduced, self._identity, self._nodal_noise)
         before = self._estimate
+        if self._stopped and applied is not None:
+            self._stopped = self._still_fits(before.a, data.z, applied)
         if whole and (applied is None or self._stopped):
             self._estimate = _Estimate(data.z, 0 * before.S, data.covariance, before.posterior)
         else:
@@ -120,6 +122,14 @@ class WeakRegression:
         if isinstance(measurement, State):
             return measurement
         return State(self._model.basis, reduced=self._estimate.a)
+
+    def _still_fits(self, old: Array, new: Array, u: Array) -> bool:
+        """Once updates have stopped, a jump in the step's residual starts them again."""
+        model, dt = self._model, self._setting.dt
+        rate = model.rate(new, self._parameters(self._estimate.posterior.mean))
+        defect = _length(new - old - dt * (rate + model.inputs(new) @ u))
+        self._peak = max(self._peak, size := _length(new))
+        return defect <= max(0.005, 10 * self._best_fit) * size or size < 0.01 * self._peak
 
     def _point_data(self, readings: Readings) -> _Data:
         present = ~np.isnan(readings.values)
