@@ -1,8 +1,12 @@
-"""Full-order SDRE on larger meshes and on two ranks."""
+"""Full-order SDRE on larger meshes, on two ranks and over many steps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import psutil
+
+import fem_sdre as fs
 from benchmarks.measure import Finding, command, require
 
 
@@ -32,6 +36,23 @@ def two_ranks() -> Iterator[Finding]:
     detail = f"{two['wall']:.0f} s against {one['wall']:.0f} s"
     what = "full SDRE, 500 cells: times faster on two ranks"
     yield Finding(what, one["wall"] / two["wall"], 1.5, detail)
+
+
+def long_run() -> Iterator[Finding]:
+    """Resident memory late in a run of 5,000 steps, over that early in it."""
+    problem, sizes = replace(fs.allen_cahn(), dt=0.0006), {}
+
+    def watch(stage: str, done: int, total: int) -> None:
+        if stage == "Control" and done in (1000, 5000):
+            sizes[done] = psutil.Process().memory_info().rss
+
+    model = fs.reduce(fs.allen_cahn())
+    for controller in ("reduced", "full"):
+        result = fs.run(problem, controller=controller, model=model, progress=watch)
+        require(result.decay < 0.05, f"the {controller} controller's long run did not decay")
+        detail = f"{sizes[5000] / 1e6:.1f} MB against {sizes[1000] / 1e6:.1f} MB"
+        what = f"{controller} controller: memory at step 5,000 over step 1,000"
+        yield Finding(what, sizes[5000] / sizes[1000], 1.02, detail, at_most=True)
 
 
 def million() -> Iterator[Finding]:
