@@ -180,3 +180,17 @@ def test_an_actuator_that_vanishes_at_zero_can_still_be_reduced():
     problem = rod(actuators=[bilinear], control_weight=1e-3, t_end=1)
     full = fs.run(problem, controller="full", known=True)
     assert fs.run(problem, known=True).cost == pytest.approx(full.cost, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", ["lqr", "sampled"])
+def test_a_symmetric_start_does_not_hide_an_antisymmetric_unstable_mode(kind):
+    problem = rod(
+        parameters={"diffusion": 0.1, "growth": 6, "cubic": -6},
+        bounds={"growth": (3, 7)},
+        actuators=[fs.Box(0.2, 0.4), fs.Box(0.6, 0.8)],
+        outputs=[fs.Box(0.1, 0.3), fs.Box(0.7, 0.9)],
+    )
+    model = fs.reduce(problem, snapshots=kind)
+    lopsided = replace(problem, initial=lambda x: 0.2 * np.sin(2 * np.pi * x[0]))
+    full = fs.run(lopsided, controller="full", known=True)
+    assert fs.run(lopsided, model=model, known=True).cost == pytest.approx(full.cost, rel=1e-3)

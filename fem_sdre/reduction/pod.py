@@ -51,6 +51,13 @@ class IncrementalPod:
         self.lengths.append(length)
         return new
 
+    def outside(self, x: Array, level: float) -> float:
+        """The share of x outside the modes whose singular values are above `level` of the first."""
+        U, values, _ = np.linalg.svd(self._coordinates(), full_matrices=False)
+        parts = self._ranks.sum(self._store[: self._count] @ self._mass(x)) / self._length(x)
+        inside = parts @ U[:, values > level * values[0]]
+        return max(1 - float(inside @ inside), 0.0) ** 0.5
+
     def _make_room(self) -> None:
         """Drop the directions that carry nothing, and grow the store if it is still full."""
         U, values, _ = np.linalg.svd(self._coordinates(), full_matrices=False)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_sdre.core.errors import NumericalError, RiccatiError, WarningLog
-from fem_sdre.core.model import Progress, Setting
+from fem_sdre.core.model import Progress, Setting, l2_norm
+from fem_sdre.core.noise import normal, point_keys
 from fem_sdre.core.ranks import Array
 from fem_sdre.full.model import FullModel
 from fem_sdre.loop.plant import Plant
@@ -79,6 +80,7 @@ class _Collector:
         self.log = WarningLog(speak=False)
         self._start = model.initial if model.ranks.norm(model.initial) else self._disturbance()
         self._done, self._total, self._peak = 0, 1, 0.0
+        self._least_stable: tuple[Array, Array, Array]  # a sample, its gain and its unstable modes
 
     def _disturbance(self) -> Array:
         """Stands in for a zero initial state: a small response to the inputs and outputs."""
@@ -95,9 +97,9 @@ class _Collector:
         self.states += [is_state] * (len(self.pod.lengths) - len(self.states))
         return new
 
-    def _follow(self, plant: Plant, feedback: Feedback, whole: bool = False) -> None:
+    def _follow(self, plant: Plant, feedback: Feedback, whole: bool, start: Array) -> None:
         steps, familiar = self._model.setting.steps, 0
-        plant.restart(self._start)
+        plant.restart(start)
         self._add(plant.state)
         for step in range(steps):
             self._progress("Snapshots", self._done * steps + step, self._total * steps)
@@ -119,9 +121,14 @@ class _Collector:
 
     def follow_truth(self, feedbacks: list[Feedback], whole: bool = False) -> None:
         self._total = len(feedbacks)
-        with closing(Plant(self._model, self._problem.values, self._newton)) as plant:
+        with self._plant(None) as plant:
             for feedback in feedbacks:
-                self._follow(plant, feedback, whole)
+                self._follow(plant, feedback, whole, self._start)
+
+    def _plant(self, mu: Array | None) -> closing[Plant]:
+        """The model at `mu`, or the true plant."""
+        values = self._problem.values if mu is None else lambda time: mu
+        return closing(Plant(self._model, values, self._newton))
 
     def follow_samples(self, kind: str) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
@@ -133,14 +140,29 @@ class _Collector:
         if kind == "sampled":
             self._total = len(runs)
             for mu, feedback in runs:
-                with closing(Plant(self._model, _fixed(mu), self._newton)) as plant:
-                    self._follow(plant, feedback)
+                with self._plant(mu) as plant:
+                    self._follow(plant, feedback, False, self._start)
         else:
             self.follow_truth([feedback for _, feedback in runs])
+        self._stir(kind)
         if kind == "lqr+adjoint":
             for k, (mu, K) in enumerate(gains):
                 self._progress("Adjoints", k, len(gains))
                 self._adjoint(mu, K)
+
+    def _stir(self, kind: str) -> None:
+        """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
+        model, (mu, K, W) = self._model, self._least_stable
+        keys = point_keys(model.space.nodes, model.ranks)
+        for draw in range(min(W.shape[1], 6)):
+            # A random field's projection does not depend on which eigenvectors were found.
+            mix = W @ model.ranks.dot(W, model.node_volumes * normal(keys, draw))
+            if self.pod.outside(mix, 1e-3) > 0.05:
+                start = self._start + 0.3 * mix * l2_norm(model, self._start) / l2_norm(model, mix)
+                self._total += 2
+                with self._plant(mu if kind == "sampled" else None) as plant:
+                    for feedback in (_constant(K), _constant(2 * K, late=3)):
+                        self._follow(plant, feedback, False, start)
 
     def _samples(self, kind: str) -> Array:
         setting = self._model.setting
@@ -161,7 +183,7 @@ class _Collector:
         model, names = self._model, self._model.setting.names
         # If no linearisation at zero will do, as where B(0) = 0, the initial state's may.
         for x, reach in ((0 * self._start, _SAMPLE_REACH), (self._start, 1e-3 * _SAMPLE_REACH)):
-            gains, left_out = [], []
+            gains, left_out, fastest = [], [], -np.inf
             with closing(model.gain_solver(tolerance=0.02, least_reach=reach)) as solver:
                 for k, mu in enumerate(samples):
                     self._progress("Sample gains", k, len(samples))
@@ -170,6 +192,11 @@ class _Collector:
                     except RiccatiError as error:
                         left_out.append(mu)
                         failure = error
+                        continue
+                    modes = solver.riccati.modes
+                    if modes is not None and modes.rates.max() > fastest:
+                        fastest = modes.rates.max()
+                        self._least_stable = *gains[-1], modes.W[:, : modes.unstable]
             if gains:
                 break
         else:
@@ -209,7 +236,3 @@ class _Collector:
 
 def _constant(K: Array, late: int = 0) -> Feedback:
     return lambda plant: K if plant.steps >= late else None
-
-
-def _fixed(mu: Array) -> Callable[[float], Array]:
-    return lambda time: mu
