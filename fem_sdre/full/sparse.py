@@ -9,11 +9,7 @@ from petsc4py import PETSc
 from fem_sdre.core.errors import InputError, NumericalError
 from fem_sdre.core.ranks import Array
 
-_GENTLE_COARSENING = {
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_threshold": 0.02,
-    "mg_levels_ksp_max_it": 1,
-}
+_PLANE_MULTIGRID = {"pc_gamg_threshold": 0.02, "mg_levels_ksp_max_it": 1}
 """Faster than GAMG's defaults in 2D. In 3D its coarse matrices would be too dense."""
 
 
@@ -57,7 +53,7 @@ def solver_options(unknowns: int, dimension: int, ranks: int, rtol: float) -> di
     """A direct solver while its fill-in is cheap, and algebraic multigrid beyond that."""
     if dimension > 1 and unknowns > (150_000 if dimension == 2 else 15_000):
         options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": 300, "pc_type": "gamg"}
-        return options | (_GENTLE_COARSENING if dimension == 2 else {})
+        return options | (_PLANE_MULTIGRID if dimension == 2 else {})
     if ranks == 1 and dimension:  # PETSc's own is the fastest, but does not pivot
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -71,14 +67,16 @@ class Solver:
         self._ksp = PETSc.KSP().create(mat.comm)
         self._ksp.setOperators(mat)
         self._ksp.setOptionsPrefix(prefix)
-        options = PETSc.Options(prefix)
-        if options.getString("pc_type", defaults["pc_type"]) != defaults["pc_type"]:
+        options = PETSc.Options()
+        if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
-        ours = [key for key in defaults if not options.hasName(key)]
+        # Each matrix is set up once, and the workspace for doing it again would double multigrid.
+        wanted = {prefix + key: value for key, value in defaults.items()} | {"mat_product_clear": 1}
+        ours = [key for key in wanted if not options.hasName(key)]
         try:
             for key in ours:
-                options[key] = defaults[key]
+                options[key] = wanted[key]
             self._ksp.setFromOptions()
             self._ksp.setUp()
         except PETSc.Error as error:
