@@ -84,12 +84,13 @@ def identify(report: Report, problem: fs.Problem, paper: Rows) -> None:
         report.save(
             f"states{suffix}", states_and_inputs(title, learnt, {"Algorithm 1": known} | learnt)
         )
-        figure, row = panels(len(names), f"{title}: estimates and their 95% bands")
+        bands = "estimates, with 95% bands at the paper's nominal noise level of 1"
+        figure, row = panels(len(names), f"{title}: {bands}")
         for axes, name in zip(row, names, strict=True):
             axes.axhline(problem.parameters[name], color="k", linestyle="--", lw=1, label="true")
             for label, result in learnt.items():
                 fs.plot_estimate(result, name, axes, label)
-        row[0].legend()
+        figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
         report.save(f"estimates{suffix}", figure)
         for label, result in learnt.items():
             runs[label + tag] = result

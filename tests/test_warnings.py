@@ -72,3 +72,9 @@ def test_a_snapshot_trajectory_that_blows_up():
 
 def test_a_time_step_too_long_for_the_growth_rate():
     warned("damps growth", rod(dt=1.0), controller="lqr")
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(fs.SdreWarning) as caught:
+        fs.run(rod(initial=lambda x: 0))
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,5 +1,6 @@
 """The errors and the warning that the package raises."""
 
+import sys
 import warnings
 from collections.abc import Collection
 
@@ -28,6 +29,14 @@ class SdreWarning(UserWarning):
     """The work went on, but its result needs a second look."""
 
 
+def _users_level() -> int:
+    """The stack level, seen from the caller, of the first frame outside this package."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fem_sdre."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
 class WarningLog:
     """Collects one warning of each kind, and raises it as an `SdreWarning` on the first rank."""
 
@@ -39,7 +48,7 @@ class WarningLog:
         if kind not in self._messages:
             self._messages[kind] = message
             if self._speak:
-                warnings.warn(message, SdreWarning, stacklevel=3)
+                warnings.warn(message, SdreWarning, stacklevel=_users_level())
 
     @property
     def messages(self) -> tuple[str, ...]:
