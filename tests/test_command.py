@@ -147,3 +147,9 @@ def test_petsc_options_choose_the_solvers(summary):
     assert f"{summary(*arguments)['cost']:.6g}" in done.stdout
     done = python("-m", "fem_sdre", *arguments, "-sdre_step_pc_type", "magic")
     assert done.returncode == 2 and "magic" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_problem_file_in_another_encoding_is_refused(cli, tmp_path):
+    (path := tmp_path / "problem.py").write_text("import fem_sdre", "utf-16")
+    status, _, err = cli("run", path)
+    assert status == 2 and "UTF-16" in err

@@ -95,10 +95,11 @@ def test_the_groups_of_the_shipped_meshes():
     assert measure(reactor, fs.Group("core")) == pytest.approx(np.pi * 0.25**2 * 0.7, rel=0.03)
 
 
-def test_windows_habits_change_nothing(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_windows_habits_change_nothing(tmp_path, encoding):
     path = tmp_path / "my meshes" / "a bracket.MSH"
     path.parent.mkdir()
-    path.write_bytes(b"\xef\xbb\xbf" + BRACKET.read_bytes().replace(b"\n", b"\r\n"))
+    path.write_text(BRACKET.read_text(), encoding, newline="\r\n")
     ours, original = fs.read_mesh(path), fs.read_mesh(BRACKET)
     assert np.array_equal(ours.mesh.geometry.x, original.mesh.geometry.x)
     assert [group.name for group in ours.groups] == [group.name for group in original.groups]

@@ -42,6 +42,7 @@ def test_the_files_hold_the_result(tmp_path):
 
     frames = ElementTree.parse(folder / "fields.xdmf").findall(".//Grid[Time]")
     assert float(frames[-1].find("Time").get("Value")) == pytest.approx(3) and len(frames) == 121
+    assert all([part.tag for part in frame[:2]] == ["Topology", "Geometry"] for frame in frames)
     with h5py.File(folder / "fields.h5") as file:
         last = file[frames[-1].find("Attribute/DataItem").text.split(":")[1]][:, 0]
     assert np.sort(last[last != 0]) == pytest.approx(np.sort(result.final_state))
@@ -54,6 +55,9 @@ def test_degree_2_replaces_an_earlier_result_whole(tmp_path):
     frames = ElementTree.parse(tmp_path / "fields.pvd").findall(".//DataSet")
     assert len(frames) == 5 and all((tmp_path / frame.get("file")).is_file() for frame in frames)
     assert not (tmp_path / "fields.xdmf").exists() and (tmp_path / "notes.txt").exists()
+    assert len(list(tmp_path.iterdir())) == 6
+    fs.run(rod(), controller="none", out=tmp_path)
+    assert not (tmp_path / "fields").exists() and not (tmp_path / "fields.pvd").exists()
 
 
 def test_names_stay_text(tmp_path):

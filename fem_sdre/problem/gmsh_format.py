@@ -69,6 +69,8 @@ def _element_type(code: int) -> tuple[str, int]:
 
 
 def parse_gmsh(data: bytes) -> FileContents:
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # as PowerShell redirects text
+        data = data.decode("utf-16").encode()
     data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
     header = _section(data, "MeshFormat")
     if header is None:

@@ -38,6 +38,10 @@ def _from_file(path: Path) -> Callable[..., Any]:
             ) from None
 
     source = Ranks(MPI.COMM_WORLD).on_first(read)
+    if b"\0" in source:
+        raise InputError(
+            f"The problem file {path} is not Python in UTF-8. Is it binary, or UTF-16?"
+        )
     module = sys.modules["fem_sdre_problem"] = ModuleType("fem_sdre_problem")
     module.__file__ = str(path.resolve())
     sys.path.insert(0, str(path.resolve().parent))  # as for a script, so it finds its neighbours

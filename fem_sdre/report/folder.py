@@ -19,7 +19,7 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.full.model import FullModel
 from fem_sdre.loop.measurement import State
 from fem_sdre.loop.result import SUMMARY_VERSION, Result, Row
-from fem_sdre.report.paraview import FieldWriter
+from fem_sdre.report.paraview import FRAMES, FieldWriter
 
 _OURS = re.compile(
     r"summary\.json|history\.csv|report\.png|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"
@@ -28,7 +28,8 @@ _MOST_FRAMES = 200
 
 
 def _our_files(folder: Path) -> list[Path]:
-    return [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
+    paths = *folder.iterdir(), *folder.glob(f"{FRAMES}/fields*")
+    return [path for path in paths if _OURS.fullmatch(path.name)]
 
 
 class ResultFolder:
@@ -56,7 +57,8 @@ class ResultFolder:
                 self._close_history()
                 self._write_summary(self._incomplete(str(error) or "The run was interrupted."))
         if self._ranks.size == 1 or isinstance(error, NumericalError | Interrupted):
-            self._close_fields()  # collective, and these errors come on every rank
+            with suppress(OSError, InputError):
+                self._close_fields()  # collective, and these errors come on every rank
         if self._ranks.rank == 0 and not self._holds_complete_result():
             with suppress(OSError):
                 self._publish()
@@ -146,6 +148,9 @@ class ResultFolder:
         for path in sorted(_our_files(self._path), key=lambda path: path.name != "summary.json"):
             path.unlink()
         for path in sorted(_our_files(self._draft), key=lambda path: path.name == "summary.json"):
-            path.replace(self._path / path.name)
-        with suppress(OSError):  # it may hold files that are not ours
-            self._draft.rmdir()
+            target = self._path / path.relative_to(self._draft)
+            target.parent.mkdir(exist_ok=True)
+            path.replace(target)
+        for folder in (self._draft / FRAMES, self._draft, self._path / FRAMES):
+            with suppress(OSError):  # only if it is empty
+                folder.rmdir()
