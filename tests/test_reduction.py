@@ -109,6 +109,14 @@ def test_snapshot_sets_and_deim_variants(small, kind, deim):
     assert result.cost == pytest.approx(full.cost, rel=1e-4)
 
 
+def test_row_deim_gives_the_gain_of_a_strong_advection():
+    problem, keep = fs.advection(20, amplitude=1), {"known": True, "keep_states": True}
+    full = fs.run(problem, controller="full", **keep)
+    result = fs.run(problem, deim="rows", plant="reduced", **keep)
+    assert result.distance(full) < 2e-3
+    assert result.cost == pytest.approx(full.cost, rel=1e-4)
+
+
 def test_uncontrolled_snapshots_serve_only_the_uncontrolled_plant(small):
     problem, full = small
     model = fs.reduce(problem, snapshots="uncontrolled")

@@ -77,17 +77,22 @@ def row_deim(
 ) -> Interpolant | None:
     """The paper's Psi^T Phi (P^T Phi)^-1 P^T N(x) Psi, with Phi from snapshots of N(x) x.
 
-    N(x) is the term's A(x) - A(0), with its rows scaled to nodal values.
+    N(x) is the term's A(x) - A(0), with its rows scaled to nodal values. A gain depends on what
+    N(x) does to other states too, so Phi also gets N(x) z, for z a mix of x and other snapshots.
     """
     term, space, ranks, volumes = sampler.integral, model.space, model.ranks, model.node_volumes
     at_zero = model.term_operator(term, 0 * model.initial) @ modes
     pod = IncrementalPod(model.mass, space.size, ranks, _ROUND_OFF if wanted else 0.1 * _DEFAULT)
-    for state in states.T:
-        x = modes @ state
-        whole = model.term_operator(term, x) @ x
-        nonlinear = whole - at_zero @ state
-        if ranks.norm(nonlinear) > 1e-4 * ranks.norm(whole):  # or it is mostly round-off
-            pod.add(nonlinear / volumes)
+    random = np.random.default_rng(0)
+    shapes = states / np.linalg.norm(states, axis=0)
+    for state, shape in zip(states.T, shapes.T, strict=True):
+        A = model.term_operator(term, modes @ state)
+        other = shapes @ random.standard_normal(len(shapes.T)) / len(shapes.T) ** 0.5
+        for z in (shape, shape + 0.1 * other):
+            whole = A @ (modes @ z)
+            nonlinear = whole - at_zero @ z
+            if ranks.norm(nonlinear) > 1e-4 * ranks.norm(whole):  # or it is mostly round-off
+                pod.add(nonlinear / volumes)
     count = _count(pod.singular_values, wanted, term.label, log)
     if not count:
         return None
