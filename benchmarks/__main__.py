@@ -16,6 +16,7 @@ def main(names: list[str]) -> int:
     if unknown := set(names) - set(ALL):
         raise SystemExit(f"Unknown benchmark {unknown.pop()}. Valid: {', '.join(ALL)}.")
     warnings.simplefilter("ignore", fs.SdreWarning)
+    warnings.filterwarnings("ignore", category=RuntimeWarning, module="pymor")
     missed = 0
     for benchmark in [ALL[name] for name in names] or DEFAULT:
         for found in benchmark():

@@ -31,7 +31,8 @@ def mesh_size() -> Iterator[Finding]:
 
 
 def two_ranks() -> Iterator[Finding]:
-    one, two = _sdre(500), _sdre(500, ranks=2)
+    pairs = [(_sdre(500), _sdre(500, ranks=2)) for _ in range(2)]
+    one, two = (min(runs, key=lambda summary: summary["wall"]) for runs in zip(*pairs, strict=True))
     require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the cost on two ranks")
     detail = f"{two['wall']:.0f} s against {one['wall']:.0f} s"
     what = "full SDRE, 500 cells: times faster on two ranks"
