@@ -92,6 +92,16 @@ def test_every_operation_of_a_coefficient_is_translated():
     assert reduced.cost == pytest.approx(full.cost, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_branch_that_is_not_taken_may_divide_by_zero():
+    def sinc(y):
+        return ufl.conditional(ufl.gt(abs(y), 1e-8), ufl.sin(y) / y, 1)
+
+    terms = [DIFFUSION, replace(GROWTH, coefficient=sinc)]
+    problem = rod(terms=terms, parameters={"diffusion": 0.5, "growth": 7}, bounds={})
+    assert fs.run(problem).cost == pytest.approx(fs.run(problem, controller="full").cost, rel=1e-5)
+
+
 @pytest.fixture(scope="module")
 def small():
     problem = fs.allen_cahn(20)

@@ -72,5 +72,10 @@ def evaluator(tree: Tree) -> Evaluator:
             return lambda state, data: binary(a(state, data), b(state, data))
         case ["conditional", test, first, second]:
             c, a, b = evaluator(test), evaluator(first), evaluator(second)
-            return lambda state, data: np.where(c(state, data), a(state, data), b(state, data))
+
+            def choose(state: Array, data: Array) -> Any:
+                with np.errstate(all="ignore"):  # the branch not taken may divide by zero
+                    return np.where(c(state, data), a(state, data), b(state, data))
+
+            return choose
     raise ValueError(f"not a valid expression: {str(tree)[:60]}")
