@@ -11,6 +11,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import scipy.sparse
+from hypothesis import settings
+from hypothesis import strategies as st
 from ufl import grad, inner
 
 import fem_sdre as fs
@@ -22,6 +24,9 @@ EXAMPLE = ROOT / "scenarios" / "two_patches.py"
 DIFFUSION = fs.Term("diffusion", lambda u, v: -inner(grad(u), grad(v)))
 GROWTH = fs.Term("growth", lambda u, v: u * v)
 CUBIC = fs.Term("cubic", lambda u, v: u * v, coefficient=lambda y: y**2)
+
+seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
+seeds = st.integers(0, 2**32 - 1)
 
 
 def command_line(*arguments, ranks=1):

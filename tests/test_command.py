@@ -151,5 +151,4 @@ def test_petsc_options_choose_the_solvers(summary):
 
 def test_a_problem_file_in_another_encoding_is_refused(cli, tmp_path):
     (path := tmp_path / "problem.py").write_text("import fem_sdre", "utf-16")
-    status, _, err = cli("run", path)
-    assert status == 2 and "UTF-16" in err
+    assert "UTF-16" in refusal(cli, "run", path)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from support import DIFFUSION, GROWTH, relative, rod
+from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds
 
 import fem_sdre as fs
 from fem_sdre.core.model import Setting
@@ -16,9 +16,6 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.reduced.pivots import pivot_rows
 from fem_sdre.reduction.pod import IncrementalPod
 from fem_sdre.reduction.snapshots import draw_samples
-
-seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 2**32 - 1)
 
 
 @seeded

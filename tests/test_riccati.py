@@ -7,18 +7,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
-from support import DIFFUSION, GROWTH, relative, rod, to_scipy
+from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds, to_scipy
 
 import fem_sdre as fs
 from fem_sdre.full import riccati as low_rank
 from fem_sdre.full.model import FullModel
 from fem_sdre.reduced.lyapunov import EigenLyapunov, SchurLyapunov
 from fem_sdre.reduced.riccati import WarmRiccati
-
-seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)
-seeds = st.integers(0, 2**32 - 1)
 
 
 def scipy_gain(A, B, C, R, E):

@@ -63,7 +63,6 @@ class RecycledRiccati:
         self._validated: tuple[Array, Array] | None = None
         self._sensitivities = [5.0]
         self._compact_size, self._idle, self._in_reach = 0, 0, True
-        self.rounds = 0
 
     def close(self) -> None:
         self._space.close()
@@ -242,7 +241,6 @@ class RecycledRiccati:
         if not added:
             return solution, 0.0
         self._rebase(np.pad(Y, (0, added)))
-        self.rounds += 1
         return self._solve(space.project(A), B), expected
 
     def _compress(self, A: Sparse, B: Array, solution: _Solution) -> _Solution:

@@ -117,7 +117,7 @@ class WeakRegression:
                 and not self._noise
                 and self._forgetting == 1
                 and change < STOP
-                and bool((self.belief.std[self._setting.unknown] < 1e-3 * width).all())
+                and (self.belief.std[self._setting.unknown] < 1e-3 * width).all()
             )
         if isinstance(measurement, State):
             return measurement

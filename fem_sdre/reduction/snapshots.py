@@ -80,7 +80,6 @@ class _Collector:
         self.log = WarningLog(speak=False)
         self._start = model.initial if model.ranks.norm(model.initial) else self._disturbance()
         self._done, self._total, self._peak = 0, 1, 0.0
-        self._least_stable: tuple[Array, Array, Array]  # a sample, its gain and its unstable modes
 
     def _disturbance(self) -> Array:
         """Stands in for a zero initial state: a small response to the inputs and outputs."""
@@ -132,7 +131,7 @@ class _Collector:
 
     def follow_samples(self, kind: str) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
-        gains = self._gains(self._samples(kind))
+        gains, least_stable = self._gains(self._samples(kind))
         runs = [(mu, _constant(K)) for mu, K in gains]
         if len(runs) < 4:  # too few to show how the plant answers other inputs
             runs += [(mu, _constant(2 * K)) for mu, K in gains]
@@ -144,15 +143,15 @@ class _Collector:
                     self._follow(plant, feedback, False, self._start)
         else:
             self.follow_truth([feedback for _, feedback in runs])
-        self._stir(kind)
+        self._stir(kind, *least_stable)
         if kind == "lqr+adjoint":
             for k, (mu, K) in enumerate(gains):
                 self._progress("Adjoints", k, len(gains))
                 self._adjoint(mu, K)
 
-    def _stir(self, kind: str) -> None:
+    def _stir(self, kind: str, mu: Array, K: Array, W: Array) -> None:
         """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
-        model, (mu, K, W) = self._model, self._least_stable
+        model = self._model
         keys = point_keys(model.space.nodes, model.ranks)
         for draw in range(min(W.shape[1], 6)):
             # A random field's projection does not depend on which eigenvectors were found.
@@ -178,8 +177,9 @@ class _Collector:
             ]
         )
 
-    def _gains(self, samples: Array) -> list[tuple[Array, Array]]:
-        """The samples that can be stabilised, with gains just good enough to excite a plant."""
+    def _gains(self, samples: Array) -> tuple[list[tuple[Array, Array]], tuple[Array, ...]]:
+        """The samples that can be stabilised, with gains just good enough to excite a plant. Also
+        the least stable of them, with its gain and its unstable modes."""
         model, names = self._model, self._model.setting.names
         # If no linearisation at zero will do, as where B(0) = 0, the initial state's may.
         for x, reach in ((0 * self._start, _SAMPLE_REACH), (self._start, 1e-3 * _SAMPLE_REACH)):
@@ -196,7 +196,7 @@ class _Collector:
                     modes = solver.riccati.modes
                     if modes is not None and modes.rates.max() > fastest:
                         fastest = modes.rates.max()
-                        self._least_stable = *gains[-1], modes.W[:, : modes.unstable]
+                        least_stable = *gains[-1], modes.W[:, : modes.unstable]
             if gains:
                 break
         else:
@@ -211,7 +211,7 @@ class _Collector:
                 f"{len(left_out)} of the {len(samples)} snapshot samples cannot be stabilised by "
                 f"these actuators and were left out ({listing}).",
             )
-        return gains
+        return gains, least_stable
 
     def _adjoint(self, mu: Array, K: Array) -> None:
         """-M p' = A^T p - M x with p(T) = 0, along the sample's linear closed loop, in 30 steps."""
