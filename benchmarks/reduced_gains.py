@@ -9,7 +9,7 @@ from slycot import sb02md
 
 import fem_sdre as fs
 from benchmarks.measure import BUILT_IN, GAIN_ERROR, Finding, best_of, relative_error, require
-from fem_sdre.reduced.riccati import WarmRiccati, inverse_root
+from fem_sdre.riccati.dense import WarmRiccati, inverse_root
 
 Equations = tuple[list[np.ndarray], np.ndarray, np.ndarray]
 

@@ -11,13 +11,13 @@ __version__ = "1.0.0"
 
 _MODULES = {
     "core.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
-    "loop.controller": "Controller",
-    "loop.result": "Estimate Result",
-    "lqr": "lqr_gain LqrSolution",
-    "offline": "collect_snapshots reduce",
-    "online": "run",
+    "control.controller": "Controller",
+    "report.result": "Estimate Result",
+    "riccati.lqr": "lqr_gain LqrSolution",
+    "offline.stage": "collect_snapshots reduce",
+    "simulation.run": "run",
     "problem.builtin": "advection allen_cahn",
-    "problem.meshes": "read_mesh unit_square",
+    "mesh.tagged": "read_mesh unit_square",
     "problem.regions": "Boundary Box Group",
     "problem.statement": "Actuator Problem Term upwind",
     "reduced.model": "ReducedModel load_model",
@@ -57,6 +57,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from fem_sdre.control.controller import Controller
     from fem_sdre.core.errors import (
         InputError,
         NotStabilisableError,
@@ -64,17 +65,16 @@ if TYPE_CHECKING:
         RiccatiError,
         SdreWarning,
     )
-    from fem_sdre.loop.controller import Controller
-    from fem_sdre.loop.result import Estimate, Result
-    from fem_sdre.lqr import LqrSolution, lqr_gain
-    from fem_sdre.offline import collect_snapshots, reduce
-    from fem_sdre.online import run
+    from fem_sdre.mesh.tagged import read_mesh, unit_square
+    from fem_sdre.offline.stage import collect_snapshots, reduce
     from fem_sdre.problem.builtin import advection, allen_cahn
-    from fem_sdre.problem.meshes import read_mesh, unit_square
     from fem_sdre.problem.regions import Boundary, Box, Group
     from fem_sdre.problem.statement import Actuator, Problem, Term, upwind
     from fem_sdre.reduced.model import ReducedModel, load_model
     from fem_sdre.report.plots import plot_estimate, plot_state
+    from fem_sdre.report.result import Estimate, Result
+    from fem_sdre.riccati.lqr import LqrSolution, lqr_gain
+    from fem_sdre.simulation.run import run
 else:
 
     def __getattr__(name: str) -> Any:

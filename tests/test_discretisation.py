@@ -12,8 +12,8 @@ from support import CUBIC, DIFFUSION, GROWTH, relative, rod, to_scipy, unit_mesh
 
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
-from fem_sdre.problem.meshes import as_tagged
 
 SHAPES = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 

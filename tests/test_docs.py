@@ -10,7 +10,7 @@ import shlex
 import pytest
 from support import ROOT
 
-from fem_sdre.arguments import parser
+from fem_sdre.cli.arguments import parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -13,8 +13,8 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from support import DATA, DIFFUSION, GROWTH, ROOT, rod
 
 import fem_sdre as fs
+from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
-from fem_sdre.problem.meshes import as_tagged
 
 BRACKET = ROOT / "meshes" / "bracket.msh"
 LISTING = DATA / "meshes" / "expected.json"

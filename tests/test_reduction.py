@@ -13,9 +13,9 @@ import fem_sdre as fs
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import SERIAL
 from fem_sdre.full.model import FullModel
+from fem_sdre.offline.pod import IncrementalPod
+from fem_sdre.offline.snapshots import draw_samples
 from fem_sdre.reduced.pivots import pivot_rows
-from fem_sdre.reduction.pod import IncrementalPod
-from fem_sdre.reduction.snapshots import draw_samples
 
 
 @seeded

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from support import python, rod
 
 import fem_sdre as fs
+from fem_sdre.core.sparse import solver_options
 from fem_sdre.full import model as full_model
-from fem_sdre.full.sparse import solver_options
 
 
 def spare_communicators():

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds, to_scipy
 
 import fem_sdre as fs
-from fem_sdre.full import riccati as low_rank
 from fem_sdre.full.model import FullModel
-from fem_sdre.reduced.lyapunov import EigenLyapunov, SchurLyapunov
-from fem_sdre.reduced.riccati import WarmRiccati
+from fem_sdre.riccati import recycled as low_rank
+from fem_sdre.riccati.dense import WarmRiccati
+from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov
 
 
 def scipy_gain(A, B, C, R, E):

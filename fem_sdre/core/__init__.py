@@ -1,1 +1,1 @@
-"""What every layer shares: errors, checks, ranks and the interface of a model."""
+"""What every room shares: errors, checks, options, ranks, and a model with its time step."""

@@ -1,4 +1,4 @@
-"""The full-order model and its low-rank Riccati solver, on DOLFINx, PETSc and SLEPc."""
+"""The finite element model, on DOLFINx and PETSc."""
 
 from fem_sdre.core.fenics import require_fenics
 

@@ -11,16 +11,16 @@ from dolfinx import fem
 from fem_sdre.core.errors import InputError, RiccatiError
 from fem_sdre.core.noise import point_keys
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Solver, Sparse, solver_options
 from fem_sdre.full.compiler import compile_form, release_expressions
 from fem_sdre.full.integrals import Integral, Integrals
-from fem_sdre.full.pencil import Pencil
-from fem_sdre.full.riccati import RecycledRiccati
 from fem_sdre.full.space import Pattern, Space
-from fem_sdre.full.sparse import Solver, Sparse, solver_options
-from fem_sdre.full.spectrum import rightmost_modes
 from fem_sdre.problem.statement import Problem
-from fem_sdre.reduced.reach import UNREACHABLE
-from fem_sdre.reduced.riccati import inverse_root
+from fem_sdre.riccati.dense import inverse_root
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.riccati.reach import UNREACHABLE
+from fem_sdre.riccati.recycled import RecycledRiccati
+from fem_sdre.riccati.spectrum import rightmost_modes
 
 
 class FullModel:

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.mesh.grid import Grid
+from fem_sdre.mesh.memory import require_memory
+from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
-from fem_sdre.problem.memory import require_memory
-from fem_sdre.problem.meshes import as_tagged
 from fem_sdre.problem.regions import Boundary
 from fem_sdre.problem.statement import Problem
-from fem_sdre.reduced.grid import Grid
 
 
 class Space:

@@ -1,4 +1,4 @@
-"""What a user states: terms, regions, meshes and the built-in problems."""
+"""What a user states: terms, regions and the built-in problems."""
 
 from fem_sdre.core.fenics import require_fenics
 

@@ -8,8 +8,8 @@ import ufl
 
 from fem_sdre.core.checks import finite, whole
 from fem_sdre.core.errors import InputError, require_choice
+from fem_sdre.mesh.tagged import square
 from fem_sdre.problem import statement
-from fem_sdre.problem.meshes import square
 from fem_sdre.problem.regions import Box
 from fem_sdre.problem.statement import Problem, Term
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.problem.clipping import Corners, volume_shares
-from fem_sdre.problem.meshes import MeshGroup, TaggedMesh, entity_nodes
+from fem_sdre.mesh.clipping import Corners, volume_shares
+from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
 from fem_sdre.problem.regions import Boundary, Box, Group, Region
 
 

@@ -12,7 +12,7 @@ from fem_sdre.core.checks import finite, positive, weight_matrix
 from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
-from fem_sdre.problem.meshes import as_tagged
+from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.regions import Region, require_region
 
 

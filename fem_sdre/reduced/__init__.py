@@ -1,1 +1,1 @@
-"""The reduced model, its dense Riccati solvers and its file. NumPy and SciPy only."""
+"""The reduced model and its file. NumPy and SciPy only."""

@@ -8,7 +8,7 @@ import numpy as np
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.noise import point_keys
 from fem_sdre.core.ranks import SERIAL, Array, Ranks
-from fem_sdre.reduced.grid import Grid
+from fem_sdre.mesh.grid import Grid
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 
 

@@ -14,8 +14,8 @@ from fem_sdre.core.checks import finite, positive, weight_matrix
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
+from fem_sdre.mesh.grid import Grid
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.reduced.grid import Grid
 from fem_sdre.reduced.interpolant import Coefficient, Interpolant
 
 FORMAT = "fem_sdre reduced model"

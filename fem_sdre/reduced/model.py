@@ -13,7 +13,7 @@ from fem_sdre.core.ranks import SERIAL, Array, Ranks
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.file import read, write
 from fem_sdre.reduced.interpolant import Interpolant
-from fem_sdre.reduced.riccati import WarmRiccati, inverse_root
+from fem_sdre.riccati.dense import WarmRiccati, inverse_root
 
 
 @dataclass(eq=False, repr=False)

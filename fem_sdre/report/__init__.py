@@ -1,1 +1,1 @@
-"""Tables, plots and result files."""
+"""What a run reports: its result, tables, plots and files."""

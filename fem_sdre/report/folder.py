@@ -16,10 +16,10 @@ from typing import Any, Self, TextIO
 from fem_sdre.core.atomic import replacing, require_folder
 from fem_sdre.core.errors import InputError, Interrupted, NumericalError
 from fem_sdre.core.ranks import Array
+from fem_sdre.estimation.measurement import State
 from fem_sdre.full.model import FullModel
-from fem_sdre.loop.measurement import State
-from fem_sdre.loop.result import SUMMARY_VERSION, Result, Row
 from fem_sdre.report.paraview import FRAMES, FieldWriter
+from fem_sdre.report.result import SUMMARY_VERSION, Result, Row
 
 _OURS = re.compile(
     r"summary\.json|history\.csv|report\.png|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"

@@ -11,7 +11,7 @@ from matplotlib.tri import Triangulation
 
 from fem_sdre.core.errors import require_choice
 from fem_sdre.core.ranks import Array
-from fem_sdre.loop.result import Result
+from fem_sdre.report.result import Result
 
 
 def plot_state(result: Result, axes: Axes) -> None:

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from fem_sdre.core.model import Progress
 from fem_sdre.core.ranks import Array
-from fem_sdre.loop.result import Result
+from fem_sdre.report.result import Result
 
 
 @contextmanager

@@ -1,0 +1,5 @@
+"""The fem-sdre command."""
+
+from fem_sdre.cli.command import main
+
+__all__ = ["main"]

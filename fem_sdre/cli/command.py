@@ -1,0 +1,171 @@
+"""The fem-sdre command: one message and one exit status, on any number of ranks."""
+
+import json
+import os
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from fem_sdre.cli.arguments import parser, split_petsc
+from fem_sdre.core.atomic import require_file
+from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
+from fem_sdre.core.fenics import MissingFenicsError, require_fenics
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.ranks import Ranks
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, 2 for bad input, 1 for a numerical failure, or 130 after a signal."""
+    ours, petsc = split_petsc(list(sys.argv[1:] if argv is None else argv))
+    first = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+    try:
+        with redirect_stdout(sys.stdout if first else None):
+            arguments = vars(parser().parse_args(ours))
+        require_fenics()
+    except (InputError, MissingFenicsError) as error:
+        if first:
+            print(f"error: {error}", file=sys.stderr)
+        return 2
+
+    from mpi4py import MPI
+
+    from petsc4py import PETSc
+
+    PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
+    PETSc.Options().insertString(" ".join(petsc))
+    ranks, farewell = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
+    source = os.path.realpath(arguments["problem"])
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SdreWarning)  # they are printed with the result
+            _execute(arguments, ranks)
+    except (Exception, KeyboardInterrupt) as error:
+        return _fail(farewell, *_explain(error, source))
+    farewell.Free()
+    return 0
+
+
+def _execute(arguments: dict[str, Any], ranks: Ranks) -> None:
+    from fem_sdre.cli.loading import load_problem
+    from fem_sdre.offline.stage import reduce
+    from fem_sdre.report.terminal import print_result, progress_display
+    from fem_sdre.simulation.run import run
+
+    command, as_json = arguments.pop("command"), arguments.pop("json", False)
+    with ExitStack() as stack:
+        if as_json:
+            stack.enter_context(_output_to_stderr())
+        problem = load_problem(arguments.pop("problem"), arguments.pop("set", []))
+        show = no_progress if as_json or ranks.rank else stack.enter_context(progress_display())
+        progress = stack.enter_context(_interruptible(show, ranks))
+        if command == "run":
+            result = run(problem, **arguments, progress=progress)
+            summary = result.summary()
+        else:
+            path, start = Path(arguments.pop("out")), time.perf_counter()
+            ranks.on_first(lambda: require_file(path))
+            model = reduce(problem, **arguments, progress=progress)
+            model.save(path)
+            summary = {
+                "unknowns": int(model.basis.ranks.sum(len(model.nodes))),
+                "rank": model.rank,
+                "deim_points": model.deim_points,
+                "seconds": {"offline": time.perf_counter() - start},
+                "warnings": model.warnings,
+            }
+    if ranks.rank:
+        return
+    for message in summary["warnings"]:
+        print(f"warning: {message}", file=sys.stderr)
+    if as_json:
+        print(json.dumps(summary, indent=2))
+    elif command == "run":
+        print_result(result, problem.values(result.times[-1]))
+        if "out" in arguments:
+            print(f"The results are in {arguments['out']}")
+    else:
+        print(f"Reduced {summary['unknowns']} unknowns to {model.rank}. The model is in {path}")
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keeps standard output clear of what a problem file or PETSc prints."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextmanager
+def _interruptible(show: Progress, ranks: Ranks) -> Iterator[Progress]:
+    """A signal ends all ranks at their next step, with their files in order. A second one kills."""
+    received = []
+
+    def note(number: int, frame: object) -> None:
+        received.append(number)
+        signal.signal(number, signal.SIG_DFL)
+
+    def progress(stage: str, done: int, total: int) -> None:
+        if ranks.sum(len(received)):
+            raise Interrupted("The run was interrupted.")
+        show(stage, done, total)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield progress
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _explain(error: BaseException, source: str) -> tuple[str, int]:
+    """The message and the exit status. `source` is the path of the user's problem file."""
+    if isinstance(error, KeyboardInterrupt):
+        return "The run was interrupted.", 130
+    if isinstance(error, NumericalError):
+        return str(error), 1
+    if isinstance(error, MemoryError):
+        return "The mesh is too large for the memory. Use a coarser one, or more machines.", 2
+    if isinstance(error, SyntaxError):
+        line = (error.text or "").strip()
+        return f"SyntaxError: {error.msg}\n  in {error.filename}, line {error.lineno}: {line}", 2
+    frames = [
+        frame
+        for link in (error, error.__cause__)
+        if link is not None
+        for frame in traceback.extract_tb(link.__traceback__)
+        if frame.filename == source
+    ]
+    message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if frames:
+        return f"{message}\n  in {source}, line {frames[-1].lineno}: {frames[-1].line}", 2
+    if isinstance(error, InputError | OSError):
+        return message, 2
+    return "An unexpected failure:\n" + "".join(traceback.format_exception(error)), 1
+
+
+def _fail(comm: Any, message: str, status: int) -> int:
+    """If all ranks have failed, the first speaks. If some still work or wait, end them."""
+    arrived, deadline = comm.Ibarrier(), time.monotonic() + 3 + 0.2 * min(comm.rank, 20)
+    while not (together := arrived.Test()) and time.monotonic() < deadline:
+        time.sleep(0.005)
+    if comm.rank == 0 or not together:
+        print(f"error: {message}", file=sys.stderr, flush=True)
+    if not together:
+        time.sleep(0.1)  # lets the launcher pass the message on
+        comm.Abort(status)
+    comm.Free()
+    return status

@@ -1,0 +1,1 @@
+"""Sensors, and the estimators of the state and the parameters. NumPy and SciPy only."""

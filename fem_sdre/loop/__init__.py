@@ -1,1 +1,0 @@
-"""The closed loop: plant, estimators, feedback law and result. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""Mesh files, their groups, and the grid as plain arrays."""

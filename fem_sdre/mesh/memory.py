@@ -1,0 +1,34 @@
+"""Refuses work that cannot fit into memory, before it starts."""
+
+from pathlib import Path
+
+import psutil
+
+from fem_sdre.core.backend import MPI
+from fem_sdre.core.errors import InputError
+
+_BYTES_PER_UNKNOWN = 1500
+"""What an uncontrolled run takes in 2D. Controllers take several times as much."""
+
+
+def _limit() -> int:
+    """This machine's memory, or less where a container or ulimit says so."""
+    limits = [psutil.virtual_memory().total]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    if hasattr(psutil, "RLIMIT_AS") and (space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(space)
+    return min(limits)
+
+
+def require_memory(unknowns: int, comm: MPI.Comm) -> None:
+    machines = dict(comm.allgather((MPI.Get_processor_name(), _limit())))
+    needed, present = unknowns * _BYTES_PER_UNKNOWN, sum(machines.values())
+    if needed > present:
+        raise InputError(
+            f"The mesh is too large for the memory: {unknowns:,} unknowns need at least "
+            f"{needed / 1e9:,.1f} GB, and there are {present / 1e9:,.1f} GB. "
+            "Use a coarser mesh, or more machines."
+        )

@@ -1,0 +1,118 @@
+"""Distributed meshes with their groups of cells and facets."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.backend import MPI, basix, dolfinx, ufl
+from fem_sdre.core.checks import whole
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.mesh.files import MeshArrays, read_arrays
+from fem_sdre.mesh.memory import require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class MeshGroup:
+    """A physical group. `entities` are this rank's, by their local index."""
+
+    dim: int
+    tag: int
+    name: str | None
+    entities: Array
+
+
+@dataclass(frozen=True, eq=False)
+class TaggedMesh:
+    """A DOLFINx `mesh` and its `groups`, which may overlap."""
+
+    mesh: Any
+    groups: tuple[MeshGroup, ...] = ()
+
+
+def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """A DOLFINx mesh of [0, 1]^2: `cells` x `cells` squares, each cut into two triangles."""
+    return square(0.0, 1.0, cells, comm)
+
+
+def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    cells = whole("The number of cells", cells)
+    require_memory((cells + 1) ** 2, comm)
+    return dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells])
+
+
+def as_tagged(mesh: Any) -> TaggedMesh:
+    """Whatever `Problem.mesh` may be, in one form."""
+    if isinstance(mesh, TaggedMesh):
+        return mesh
+    if isinstance(mesh, dolfinx.mesh.Mesh):
+        return TaggedMesh(mesh)
+    if not hasattr(mesh, "physical_groups"):
+        raise InputError(
+            f"mesh must be a DOLFINx mesh, MeshData or fs.read_mesh(path), not {mesh!r}."
+        )
+    names = {tuple(key): name for name, key in (mesh.physical_groups or {}).items()}
+    groups = []
+    for tags in (mesh.cell_tags, mesh.facet_tags, mesh.ridge_tags, mesh.peak_tags):
+        if tags is not None:
+            for tag in np.unique(Ranks(mesh.mesh.comm).stack(np.unique(tags.values))).tolist():
+                groups.append(MeshGroup(tags.dim, tag, names.get((tags.dim, tag)), tags.find(tag)))
+    return TaggedMesh(mesh.mesh, tuple(groups))
+
+
+def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+    """Open a Gmsh file (.msh: 2.2 or 4.1, ASCII or binary) or an XDMF file, with its groups.
+
+    The result's `mesh` is the DOLFINx mesh. Every rank must call this; the first reads the file.
+    """
+    ranks, whole_file = Ranks(comm), []
+
+    def read() -> MeshArrays:
+        whole_file.append(read_arrays(Path(path)))
+        return whole_file[0].outline()
+
+    outline = ranks.on_first(read)
+    own = whole_file[0] if whole_file else outline
+    require_memory(ranks.on_first(lambda: len(own.points)), comm)
+    element = basix.ufl.element(
+        "Lagrange",
+        own.shape,
+        own.degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        shape=(own.points.shape[1],),
+    )
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, own.cells, ufl.Mesh(element), own.points, partitioner)
+    groups = [
+        MeshGroup(dim, tag, name, _find(mesh, dim, members))
+        for dim, tag, name, members in outline.groups
+    ]
+    return TaggedMesh(mesh, tuple(groups))
+
+
+def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:
+    """The geometry nodes at the corners of entities: by default all this rank's, ghosts too."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, topology.dim)
+    topology.create_connectivity(topology.dim, dim)
+    if entities is None:
+        index_map = topology.index_map(dim)
+        entities = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    corners = len(basix.topology(mesh.basix_cell())[dim][0])
+    return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)[:, :corners]
+
+
+def _find(mesh: Any, dim: int, members: Array) -> Array:
+    """The local entities among `members`: cell numbers, or rows of corners, of the file."""
+    if dim == mesh.topology.dim:
+        present = np.isin(mesh.topology.original_cell_index, members)
+    else:
+        corners = mesh.geometry.input_global_indices[entity_nodes(mesh, dim)]
+        present = np.isin(corners, members).all(axis=1)
+        wanted = set(map(frozenset, members.tolist()))
+        present[present] = [frozenset(row) in wanted for row in corners[present].tolist()]
+    return np.flatnonzero(present).astype(np.int32)

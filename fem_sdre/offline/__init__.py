@@ -1,0 +1,1 @@
+"""Snapshots, POD and DEIM: a full model in, a reduced one out."""

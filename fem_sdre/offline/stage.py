@@ -1,0 +1,81 @@
+"""The offline stage, as users call it."""
+
+from fem_sdre.core.errors import InputError, WarningLog, require_choice
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.threads import single_thread
+from fem_sdre.full.model import FullModel
+from fem_sdre.offline.projection import Reducer
+from fem_sdre.offline.snapshots import Snapshots, collect
+from fem_sdre.problem.statement import Problem, require_problem
+from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.simulation.options import SNAPSHOT_SETS, OfflineOptions
+
+_FINE, _COARSE = 3e-13, 1e-7
+"""How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""
+
+
+def collect_snapshots(
+    problem: Problem, kind: str | None = None, *, progress: Progress | None = None
+) -> Snapshots:
+    """Simulate once, for several calls of `reduce`.
+
+    kind: "lqr" drives the true plant with the LQR gain of each parameter sample. "lqr+adjoint"
+        adds the samples' adjoint states. "sdre" and "uncontrolled" are one run of the true plant.
+        "sampled" simulates the model at values drawn from the bounds, and needs no true value.
+        The default is "lqr", or "sampled" if a true value is missing.
+    """
+    kind = _kind(require_problem(problem), kind)
+    with single_thread(), FullModel(problem) as model:
+        return collect(problem, model, kind, _FINE, progress or no_progress)
+
+
+def reduce(
+    problem: Problem,
+    *,
+    snapshots: str | Snapshots | None = None,
+    rank: int | None = None,
+    deim: str | None = None,
+    deim_points: int | None = None,
+    progress: Progress | None = None,
+) -> ReducedModel:
+    """The POD-DEIM model A_r(x_r) = Psi^T A(0) Psi + sum_q c(y(point_q)) T_q of a problem.
+
+    snapshots: a kind, as for `collect_snapshots`, or what that returned.
+    rank, deim_points: chosen from the singular values unless given.
+    deim: "coefficient" (the default) interpolates each coefficient field, and "rows" the rows of
+        A(x) x, as the paper does.
+    progress: called with a stage's name, how much of it is done, and its total.
+    """
+    options = OfflineOptions(snapshots, rank, deim, deim_points)
+    with single_thread(), FullModel(require_problem(problem)) as model:
+        reduced = reduce_model(problem, model, Reducer(model), options, progress or no_progress)
+    log = WarningLog(speak=model.ranks.rank == 0)
+    for message in reduced.warnings:
+        log.add(message, message)
+    return reduced
+
+
+def reduce_model(
+    problem: Problem,
+    model: FullModel,
+    reducer: Reducer,
+    options: OfflineOptions,
+    progress: Progress,
+) -> ReducedModel:
+    snapshots = options.snapshots
+    if not isinstance(snapshots, Snapshots):
+        tolerance = _COARSE if options.rank is None else _FINE
+        snapshots = collect(problem, model, _kind(problem, snapshots), tolerance, progress)
+    elif snapshots.problem is not problem:
+        raise InputError("These snapshots are of another Problem object. Collect them again.")
+    deim = options.deim or "coefficient"
+    return reducer.reduce(snapshots, options.rank, deim, options.deim_points, progress)
+
+
+def _kind(problem: Problem, kind: str | None) -> str:
+    if kind is None:
+        return "sampled" if problem.missing else "lqr"
+    require_choice("snapshot set", kind, SNAPSHOT_SETS)
+    if kind != "sampled":
+        problem.values(0.0)
+    return kind

@@ -1,0 +1,178 @@
+"""Dense solvers for A^T X + X A - X B B^T X + Q = 0. The weight R is folded into B."""
+
+import numpy as np
+from scipy.linalg import lapack, matrix_balance, schur
+
+from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.ranks import Array
+from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.reach import require_reach, unit_columns
+
+_ACCURACY = 1e-6
+"""The largest relative residual, and the largest error of X B, that a cold solve returns."""
+
+
+def inverse_root(R: Array) -> Array:
+    """L with L L^T = R^-1. With B L in place of B, the gain is L (X B L)^T."""
+    return np.linalg.inv(np.linalg.cholesky(R)).T
+
+
+def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
+    XB = X @ B
+    half = X @ A
+    half -= XB @ (0.5 * XB.T)
+    total = half + half.T
+    total += Q
+    return total
+
+
+def _size(a: Array) -> float:
+    flat = a.ravel(order="K")
+    return float(flat @ flat) ** 0.5
+
+
+def relative_residual(A: Array, B: Array, Q: Array, X: Array) -> float:
+    """|residual| / (|Q| + |X B B^T X|), in the Frobenius norm."""
+    XB = X @ B
+    return _size(residual(A, B, Q, X)) / (_size(Q) + _size(XB.T @ XB) or 1.0)
+
+
+def solve_cold(A: Array, B: Array, Q: Array) -> Array:
+    """The stabilising solution, by the Schur method on a balanced equation and Newton's method."""
+    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+        raise RiccatiError("The Riccati equation's matrices hold values that are not finite.")
+    why = ""
+    for scale in (_balancing(A, B, Q), np.ones(len(A))):
+        outer = np.outer(scale, scale)
+        try:
+            balanced = A / scale[:, None] * scale, B / scale[:, None], Q * outer
+            X = _refine(*balanced, _schur_method(*balanced)) / outer
+            error = relative_residual(A, B, Q, X)
+            if error <= _ACCURACY:
+                return X
+            why = f"its relative residual stays at {error:.1e}"
+        except np.linalg.LinAlgError as failure:
+            why = str(failure)
+    require_reach(A, unit_columns(B))
+    raise RiccatiError(
+        f"No stabilising solution of the Riccati equation was found: {why}. Either a mode on the "
+        "imaginary axis is hidden from the outputs, or the equation is too ill-conditioned for "
+        "double precision. Add an output or an actuator, or rescale the states."
+    )
+
+
+def _balancing(A: Array, B: Array, Q: Array) -> Array:
+    """Powers of two for the states that balance the Hamiltonian matrix and keep its structure."""
+    H = abs(np.block([[A, B @ B.T], [Q, A.T]]))
+    np.fill_diagonal(H, 0.0)
+    with np.errstate(invalid="ignore"):
+        scale = np.log2(matrix_balance(H, permute=False, separate=True)[1][0])
+    return 2.0 ** np.round((scale[: len(A)] - scale[len(A) :]) / 2)
+
+
+def _schur_method(A: Array, B: Array, Q: Array) -> Array:
+    n, G = len(A), B @ B.T
+    weight = (_size(Q) / _size(G)) ** 0.5 if Q.any() and G.any() else 1.0
+    _, U, stable = schur(np.block([[A, -weight * G], [-Q / weight, -A.T]]), sort="lhp")
+    if stable != n:
+        raise np.linalg.LinAlgError("its Hamiltonian has eigenvalues on the imaginary axis")
+    X = weight * np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
+    return (X + X.T) / 2
+
+
+def _refine(A: Array, B: Array, Q: Array, X: Array) -> Array:
+    """Newton steps until round-off stops them. The last step bounds the error of the gain."""
+    last = np.inf
+    for _ in range(30):
+        if not np.isfinite(X).all():
+            raise np.linalg.LinAlgError("its solution overflows")
+        lyapunov = SchurLyapunov(A - B @ (B.T @ X))
+        if lyapunov.abscissa >= 0:
+            raise np.linalg.LinAlgError("the closed loop is not stable")
+        step = lyapunov.solve(residual(A, B, Q, X))
+        X = X + (step + step.T) / 2
+        change = _size(step @ B) / max(_size(X @ B), 1e-8 * _size(X) * _size(B), 1e-300)
+        if change < 1e-11 or _ACCURACY > change > last / 2:
+            return X
+        last = change
+    raise np.linalg.LinAlgError(f"round-off leaves the gain uncertain by {last:.1e}")
+
+
+class WarmRiccati:
+    """Solves a sequence of neighbouring equations, each to a relative accuracy of X B.
+
+    Newton-Kleinman starts from an extrapolation of the earlier solutions, and keeps its Lyapunov
+    factorisation until convergence slows. Each closed loop is proved stable by a Lyapunov
+    function. Whenever that fails, the equation is solved cold.
+    """
+
+    def __init__(self, tolerance: float = 1e-6, start: Array | None = None) -> None:
+        self._tolerance = tolerance
+        self._differences: list[Array] = [] if start is None else [start]
+        self._lyapunov: EigenLyapunov | SchurLyapunov | None = None
+        self._certificate = np.empty(0)
+        self._wasted = 0
+
+    def solve(self, A: Array, B: Array, Q: Array) -> Array:
+        X = None
+        if self._differences:
+            with np.errstate(all="ignore"):
+                X = self._newton(A, B, Q, sum(self._differences[1:], self._differences[0]))
+        if X is None:
+            self._lyapunov = None
+            X = solve_cold(A, B, Q)
+            self._differences = []
+        self._remember(X)
+        return X
+
+    def _remember(self, X: Array) -> None:
+        """Keep X and its backward differences, as far as they shrink."""
+        differences, last = [X], _size(X)
+        for older in self._differences[:5]:
+            difference = differences[-1] - older
+            size = _size(difference)
+            if size > 0.7 * last:
+                break
+            differences.append(difference)
+            last = size
+        self._differences = differences
+
+    def _factorise(self, closed_loop: Array) -> bool:
+        """Whether the closed loop is stable."""
+        self._lyapunov, self._wasted = None, 0
+        if not np.isfinite(closed_loop).all():
+            return False
+        lyapunov = factorise(closed_loop)
+        if lyapunov.abscissa >= 0:
+            return False
+        self._lyapunov, self._certificate = lyapunov, np.empty(0)
+        return True
+
+    def _is_stable(self, closed_loop: Array, lyapunov: EigenLyapunov | SchurLyapunov) -> bool:
+        """P > 0 with P A + A^T P < 0 proves it. The last factorised loop supplies P."""
+        if not self._certificate.size:
+            self._certificate = -lyapunov.solve(np.eye(len(closed_loop)))
+        half = self._certificate @ closed_loop
+        proved = lapack.dpotrf((half + half.T).T, overwrite_a=True, clean=False)[1] == 0
+        return proved or self._factorise(closed_loop)
+
+    def _newton(self, A: Array, B: Array, Q: Array, X: Array) -> Array | None:
+        last, stale = np.inf, self._wasted > 40
+        for iteration in range(25):
+            if (stale or self._lyapunov is None) and not self._factorise(A - B @ (B.T @ X)):
+                return None
+            assert self._lyapunov is not None
+            step = self._lyapunov.solve(residual(A, B, Q, X))
+            X = X + 0.5 * (step + step.T)
+            XB = X @ B
+            size = _size(XB)
+            change = _size(step @ B) / size if size else 0.0
+            rate = change / last if change < 0.5 * last < np.inf else 0.5
+            # The gain can stand still for one step while the rest of X moves.
+            if 2 * change * max(rate, 0.05) <= self._tolerance and (
+                _size(step) <= 100 * self._tolerance * _size(X)
+            ):
+                self._wasted += max(iteration - 1, 0)
+                return X if self._is_stable(A - B @ XB.T, self._lyapunov) else None
+            stale, last = not change <= 0.3 * last, change
+        return None

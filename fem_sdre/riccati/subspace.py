@@ -1,0 +1,112 @@
+"""A distributed orthonormal basis, held in a SLEPc BV."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.backend import SLEPc
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Sparse
+from fem_sdre.riccati.pencil import Pencil
+
+_CHUNK = 16_384
+
+
+def _local_view(basis: Any) -> Array:
+    """This rank's rows. `BV.getArray` will not do: it has the global shape in slepc4py 3.25."""
+    mat = basis.getMat()
+    view = mat.getDenseArray()
+    basis.restoreMat(mat)
+    return view
+
+
+class Subspace:
+    """Columns V with V^T D V = I, where D holds the pencil's weights."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil, self._ranks = pencil, pencil.ranks
+        self._bases: list[Any] = []
+        self._V = self._W = np.empty((len(pencil.weights), 0))
+        self.size = 0
+        self._reserve(0)
+
+    def _reserve(self, columns: int) -> None:
+        """Room for V and for its image, each a BV that NumPy sees without a copy."""
+        mat, old = self._pencil.E.mat, self._bases
+        self._bases = [SLEPc.BV().create(mat.comm) for _ in range(2)]
+        if old:
+            old.pop().destroy()
+        for basis in self._bases:
+            basis.setSizes(mat.getSizes()[0], columns + 16)
+        self._bases[0].setType(SLEPc.BV.Type.MAT)
+        V = _local_view(self._bases[0])
+        V[:, : self.size] = self.columns
+        if old:
+            old.pop().destroy()
+        self._bases[1].setType(SLEPc.BV.Type.MAT)
+        self._V, self._W = V, _local_view(self._bases[1])
+
+    def close(self) -> None:
+        self._V = self._W = np.empty((len(self._V), 0))
+        self.size = 0
+        while self._bases:
+            self._bases.pop().destroy()
+
+    @property
+    def columns(self) -> Array:
+        """A view, good until the basis changes."""
+        return self._V[:, : self.size]
+
+    def times(self, G: Array) -> Array:
+        """V G, with contiguous columns."""
+        return (G.T @ self.columns.T).T
+
+    def image(self, A: Sparse) -> Array:
+        """A V, as a view that is good until the next call."""
+        for basis in self._bases:
+            basis.setActiveColumns(0, self.size)
+        self._bases[0].matMult(A.mat, self._bases[1])
+        return self._W[:, : self.size]
+
+    def project(self, A: Sparse) -> Array:
+        """V^T A V."""
+        return self._ranks.dot(self.columns, self.image(A))
+
+    def coordinates(self, W: Array) -> Array:
+        return self._ranks.dot(self.columns, self._pencil.weights[:, None] * W)
+
+    def complement(self, W: Array) -> Array:
+        """The part of W that is orthogonal to the basis."""
+        return W - self.times(self.coordinates(W)) if self.size else W
+
+    def extend(self, W: Array, relative: float = 1e-6, floor: float = 0.0) -> int:
+        """Add the leading directions of W, which `complement` has made. Returns how many."""
+        W = self._orthonormal(W, relative, floor)
+        # What cancellation left of the old columns is now large enough to remove.
+        W = self._orthonormal(self.complement(W), 0.0, 0.1)
+        size = self.size + W.shape[1]
+        if size > self._V.shape[1]:
+            self._reserve(size)
+        self._V[:, self.size : size] = W
+        self.size = size
+        return W.shape[1]
+
+    def include(self, W: Array) -> int:
+        """Make each column of W part of the space."""
+        lengths = self._pencil.lengths(W)
+        W = self.complement(W / np.where(lengths > 0, lengths, 1.0))
+        return self.extend(W, floor=1e-13)
+
+    def _orthonormal(self, W: Array, relative: float, floor: float) -> Array:
+        scaled = self._pencil.roots[:, None] * W
+        squares, U = np.linalg.eigh(self._ranks.dot(scaled, scaled))
+        keep = squares > max(relative**2 * squares.max(initial=0.0), floor**2)
+        return ((U[:, keep] / np.sqrt(squares[keep])).T @ W.T).T
+
+    def rotate(self, U: Array) -> None:
+        """Replace V by V U, for U with orthonormal columns."""
+        V = self.columns
+        for start in range(0, len(V), _CHUNK):
+            rows = V[start : start + _CHUNK]
+            rows[:, : U.shape[1]] = (U.T @ rows.T).T
+        self.size = U.shape[1]

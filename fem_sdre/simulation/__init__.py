@@ -1,0 +1,1 @@
+"""The simulated plant, the closed loop and `run`."""
