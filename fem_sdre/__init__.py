@@ -12,7 +12,8 @@ __version__ = "1.0.0"
 _MODULES = {
     "core.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
     "control.controller": "Controller",
-    "report.result": "Estimate Result",
+    "estimation.estimator": "Estimate",
+    "report.result": "Result",
     "riccati.lqr": "lqr_gain LqrSolution",
     "offline.stage": "collect_snapshots reduce",
     "simulation.run": "run",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
         RiccatiError,
         SdreWarning,
     )
+    from fem_sdre.estimation.estimator import Estimate
     from fem_sdre.mesh.tagged import read_mesh, unit_square
     from fem_sdre.offline.stage import collect_snapshots, reduce
     from fem_sdre.problem.builtin import advection, allen_cahn
@@ -72,7 +74,7 @@ if TYPE_CHECKING:
     from fem_sdre.problem.statement import Actuator, Problem, Term, upwind
     from fem_sdre.reduced.model import ReducedModel, load_model
     from fem_sdre.report.plots import plot_estimate, plot_state
-    from fem_sdre.report.result import Estimate, Result
+    from fem_sdre.report.result import Result
     from fem_sdre.riccati.lqr import LqrSolution, lqr_gain
     from fem_sdre.simulation.run import run
 else:

@@ -1,11 +1,15 @@
 """The command line's grammar."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from fem_sdre import __version__
 from fem_sdre.core.errors import InputError
-from fem_sdre.simulation import options
+from fem_sdre.core.options import Options
+from fem_sdre.offline.options import ReduceOptions
+from fem_sdre.simulation.options import RunOptions
+
+_PLACEHOLDERS = {int: "N", float: "X", str: "PATH"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +28,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"fem-sdre {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="{run,reduce}")
 
-    def command(name: str, about: str) -> argparse.ArgumentParser:
+    def command(name: str, about: str, options: type[Options]) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=about,
@@ -37,36 +41,25 @@ def parser() -> argparse.ArgumentParser:
         add("problem", help="allen-cahn, advection, or a Python file that defines problem()")
         add("--set", action="append", metavar="NAME=VALUE", help="an argument of problem()")
         add("--json", action="store_true", help="print the summary as JSON, and nothing else")
-        add = sub.add_argument_group("offline stage").add_argument
-        add("--snapshots", choices=options.SNAPSHOT_SETS, help="default: lqr")
-        add("--rank", type=int, metavar="N", help="POD modes; default: from the singular values")
-        add("--deim", choices=options.DEIM_VARIANTS, help="default: coefficient")
-        add("--deim-points", type=int, metavar="N", help="default: from the singular values")
+        for group in reversed(options.__bases__):
+            _add_flags(sub.add_argument_group(group.__doc__).add_argument, group)
         return sub
 
-    run = command("run", "reduce the model, then identify and control the plant")
-    run.add_argument("--out", metavar="DIR", help="write the summary, history, plot and fields")
-    add = run.add_argument_group("closed loop").add_argument
-    add("--controller", choices=options.CONTROLLERS, help="default: reduced")
-    add("--plant", choices=options.PLANTS, help="default: full")
-    add("--known", action="store_true", help="use the true parameters, and learn nothing")
-    add("--model", metavar="FILE", help="a saved reduced model, in place of the offline stage")
-    add("--regression", choices=options.REGRESSIONS, help="default: weak")
-    add("--regressor-noise", type=float, metavar="F", help="the paper's noise: 0.03 is 3%%")
-    add("--sensor-noise", type=float, metavar="S", help="standard deviation of each measurement")
-    add("--sensors", type=int, metavar="N", help="measure N points, not the whole state")
-    add("--max-input", type=float, metavar="U", help="the largest size of each input")
-    add(
-        "--forgetting", type=float, metavar="F", help="weight that old data keep each step, as 0.95"
-    )
-    add(
-        "--hold", choices=options.HOLDS, help="what is held over a step; default: gain if it can be"
-    )
-    add("--seed", type=int, metavar="N", help="of all noise; default: 0")
-
-    reduce = command("reduce", "do the offline stage alone, and save the reduced model")
+    command("run", "reduce the model, then identify and control the plant", RunOptions)
+    reduce = command("reduce", "do the offline stage alone, and save the model", ReduceOptions)
     reduce.add_argument("--out", metavar="FILE", required=True, help="the model file")
     return top
+
+
+def _add_flags(add: Any, group: Any) -> None:
+    for name, option in group.declared().items():
+        flag, about = "--" + name.replace("_", "-"), option.about.replace("%", "%%")
+        if option.choices:
+            add(flag, choices=option.choices, help=about)
+        elif option.flag is bool:
+            add(flag, action="store_true", help=about)
+        elif option.flag is not None:
+            add(flag, type=option.flag, metavar=_PLACEHOLDERS[option.flag], help=about)
 
 
 def split_petsc(arguments: list[str]) -> tuple[list[str], list[str]]:

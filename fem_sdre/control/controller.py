@@ -1,80 +1,81 @@
-"""A controller for a plant that the user steps."""
+"""The controller: an estimator and a law behind one step, for a user's loop and for `run`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_sdre.control.law import RiccatiLaw
-from fem_sdre.control.policy import Policy
-from fem_sdre.control.tuning import forgetting_factor, input_limit, reduced_guess, sensor_points
-from fem_sdre.core.checks import finite, positive, real_array
+from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
+from fem_sdre.control.law import Feedback, Law
+from fem_sdre.control.watch import PodWatch, doubts
+from fem_sdre.core.checks import finite, real_array
 from fem_sdre.core.errors import InputError, NumericalError, WarningLog, require_choice
+from fem_sdre.core.options import option, takes
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.threads import single_thread
+from fem_sdre.estimation.briefing import Briefing, Tuning
+from fem_sdre.estimation.estimator import Estimate, Estimator, estimates
 from fem_sdre.estimation.measurement import Measurement, Readings, State
-from fem_sdre.estimation.weak import WeakRegression
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.report.result import Estimate, estimates
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControllerOptions(Tuning):
+    known: Mapping[str, float] | None = option(None, "values of parameters, by name, not to learn")
 
 
 class Controller:
     """Takes a measurement every `dt`, and returns the input u = -K(x; mu) x to hold until the next.
 
     The state x and the unknown parameters mu are estimated by the weak regression. It needs only
-    NumPy and SciPy.
-
-    sensors: points as (count, dimension), or how many to place. By default the whole state is
-        measured, at `model.nodes`.
-    sensor_noise: the standard deviation of each measured value.
-    max_input: the largest size of the inputs, as one number or one for each.
-    forgetting: the share of the past data's weight that each step keeps. Try 0.95 against drift.
-    initial_guess: the state at the first step, as a function of coordinates or as values at
-        `model.nodes`. By default it is the problem's initial state.
-    known: values for some or all of the unknown parameters, which are then not estimated.
+    NumPy and SciPy. The whole state is measured at `model.nodes`.
     """
 
-    def __init__(
-        self,
-        model: ReducedModel,
-        *,
-        sensors: int | ArrayLike | None = None,
-        sensor_noise: float = 0.0,
-        max_input: ArrayLike | None = None,
-        forgetting: float = 1.0,
-        initial_guess: Callable[[Array], ArrayLike] | ArrayLike | None = None,
-        known: Mapping[str, float] | None = None,
-    ) -> None:
+    @takes(ControllerOptions, first="sensors")
+    def __init__(self, model: ReducedModel, **options: Any) -> None:
         if not isinstance(model, ReducedModel):
             raise InputError(
                 f"A Controller needs a model from load_model or reduce, not {model!r}."
             )
-        setting = model.setting
-        for name, value in (known or {}).items():
+        chosen, setting = ControllerOptions(**options), model.setting
+        for name, value in (chosen.known or {}).items():
             require_choice("parameter", name, setting.names)
             bounds = {other: pair for other, pair in setting.bounds.items() if other != name}
             setting = replace(
                 setting, known={**setting.known, name: finite(name, value)}, bounds=bounds
             )
-        self._model = model = replace(model, setting=setting)
-        self.dt: float = setting.dt
-        self.sensors: Array | None = None
-        if isinstance(sensors, int | np.integer):
-            self.sensors = model.place_sensors(int(sensors))
-        elif sensors is not None:
-            self.sensors = sensor_points(sensors, model.nodes.shape[1])
-        self._modes = model.basis.modes if self.sensors is None else model.basis.at(self.sensors)
+        briefing = Briefing(setting, chosen, WarningLog(), replace(model, setting=setting))
+        self._assemble(briefing, LAWS["reduced"], REGRESSIONS["weak"])
+        self._state = State(model.basis, reduced=briefing.guess())
 
-        log, noise = WarningLog(), positive("sensor_noise", sensor_noise, or_zero=True)
-        guess, learning = reduced_guess(model, initial_guess), bool(setting.bounds)
-        estimator = WeakRegression(model, log, noise, forgetting_factor(forgetting), guess)
-        law = RiccatiLaw(model, log, certain=not learning)
-        limit = input_limit(max_input, model.B.shape[1])
-        self._policy = Policy(setting, estimator, law, log, learning, noise, limit)
-        self._policy.state = State(model.basis, reduced=guess)
+    @classmethod
+    def assembled(cls, briefing: Briefing, law: Entry, estimator: Entry) -> Self:
+        """Internal: with any law and estimator of the catalogue."""
+        controller = cls.__new__(cls)
+        controller._assemble(briefing, law, estimator)
+        return controller
+
+    def _assemble(self, briefing: Briefing, law: Entry, estimator: Entry) -> None:
+        self.briefing, tuning, model = briefing, briefing.tuning, briefing.reduced
+        self.dt: float = briefing.setting.dt
+        self.sensors: Array | None = None
+        if model is not None and tuning.sensors is not None:
+            points = tuning.sensor_points(model.nodes.shape[1])
+            self.sensors = model.place_sensors(tuning.sensors) if points is None else points
+            self._modes = model.basis.at(self.sensors)
+        self._no_input = np.zeros(len(briefing.setting.control_weight))
+        self._limit, self._watch = tuning.input_limit(len(self._no_input)), PodWatch(briefing)
+        self.estimator: Estimator = estimator.make(briefing)
+        self.law: Law | None = law.make(briefing)
         self._last: Array | None = None
         self._steps = 0
+
+    def close(self) -> None:
+        """Internal: releases a full-order law's PETSc objects."""
+        if self.law is not None:
+            self.law.close()
 
     def step(self, measurement: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """The input for the next `dt`, with one entry for each actuator.
@@ -85,47 +86,71 @@ class Controller:
         data, acted = self._measurement(measurement), self._last
         if applied is not None and acted is not None:
             acted = np.atleast_1d(real_array("applied", applied))
-            if acted.shape != self._model.B.shape[1:]:
-                raise InputError(f"applied must have {self._model.B.shape[1]} value(s).")
+            if acted.shape != self._no_input.shape:
+                raise InputError(f"applied must have {len(self._no_input)} value(s).")
+        now = (self._steps + (acted is not None)) * self.dt
         try:
             with single_thread():
-                self._policy.observe(data, acted)
-                self._last = self._policy.held_input()
+                self.observe(data, acted)
+                self._last = self.decide(hold_gain=False).held
         except NumericalError as error:
-            raise type(error)(f"At t = {self._steps * self.dt:g}: {error}") from None
-        self._steps += 1
-        if self._steps == self._model.setting.steps:
-            for kind, message in self._policy.doubts().items():
+            raise type(error)(f"At t = {now:g}: {error}") from None
+        if self._steps + 1 == self.briefing.setting.steps:
+            for kind, message in self.doubts().items():
                 WarningLog().add(kind, message)
         return self._last.copy()
 
+    def observe(self, measurement: Measurement, applied: Array | None) -> None:
+        """Internal: the first half of `step`. `applied` acted since the last measurement."""
+        self._state = self.estimator.update(measurement, applied)
+        self._steps += applied is not None
+        if isinstance(measurement, State):
+            self._watch.see(measurement, self._steps * self.dt)
+
+    def decide(self, hold_gain: bool) -> Feedback:
+        """Internal: the second half. While learning, the first input is zero, as in the paper."""
+        law = self.law
+        if law is None or (self.briefing.learning and self._steps == 0):
+            return Feedback(self._no_input)
+        x = self._state.for_model(law.model)
+        u, K = feedback = law.feedback(x, self.estimator.belief.mean, self._steps * self.dt)
+        if hold_gain:
+            return feedback
+        u = u if K is None else u - law.model.ranks.sum(K @ x)
+        return Feedback(u if self._limit is None else np.clip(u, -self._limit, self._limit))
+
     def _measurement(self, measurement: ArrayLike) -> Measurement:
+        assert self.briefing.reduced is not None
+        basis = self.briefing.reduced.basis
+        modes = basis.modes if self.sensors is None else self._modes
         values = np.atleast_1d(real_array("The measurement", measurement, allow_nan=True))
-        if values.shape != self._modes.shape[:1]:
+        if values.shape != modes.shape[:1]:
             place = "node of model.nodes" if self.sensors is None else "sensor"
             raise InputError(
-                f"The measurement must have {len(self._modes)} values, one for each {place}, "
+                f"The measurement must have {len(modes)} values, one for each {place}, "
                 f"but has shape {values.shape}."
             )
-        basis = self._model.basis
         if self.sensors is not None:
-            return Readings(values, self._modes)
+            return Readings(values, modes)
         if basis.ranks.sum(float(np.isnan(values).any())):
-            return Readings(basis.ranks.stack(values), basis.ranks.stack(self._modes))
+            return Readings(basis.ranks.stack(values), basis.ranks.stack(modes))
         return State(basis, full=values)
+
+    def doubts(self) -> dict[str, str]:
+        return doubts(self.briefing.setting, self.estimator.belief)
 
     @property
     def parameters(self) -> dict[str, Estimate]:
         """The present estimate of each parameter."""
-        belief = self._policy.estimator.belief
-        return estimates(self._model.setting.names, belief.mean, belief.std)
+        belief = self.estimator.belief
+        return estimates(self.briefing.setting.names, belief.mean, belief.std)
 
     @property
     def state(self) -> Array:
         """The present estimate of the state, at `model.nodes`."""
-        return self._policy.state.full.copy()
+        return self._state.full.copy()
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """What has gone wrong so far, and which parameters the data have not determined."""
-        return self._policy.log.messages + tuple(self._policy.doubts().values())
+        return self.briefing.log.messages + tuple(self.doubts().values())

@@ -22,6 +22,10 @@ def positive(what: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def not_negative(what: str, value: Any) -> float:
+    return positive(what, value, or_zero=True)
+
+
 def whole(what: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")

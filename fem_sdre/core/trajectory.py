@@ -1,4 +1,4 @@
-"""A simulated plant. It alone knows the true parameters."""
+"""A model's course in time, for the plant and for the snapshots."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ from fem_sdre.core.stepper import ImplicitEuler
 _BLOW_UP = 1e10
 
 
-class Plant:
+class Trajectory:
     """Advances a model from its initial state. `parameters` gives mu at a time."""
 
     def __init__(

@@ -1,13 +1,25 @@
 """What every estimator offers, and the one that has nothing to learn."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
+from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.measurement import Measurement, State
+
+
+class Estimate(NamedTuple):
+    """A parameter's posterior `mean`, inside its bounds, and `std`, which is 0 if it is known."""
+
+    mean: float
+    std: float
+
+
+def estimates(names: Sequence[str], mean: Array, std: Array) -> dict[str, Estimate]:
+    return {name: Estimate(float(mean[j]), float(std[j])) for j, name in enumerate(names)}
 
 
 class Belief:
@@ -42,11 +54,12 @@ class Estimator(Protocol):
 
 
 class Known:
-    """The whole state is measured, and `parameters` gives mu at a time."""
+    """The whole state is measured, and the parameters are given."""
 
-    def __init__(self, parameters: Callable[[float], Array], dt: float) -> None:
-        self._parameters, self._dt, self._steps = parameters, dt, 0
-        self.belief = Belief(parameters(0.0))
+    def __init__(self, briefing: Briefing) -> None:
+        assert briefing.given is not None
+        self._parameters, self._dt, self._steps = briefing.given, briefing.setting.dt, 0
+        self.belief = Belief(briefing.given(0.0))
 
     def update(self, measurement: Measurement, applied: Array | None) -> State:
         assert isinstance(measurement, State)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fem_sdre.core.model import Model
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
+from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.posterior import STOP, Posterior
@@ -15,18 +15,25 @@ _PRIOR_STD = 1e3
 class StrongRegression:
     """Fits X mu = Y with X = [A_j(x+) x+] and Y = M (x+ - x) / dt - B u, as nodal values.
 
-    The prior is N(1, 1e6 I) and the rows have noise level one, as in the paper. With `noise`, each
-    column of X gets Gaussian noise of that share of its mean size, drawn by the nodes' `keys`.
+    The prior is N(1, 1e6 I) and the rows have noise level one, as in the paper. Regressor noise
+    is Gaussian, and a share of each column's mean size.
     """
 
-    def __init__(
-        self, model: Model, volumes: Array, keys: Array, noise: float, seed: int, forgetting: float
-    ) -> None:
-        self._model, self._volumes, self._keys = model, volumes, keys
-        self._noise, self._seed, self._forgetting = noise, seed, forgetting
+    def __init__(self, briefing: Briefing) -> None:
+        assert briefing.full is not None
+        self._model = model = briefing.full
+        self._volumes, self._keys = model.node_volumes, model.keys
+        self._noise, self._seed = briefing.regressor_noise, briefing.seed
+        self._forgetting = briefing.tuning.forgetting
+        if briefing.tuning.sensor_noise:
+            briefing.log.add(
+                "strong",
+                "The strong regression differentiates the sensor noise, which biases its "
+                "estimates badly. Use the weak regression.",
+            )
         count = len(model.setting.unknown)
         self._prior = self._posterior = Posterior(np.ones(count), np.eye(count) / _PRIOR_STD)
-        self._rows = float(model.ranks.sum(len(volumes)))
+        self._rows = float(model.ranks.sum(len(self._volumes)))
         self._noise_squares = np.zeros(count)
         self._steps, self._stopped, self._unexplained = 0, False, 0.0
         self._previous, self._free = np.empty(0), self._prior.mean

@@ -6,18 +6,17 @@ state is measured without noise, S and P vanish, and this is least squares on th
 weighted by the inverse of I/dt - J. See docs/method.md.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.core.errors import NumericalError, WarningLog
+from fem_sdre.core.errors import NumericalError
 from fem_sdre.core.ranks import Array
+from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, Readings, State
 from fem_sdre.estimation.posterior import STOP, Posterior
-from fem_sdre.reduced.model import ReducedModel
 
 _MODEL_ERROR = 1e-5
 """The least error of one step in each mode, relative to the state. It rises to match the data."""
@@ -49,18 +48,13 @@ class _Data:
 
 
 class WeakRegression:
-    """`known`, a function of time, replaces the parameters and leaves only the state to estimate.
-    `guess` is the reduced initial state, which matters only where sensors are few."""
+    """Where the parameters are given, only the state is left to estimate. The guess of the first
+    state matters only where sensors are few."""
 
-    def __init__(
-        self,
-        model: ReducedModel,
-        log: WarningLog,
-        noise: float,
-        forgetting: float,
-        guess: Array,
-        known: Callable[[float], Array] | None = None,
-    ) -> None:
+    def __init__(self, briefing: Briefing) -> None:
+        model, log, known, guess = briefing.reduced, briefing.log, briefing.given, briefing.guess()
+        assert model is not None
+        noise, forgetting = briefing.tuning.sensor_noise, briefing.tuning.forgetting
         self._model, self._log, self._noise, self._forgetting = model, log, noise, forgetting
         self._known, self._steps, self._setting = known, 0, model.setting
         if known is not None:

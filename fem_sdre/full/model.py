@@ -190,6 +190,10 @@ class FullModel:
         """The volume that each node stands for: the row sums of |M|, positive at any degree."""
         return self.M.absolute_row_sums()
 
+    @cached_property
+    def keys(self) -> Array:
+        return point_keys(self.space.nodes, self.ranks)
+
     def _solver_options(self, rtol: float) -> dict[str, Any]:
         dimension = self.space.mesh.topology.dim
         return solver_options(self.space.unknowns, dimension, self.ranks.size, rtol)
@@ -206,8 +210,7 @@ class FullModel:
         return Solver(self._pattern.wrap(values), "sdre_step_", self._solver_options(5e-3))
 
     def pencil(self, rtol: float = 0.03) -> Pencil:
-        keys = point_keys(self.space.nodes, self.ranks)
-        return Pencil(self.M, keys, 10 / self.setting.t_end, self._solver_options(rtol))
+        return Pencil(self.M, self.keys, 10 / self.setting.t_end, self._solver_options(rtol))
 
     def growth_rate(self, mu: Array) -> float:
         """Of the linearisation at zero. Raises if the actuators cannot reach an unstable mode."""

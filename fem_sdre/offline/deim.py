@@ -7,7 +7,7 @@ import ufl
 from scipy.linalg import qr
 
 from fem_sdre.core.errors import NumericalError, WarningLog
-from fem_sdre.core.noise import point_keys, uniform
+from fem_sdre.core.noise import uniform
 from fem_sdre.core.ranks import SERIAL, Array
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.pod import IncrementalPod
@@ -97,7 +97,7 @@ def row_deim(
     if not count:
         return None
     Phi = pod.modes(count)[0]
-    rows = pivot_rows(Phi, count, point_keys(space.nodes, ranks), ranks)
+    rows = pivot_rows(Phi, count, model.keys, ranks)
     left = ranks.dot(modes, volumes[:, None] * Phi) @ np.linalg.inv(take_rows(Phi, rows, ranks))
     left /= take_rows(volumes, rows, ranks)
 

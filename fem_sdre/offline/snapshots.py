@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_sdre.core.errors import NumericalError, RiccatiError, WarningLog
 from fem_sdre.core.model import Progress, Setting, l2_norm
-from fem_sdre.core.noise import normal, point_keys
+from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
-from fem_sdre.core.trajectory import Plant
+from fem_sdre.core.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.pod import IncrementalPod
 from fem_sdre.problem.statement import Problem
@@ -20,7 +20,7 @@ _SAMPLE_REACH = 1e-3
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""
 
-Feedback = Callable[[Plant], Array | None]
+Feedback = Callable[[Trajectory], Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,7 @@ class _Collector:
         self.states += [is_state] * (len(self.pod.lengths) - len(self.states))
         return new
 
-    def _follow(self, plant: Plant, feedback: Feedback, whole: bool, start: Array) -> None:
+    def _follow(self, plant: Trajectory, feedback: Feedback, whole: bool, start: Array) -> None:
         steps, familiar = self._model.setting.steps, 0
         plant.restart(start)
         self._add(plant.state)
@@ -124,10 +124,10 @@ class _Collector:
             for feedback in feedbacks:
                 self._follow(plant, feedback, whole, self._start)
 
-    def _plant(self, mu: Array | None) -> closing[Plant]:
+    def _plant(self, mu: Array | None) -> closing[Trajectory]:
         """The model at `mu`, or the true plant."""
         values = self._problem.values if mu is None else lambda time: mu
-        return closing(Plant(self._model, values, self._newton))
+        return closing(Trajectory(self._model, values, self._newton))
 
     def follow_samples(self, kind: str) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
@@ -152,10 +152,9 @@ class _Collector:
     def _stir(self, kind: str, mu: Array, K: Array, W: Array) -> None:
         """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
         model = self._model
-        keys = point_keys(model.space.nodes, model.ranks)
         for draw in range(min(W.shape[1], 6)):
             # A random field's projection does not depend on which eigenvectors were found.
-            mix = W @ model.ranks.dot(W, model.node_volumes * normal(keys, draw))
+            mix = W @ model.ranks.dot(W, model.node_volumes * normal(model.keys, draw))
             if self.pod.outside(mix, 1e-3) > 0.05:
                 start = self._start + 0.3 * mix * l2_norm(model, self._start) / l2_norm(model, mix)
                 self._total += 2

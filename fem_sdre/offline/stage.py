@@ -1,14 +1,17 @@
 """The offline stage, as users call it."""
 
+from typing import Any
+
 from fem_sdre.core.errors import InputError, WarningLog, require_choice
 from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.options import takes
 from fem_sdre.core.threads import single_thread
 from fem_sdre.full.model import FullModel
+from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.snapshots import Snapshots, collect
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.simulation.options import SNAPSHOT_SETS, OfflineOptions
 
 _FINE, _COARSE = 3e-13, 1e-7
 """How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""
@@ -29,26 +32,14 @@ def collect_snapshots(
         return collect(problem, model, kind, _FINE, progress or no_progress)
 
 
-def reduce(
-    problem: Problem,
-    *,
-    snapshots: str | Snapshots | None = None,
-    rank: int | None = None,
-    deim: str | None = None,
-    deim_points: int | None = None,
-    progress: Progress | None = None,
-) -> ReducedModel:
-    """The POD-DEIM model A_r(x_r) = Psi^T A(0) Psi + sum_q c(y(point_q)) T_q of a problem.
-
-    snapshots: a kind, as for `collect_snapshots`, or what that returned.
-    rank, deim_points: chosen from the singular values unless given.
-    deim: "coefficient" (the default) interpolates each coefficient field, and "rows" the rows of
-        A(x) x, as the paper does.
-    progress: called with a stage's name, how much of it is done, and its total.
-    """
-    options = OfflineOptions(snapshots, rank, deim, deim_points)
+@takes(ReduceOptions)
+def reduce(problem: Problem, **options: Any) -> ReducedModel:
+    """The POD-DEIM model A_r(x_r) = Psi^T A(0) Psi + sum_q c(y(point_q)) T_q of a problem."""
+    chosen = ReduceOptions(**options)
     with single_thread(), FullModel(require_problem(problem)) as model:
-        reduced = reduce_model(problem, model, Reducer(model), options, progress or no_progress)
+        reduced = reduce_model(
+            problem, model, Reducer(model), chosen, chosen.progress or no_progress
+        )
     log = WarningLog(speak=model.ranks.rank == 0)
     for message in reduced.warnings:
         log.add(message, message)
@@ -59,7 +50,7 @@ def reduce_model(
     problem: Problem,
     model: FullModel,
     reducer: Reducer,
-    options: OfflineOptions,
+    options: Offline,
     progress: Progress,
 ) -> ReducedModel:
     snapshots = options.snapshots

@@ -5,11 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from fem_sdre.core.checks import whole
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.noise import point_keys
 from fem_sdre.core.ranks import SERIAL, Array, Ranks
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
+
+
+def require_room(sensors: int, nodes: int) -> None:
+    if whole("The number of sensors", sensors) > nodes:
+        raise InputError(f"{sensors} sensors do not fit on {nodes} nodes. Use fewer.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +49,7 @@ class Basis:
 
     def place(self, count: int) -> Array:
         """`count` nodes, each where the field is least known from those before it."""
-        available = int(self.ranks.sum(len(self.modes)))
-        if count > available:
-            raise InputError(f"{count} sensors do not fit on {available} nodes. Use fewer.")
+        require_room(count, int(self.ranks.sum(len(self.modes))))
         weighted = self.modes * np.sqrt(self.singular_values[: self.modes.shape[1]])
         keys = point_keys(self.nodes, self.ranks)
         chosen = pivot_rows(weighted, count, keys, self.ranks, noise=1e-4)

@@ -6,7 +6,6 @@ from os import PathLike
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.core.checks import whole
 from fem_sdre.core.errors import NumericalError
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import SERIAL, Array, Ranks
@@ -59,7 +58,7 @@ class ReducedModel:
 
     def place_sensors(self, count: int) -> Array:
         """Points that tell the POD modes apart well, as (count, dimension)."""
-        return self.basis.place(whole("The number of sensors", count))
+        return self.basis.place(count)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one file, atomically. Under MPI every rank must call this."""

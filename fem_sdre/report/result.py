@@ -1,6 +1,5 @@
 """What a run returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,20 +7,10 @@ import numpy as np
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.mesh.grid import Picture
 
 SUMMARY_VERSION = 1
-
-
-class Estimate(NamedTuple):
-    """A parameter's posterior `mean`, inside its bounds, and `std`, which is 0 if it is known."""
-
-    mean: float
-    std: float
-
-
-def estimates(names: Sequence[str], mean: Array, std: Array) -> dict[str, Estimate]:
-    return {name: Estimate(float(mean[j]), float(std[j])) for j, name in enumerate(names)}
 
 
 class Row(NamedTuple):

@@ -1,97 +1,88 @@
-"""The choices of `run` and `reduce`, checked against each other before any work."""
+"""The options of `run`, checked against each other before any work."""
 
 from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
-from fem_sdre.control.tuning import forgetting_factor
-from fem_sdre.core.checks import positive, whole
-from fem_sdre.core.errors import InputError, require_choice
-
-CONTROLLERS = ("reduced", "full", "lqr", "none")
-PLANTS = ("full", "reduced")
-SNAPSHOT_SETS = ("lqr", "uncontrolled", "sdre", "lqr+adjoint", "sampled")
-DEIM_VARIANTS = ("coefficient", "rows")
-REGRESSIONS = ("weak", "strong")
-HOLDS = ("gain", "input")
+from fem_sdre.control.catalogue import LAWS, REGRESSIONS
+from fem_sdre.core.checks import not_negative, whole
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.options import Options, option
+from fem_sdre.estimation.briefing import Tuning
+from fem_sdre.offline.options import Offline, Watching
 
 
-@dataclass(frozen=True)
-class OfflineOptions:
-    snapshots: Any
-    rank: int | None
-    deim: str | None
-    deim_points: int | None
+@dataclass(frozen=True, kw_only=True)
+class Slots(Options):
+    """closed loop"""
 
+    controller: str = option(
+        "reduced", "SDRE on the reduced or the full model, one LQR gain, or none", choices=LAWS
+    )
+    plant: str = option("full", "the model that is simulated", choices=("full", "reduced"))
+    known: bool = option(False, "use the true parameters, and learn nothing", flag=bool)
+    model: Any = option(None, "a reduced model, in place of the offline stage", flag=str)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identification(Options):
+    """identification"""
+
+    regression: str | None = option(
+        None, "weak (the default), or the paper's strong", choices=REGRESSIONS
+    )
+    regressor_noise: float = option(
+        0.0, "the paper's noise, 0.03 for 3%. It implies strong", not_negative, flag=float
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bench(Options):
+    """simulation"""
+
+    hold: str | None = option(
+        None, "what is held over a step. Default: the gain, if it can be", choices=("gain", "input")
+    )
+    seed: int = option(
+        0, "of all noise, on any number of ranks", lambda name, n: whole(name, n, 0), flag=int
+    )
+    keep_states: bool = option(False, "keep the state at every time in the result")
+    out: str | PathLike[str] | None = option(
+        None, "a folder for the summary, history, plot and fields", flag=str
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
     def __post_init__(self) -> None:
-        if isinstance(self.snapshots, str):
-            require_choice("snapshot set", self.snapshots, SNAPSHOT_SETS)
-        if self.deim is not None:
-            require_choice("DEIM variant", self.deim, DEIM_VARIANTS)
-        for name in ("rank", "deim_points"):
-            if getattr(self, name) is not None:
-                whole(name, getattr(self, name))
-
-    @property
-    def given(self) -> list[str]:
-        return [name for name, value in vars(self).items() if value is not None]
-
-
-@dataclass(frozen=True)
-class LoopOptions:
-    controller: str
-    plant: str
-    known: bool
-    regression: str | None
-    regressor_noise: float
-    sensor_noise: float
-    sensors: Any
-    max_input: Any
-    forgetting: float
-    hold: str | None
-    seed: int
-    initial_guess: Any
-
-    def __post_init__(self) -> None:
-        require_choice("controller", self.controller, CONTROLLERS)
-        require_choice("plant", self.plant, PLANTS)
-        if self.regression is not None:
-            require_choice("regression", self.regression, REGRESSIONS)
-        if self.hold is not None:
-            require_choice("hold", self.hold, HOLDS)
-        positive("regressor_noise", self.regressor_noise, or_zero=True)
-        positive("sensor_noise", self.sensor_noise, or_zero=True)
-        forgetting_factor(self.forgetting)
-        whole("seed", self.seed, least=0)
-        if self.regressor_noise and (self.regression == "weak" or not self.identifies):
+        super().__post_init__()
+        if self.regressor_noise and self.estimator != "strong":
             raise InputError(
                 "Regressor noise belongs to the strong regression. Leave out the weak regression, "
                 "known parameters and the lqr controller, or use sensor noise."
             )
-        if self.is_strong and self.sensors is not None:
+        if self.estimator == "strong" and self.sensors is not None:
             raise InputError(
                 "The strong regression needs the whole state. Use the weak one with sensors."
             )
-        if self.hold == "gain" and self._needs_held_input:
+        if self.hold == "gain" and not self.holds_gain:
             raise InputError(
                 "Holding the gain needs the exact state throughout each step. With sensor noise, "
                 "sensors or an input limit, hold the input."
             )
+        for name in Offline.declared():
+            if self.model is not None and getattr(self, name) is not None:
+                raise InputError(f"A given model replaces the offline stage: leave out {name}.")
 
     @property
-    def identifies(self) -> bool:
-        """Without a controller, parameters are estimated only if a regression is named."""
-        if self.known or self.controller == "lqr":
-            return False
-        return self.controller != "none" or self.regression is not None or self.regressor_noise > 0
-
-    @property
-    def is_strong(self) -> bool:
-        return self.identifies and (self.regression == "strong" or self.regressor_noise > 0)
-
-    @property
-    def _needs_held_input(self) -> bool:
-        return self.sensor_noise > 0 or self.sensors is not None or self.max_input is not None
+    def estimator(self) -> str | None:
+        """The regression, if any. Without a controller there is one only if it is named."""
+        if self.known or LAWS[self.controller].told:
+            return None
+        named = self.regression or ("strong" if self.regressor_noise else None)
+        return named or (None if self.controller == "none" else "weak")
 
     @property
     def holds_gain(self) -> bool:
-        return self.hold != "input" and not self._needs_held_input
+        exact = not self.sensor_noise and self.sensors is None and self.max_input is None
+        return exact and self.hold != "input"
