@@ -13,7 +13,7 @@ from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds, to_scipy
 
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
-from fem_sdre.riccati import recycled as low_rank
+from fem_sdre.riccati import krylov as low_rank
 from fem_sdre.riccati.dense import WarmRiccati
 from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov
 

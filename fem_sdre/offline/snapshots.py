@@ -193,7 +193,7 @@ class _Collector:
                         failure = error
                         continue
                     modes = solver.riccati.modes
-                    if modes is not None and modes.rates.max() > fastest:
+                    if modes.rates.max() > fastest:
                         fastest = modes.rates.max()
                         least_stable = *gains[-1], modes.W[:, : modes.unstable]
             if gains:

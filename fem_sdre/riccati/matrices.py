@@ -75,5 +75,5 @@ def low_rank_gain(layout: Layout, A: Any, B: Array, C: Array, E: Any) -> tuple[A
         riccati = RecycledRiccati(pencil, C[:, rows], 1e-7, least_reach, all_modes)
         stack.enter_context(closing(riccati))
         riccati.gain(A, B[rows])
-        gain, residual = riccati.polish(A, B[rows], 1e-8)
+        gain, residual = riccati.krylov.polish(A, B[rows], 1e-8)
     return ranks.stack(gain.T).T, residual

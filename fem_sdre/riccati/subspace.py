@@ -24,7 +24,7 @@ class Subspace:
     """Columns V with V^T D V = I, where D holds the pencil's weights."""
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self._ranks = pencil, pencil.ranks
+        self.pencil, self.ranks = pencil, pencil.ranks
         self._bases: list[Any] = []
         self._V = self._W = np.empty((len(pencil.weights), 0))
         self.size = 0
@@ -32,7 +32,7 @@ class Subspace:
 
     def _reserve(self, columns: int) -> None:
         """Room for V and for its image, each a BV that NumPy sees without a copy."""
-        mat, old = self._pencil.E.mat, self._bases
+        mat, old = self.pencil.E.mat, self._bases
         self._bases = [SLEPc.BV().create(mat.comm) for _ in range(2)]
         if old:
             old.pop().destroy()
@@ -70,10 +70,10 @@ class Subspace:
 
     def project(self, A: Sparse) -> Array:
         """V^T A V."""
-        return self._ranks.dot(self.columns, self.image(A))
+        return self.ranks.dot(self.columns, self.image(A))
 
     def coordinates(self, W: Array) -> Array:
-        return self._ranks.dot(self.columns, self._pencil.weights[:, None] * W)
+        return self.ranks.dot(self.columns, self.pencil.weights[:, None] * W)
 
     def complement(self, W: Array) -> Array:
         """The part of W that is orthogonal to the basis."""
@@ -93,13 +93,13 @@ class Subspace:
 
     def include(self, W: Array) -> int:
         """Make each column of W part of the space."""
-        lengths = self._pencil.lengths(W)
+        lengths = self.pencil.lengths(W)
         W = self.complement(W / np.where(lengths > 0, lengths, 1.0))
         return self.extend(W, floor=1e-13)
 
     def _orthonormal(self, W: Array, relative: float, floor: float) -> Array:
-        scaled = self._pencil.roots[:, None] * W
-        squares, U = np.linalg.eigh(self._ranks.dot(scaled, scaled))
+        scaled = self.pencil.roots[:, None] * W
+        squares, U = np.linalg.eigh(self.ranks.dot(scaled, scaled))
         keep = squares > max(relative**2 * squares.max(initial=0.0), floor**2)
         return ((U[:, keep] / np.sqrt(squares[keep])).T @ W.T).T
 
