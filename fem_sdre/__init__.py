@@ -25,58 +25,33 @@ _MODULES = {
     "report.plots": "plot_estimate plot_state",
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names.split()}
-
-__all__ = [
-    "Actuator",
-    "Boundary",
-    "Box",
-    "Controller",
-    "Estimate",
-    "Group",
-    "InputError",
-    "LqrSolution",
-    "NotStabilisableError",
-    "NumericalError",
-    "Problem",
-    "ReducedModel",
-    "Result",
-    "RiccatiError",
-    "SdreWarning",
-    "Term",
-    "advection",
-    "allen_cahn",
-    "collect_snapshots",
-    "load_model",
-    "lqr_gain",
-    "plot_estimate",
-    "plot_state",
-    "read_mesh",
-    "reduce",
-    "run",
-    "unit_square",
-    "upwind",
-]
+__all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
-    from fem_sdre.control.controller import Controller
+    from fem_sdre.control.controller import Controller as Controller
     from fem_sdre.core.errors import (
-        InputError,
-        NotStabilisableError,
-        NumericalError,
-        RiccatiError,
-        SdreWarning,
+        InputError as InputError,
+        NotStabilisableError as NotStabilisableError,
+        NumericalError as NumericalError,
+        RiccatiError as RiccatiError,
+        SdreWarning as SdreWarning,
     )
-    from fem_sdre.estimation.estimator import Estimate
-    from fem_sdre.mesh.tagged import read_mesh, unit_square
-    from fem_sdre.offline.stage import collect_snapshots, reduce
-    from fem_sdre.problem.builtin import advection, allen_cahn
-    from fem_sdre.problem.regions import Boundary, Box, Group
-    from fem_sdre.problem.statement import Actuator, Problem, Term, upwind
-    from fem_sdre.reduced.model import ReducedModel, load_model
-    from fem_sdre.report.plots import plot_estimate, plot_state
-    from fem_sdre.report.result import Result
-    from fem_sdre.riccati.lqr import LqrSolution, lqr_gain
-    from fem_sdre.simulation.run import run
+    from fem_sdre.estimation.estimator import Estimate as Estimate
+    from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_square
+    from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
+    from fem_sdre.problem.builtin import advection as advection, allen_cahn as allen_cahn
+    from fem_sdre.problem.regions import Boundary as Boundary, Box as Box, Group as Group
+    from fem_sdre.problem.statement import (
+        Actuator as Actuator,
+        Problem as Problem,
+        Term as Term,
+        upwind as upwind,
+    )
+    from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model
+    from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
+    from fem_sdre.report.result import Result as Result
+    from fem_sdre.riccati.lqr import LqrSolution as LqrSolution, lqr_gain as lqr_gain
+    from fem_sdre.simulation.run import run as run
 else:
 
     def __getattr__(name: str) -> Any:

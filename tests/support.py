@@ -11,8 +11,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import scipy.sparse
-from hypothesis import settings
-from hypothesis import strategies as st
+from hypothesis import settings, strategies as st
 from ufl import grad, inner
 
 import fem_sdre as fs

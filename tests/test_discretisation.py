@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import ufl
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import CUBIC, DIFFUSION, GROWTH, relative, rod, to_scipy, unit_mesh
 
 import fem_sdre as fs

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import CUBIC, DIFFUSION, GROWTH, ROOT, rod
 
 import fem_sdre as fs

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds
 
 import fem_sdre as fs

@@ -35,9 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr)
         return 2
 
-    from mpi4py import MPI
-
-    from petsc4py import PETSc
+    from fem_sdre.core.backend import MPI, PETSc
 
     PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
     PETSc.Options().insertString(" ".join(petsc))

@@ -8,8 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from mpi4py import MPI
-
+from fem_sdre.core.backend import MPI
+from fem_sdre.core.checks import of_type
 from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.core.ranks import Ranks
 from fem_sdre.problem.builtin import advection, allen_cahn
@@ -22,9 +22,7 @@ def load_problem(name: str, settings: Sequence[str]) -> Problem:
     """`name` is a built-in problem or a Python file, and each setting reads NAME=VALUE."""
     function = BUILT_IN[name] if name in BUILT_IN else _from_file(Path(name))
     problem = function(**_arguments(function, settings))
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem() in {name} must return an fs.Problem, not {problem!r}.")
-    return problem
+    return of_type(f"What problem() in {name} returns", problem, Problem, "an fs.Problem")
 
 
 def _from_file(path: Path) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.law import Feedback, Law
 from fem_sdre.control.watch import PodWatch, doubts
-from fem_sdre.core.checks import finite, real_array
+from fem_sdre.core.checks import finite, of_type, real_array
 from fem_sdre.core.errors import InputError, NumericalError, WarningLog, require_choice
 from fem_sdre.core.options import option, takes
 from fem_sdre.core.ranks import Array
@@ -35,10 +35,7 @@ class Controller:
 
     @takes(ControllerOptions, first="sensors")
     def __init__(self, model: ReducedModel, **options: Any) -> None:
-        if not isinstance(model, ReducedModel):
-            raise InputError(
-                f"A Controller needs a model from load_model or reduce, not {model!r}."
-            )
+        of_type("A Controller's model", model, ReducedModel, "one from load_model or reduce")
         chosen, setting = ControllerOptions(**options), model.setting
         for name, value in (chosen.known or {}).items():
             require_choice("parameter", name, setting.names)

@@ -7,7 +7,7 @@ require_fenics()
 from mpi4py import MPI
 
 import basix.ufl
-import dolfinx
+import dolfinx.io
 import ufl
 from petsc4py import PETSc
 from slepc4py import SLEPc

@@ -32,6 +32,12 @@ def whole(what: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def of_type(what: str, value: Any, kind: Any, wanted: str) -> Any:
+    if not isinstance(value, kind):
+        raise InputError(f"{what} must be {wanted}, not {value!r}.")
+    return value
+
+
 def real_array(what: str, value: Any, *, allow_nan: bool = False) -> Array:
     """A float copy of `value`, all of it finite."""
     try:

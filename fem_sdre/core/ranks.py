@@ -12,6 +12,12 @@ Array = NDArray[Any]
 T = TypeVar("T")
 
 
+def length(a: Array) -> float:
+    """The Frobenius norm, without NumPy's overhead."""
+    flat = a.ravel(order="K")
+    return float(flat @ flat) ** 0.5
+
+
 class Ranks:
     """The processes that share the rows of distributed arrays: an mpi4py communicator, or none."""
 

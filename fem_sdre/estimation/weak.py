@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, length
 from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, Readings, State
@@ -67,7 +67,7 @@ class WeakRegression:
             self._nodal_noise = noise**2 * model.basis.noise_covariance
         # The guess may be off in its height, and in the shapes that the snapshots show.
         shapes = model.basis.singular_values[: model.rank] / model.basis.singular_values[0]
-        size = max(_length(guess), _length(model.initial), _length(model.probe))
+        size = max(length(guess), length(model.initial), length(model.probe))
         P = _GUESS_ERROR**2 * (np.outer(guess, guess) + np.diag((size * shapes) ** 2))
         self._estimate = _Estimate(guess, np.zeros((model.rank, len(lower))), P, self._prior)
         self._error, self._stopped, self._misfits = _MODEL_ERROR, False, 0
@@ -89,7 +89,7 @@ class WeakRegression:
             try:
                 with np.errstate(all="ignore"):
                     self._estimate = (
-                        self._correct(before, data, _length(before.a))
+                        self._correct(before, data, length(before.a))
                         if applied is None
                         else self._step(data, applied, exact=whole and not self._noise)
                     )
@@ -121,8 +121,8 @@ class WeakRegression:
         """Once updates have stopped, a jump in the step's residual starts them again."""
         model, dt = self._model, self._setting.dt
         rate = model.rate(new, self._parameters(self._estimate.posterior.mean))
-        defect = _length(new - old - dt * (rate + model.inputs(new) @ u))
-        self._peak = max(self._peak, size := _length(new))
+        defect = length(new - old - dt * (rate + model.inputs(new) @ u))
+        self._peak = max(self._peak, size := length(new))
         return defect <= max(0.005, 10 * self._best_fit) * size or size < 0.01 * self._peak
 
     def _point_data(self, readings: Readings) -> _Data:
@@ -154,13 +154,13 @@ class WeakRegression:
             a, direct = x + G @ (old.a - x + push), G @ terms[:, setting.unknown]
             predicted = _Estimate(a, G @ old.S + direct, G @ old.P @ G.T, old.posterior)
             self._error = error
-            new = self._correct(predicted, data, max(_length(x), _length(old.a)), direct)
+            new = self._correct(predicted, data, max(length(x), length(old.a)), direct)
             inside = new.posterior.within(setting.lower, setting.upper)
             moved = abs(inside - mu[setting.unknown]) / (setting.upper - setting.lower)
-            if moved.max(initial=0.0) < 0.02 and _length(new.a - x) <= 0.01 * _length(x):
+            if moved.max(initial=0.0) < 0.02 and length(new.a - x) <= 0.01 * length(x):
                 break
             x, mu = new.a, self._parameters(inside)
-        self._watch_fit(_length(new.a))
+        self._watch_fit(length(new.a))
         return new
 
     def _watch_fit(self, size: float) -> None:
@@ -217,10 +217,6 @@ class WeakRegression:
         else:
             inside, std = posterior.within(setting.lower, setting.upper), posterior.std
             self.belief = Belief.about(setting, inside, posterior.mean, std, std)
-
-
-def _length(x: Array) -> float:
-    return float(x @ x) ** 0.5
 
 
 def _inverse_root(covariance: Array) -> Array:

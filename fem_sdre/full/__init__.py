@@ -1,5 +1,3 @@
 """The finite element model, on DOLFINx and PETSc."""
 
-from fem_sdre.core.fenics import require_fenics
-
-require_fenics()
+import fem_sdre.core.backend  # noqa: F401

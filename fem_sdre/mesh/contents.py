@@ -5,16 +5,8 @@ from typing import NamedTuple
 
 from fem_sdre.core.ranks import Array
 
-CORNERS = {
-    "point": 1,
-    "interval": 2,
-    "triangle": 3,
-    "quadrilateral": 4,
-    "tetrahedron": 4,
-    "hexahedron": 8,
-    "prism": 6,
-    "pyramid": 5,
-}
+_SHAPES = "point interval triangle quadrilateral tetrahedron hexahedron prism pyramid"
+CORNERS = dict(zip(_SHAPES.split(), (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
 DIMENSION = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
 
 

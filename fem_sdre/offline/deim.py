@@ -10,28 +10,16 @@ from fem_sdre.core.errors import NumericalError, WarningLog
 from fem_sdre.core.noise import uniform
 from fem_sdre.core.ranks import SERIAL, Array
 from fem_sdre.full.model import FullModel
-from fem_sdre.offline.pod import IncrementalPod
+from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
 from fem_sdre.offline.sampling import PointSampler, quadrature
 from fem_sdre.reduced.interpolant import Interpolant
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 
-_DEFAULT = 1e-6
-"""The relative size of the first direction that is left out, unless a count is given."""
 _ROUND_OFF = 1e-11
 
 
 def _count(sizes: Array, wanted: int | None, label: str, log: WarningLog) -> int:
-    top = sizes.max(initial=0.0)
-    if wanted is None:
-        return int(np.count_nonzero(sizes > _DEFAULT * top))
-    held = int(np.count_nonzero(sizes > _ROUND_OFF * top))
-    if wanted > held:
-        log.add(
-            label,
-            f"The snapshots of {label} hold only {held} directions, so it has {held} DEIM points "
-            f"and not {wanted}.",
-        )
-    return min(wanted, held)
+    return choose_count(sizes, wanted, _ROUND_OFF, log, f" of {label}", "it has {} DEIM points")
 
 
 def coefficient_deim(
@@ -82,7 +70,7 @@ def row_deim(
     """
     term, space, ranks, volumes = sampler.integral, model.space, model.ranks, model.node_volumes
     at_zero = model.term_operator(term, 0 * model.initial) @ modes
-    pod = IncrementalPod(model.mass, space.size, ranks, _ROUND_OFF if wanted else 0.1 * _DEFAULT)
+    pod = IncrementalPod(model.mass, space.size, ranks, _ROUND_OFF if wanted else 0.1 * LEFT_OUT)
     random = np.random.default_rng(0)
     shapes = states / np.linalg.norm(states, axis=0)
     for state, shape in zip(states.T, shapes.T, strict=True):

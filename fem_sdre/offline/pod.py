@@ -4,10 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_sdre.core.errors import WarningLog
 from fem_sdre.core.ranks import Array, Ranks
 
 _MOST = 320
 """The most vectors that are stored."""
+LEFT_OUT = 1e-6
+"""The relative size of the first direction that is left out, unless a count is given."""
+
+
+def choose_count(
+    sizes: Array, wanted: int | None, floor: float, log: WarningLog, *words: str
+) -> int:
+    """How many directions to keep. `words` say whose they are, and what follows from too few."""
+    held = int(np.sum(sizes > (floor if wanted else LEFT_OUT) * sizes.max(initial=0.0)))
+    if wanted and wanted > held:
+        outcome = f"{words[1].format(held)} and not {wanted}"
+        log.add(words[0], f"The snapshots{words[0]} hold only {held} directions, so {outcome}.")
+    return min(wanted or held, held)
 
 
 class IncrementalPod:

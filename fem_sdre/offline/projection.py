@@ -12,13 +12,13 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.deim import coefficient_deim, row_deim
+from fem_sdre.offline.options import Offline
+from fem_sdre.offline.pod import choose_count
 from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
 
-_DEFAULT = 1e-6
-"""The relative size of the first singular value that is left out, unless a rank is given."""
 _TRAINING_STATES = 300
 
 
@@ -26,30 +26,16 @@ class Reducer:
     """Making one checks, before any long work, that the model can be reduced."""
 
     def __init__(self, model: FullModel) -> None:
-        self._model = model
+        self.model = model
         self._samplers = {
             integral: PointSampler(model.space, integral)
             for integral in (*model.nonlinear, *model.actuation)
         }
 
-    def reduce(
-        self,
-        snapshots: Snapshots,
-        rank: int | None,
-        deim: str,
-        deim_points: int | None,
-        progress: Progress,
-    ) -> ReducedModel:
-        model, log, values = self._model, WarningLog(speak=False), snapshots.singular_values
-        if rank is None:
-            rank = int(np.count_nonzero(values > _DEFAULT * values[0]))
-        elif rank > len(values):
-            log.add(
-                "rank",
-                f"The snapshots hold only {len(values)} directions, so the rank is {len(values)} "
-                f"and not {rank}.",
-            )
-            rank = len(values)
+    def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
+        model, log, values = self.model, WarningLog(speak=False), snapshots.singular_values
+        deim, deim_points = options.deim, options.deim_points
+        rank = choose_count(values, options.rank, 0.0, log, "", "the rank is {}")
         modes, coordinates = snapshots.pod.modes(rank)
         basis = Basis(modes, model.mass(modes), values, model.space.grid, model.ranks)
         states = _varied(coordinates[:, snapshots.states], _TRAINING_STATES)
@@ -82,7 +68,7 @@ class Reducer:
         )
 
     def _projected(self, integral: Integral, modes: Array, state: Array) -> Array:
-        model, x = self._model, modes @ state
+        model, x = self.model, modes @ state
         if integral in model.actuation:
             return model.ranks.dot(modes, model.inputs(x)[:, [integral.owner]])
         return model.ranks.dot(modes, model.term_operator(integral, x) @ modes)

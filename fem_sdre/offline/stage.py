@@ -37,9 +37,7 @@ def reduce(problem: Problem, **options: Any) -> ReducedModel:
     """The POD-DEIM model A_r(x_r) = Psi^T A(0) Psi + sum_q c(y(point_q)) T_q of a problem."""
     chosen = ReduceOptions(**options)
     with single_thread(), FullModel(require_problem(problem)) as model:
-        reduced = reduce_model(
-            problem, model, Reducer(model), chosen, chosen.progress or no_progress
-        )
+        reduced = reduce_model(problem, Reducer(model), chosen, chosen.progress or no_progress)
     log = WarningLog(speak=model.ranks.rank == 0)
     for message in reduced.warnings:
         log.add(message, message)
@@ -47,20 +45,16 @@ def reduce(problem: Problem, **options: Any) -> ReducedModel:
 
 
 def reduce_model(
-    problem: Problem,
-    model: FullModel,
-    reducer: Reducer,
-    options: Offline,
-    progress: Progress,
+    problem: Problem, reducer: Reducer, options: Offline, progress: Progress
 ) -> ReducedModel:
+    model = reducer.model
     snapshots = options.snapshots
     if not isinstance(snapshots, Snapshots):
         tolerance = _COARSE if options.rank is None else _FINE
         snapshots = collect(problem, model, _kind(problem, snapshots), tolerance, progress)
     elif snapshots.problem is not problem:
         raise InputError("These snapshots are of another Problem object. Collect them again.")
-    deim = options.deim or "coefficient"
-    return reducer.reduce(snapshots, options.rank, deim, options.deim_points, progress)
+    return reducer.reduce(snapshots, options, progress)
 
 
 def _kind(problem: Problem, kind: str | None) -> str:

@@ -11,14 +11,6 @@ from fem_sdre.core.errors import InputError
 from fem_sdre.full.integrals import Integral
 from fem_sdre.reduced.expression import OPERATIONS, Tree
 
-_NAMES = {
-    "minvalue": "min",
-    "maxvalue": "max",
-    "andcondition": "and",
-    "orcondition": "or",
-    "notcondition": "not",
-}
-
 
 @dataclass
 class Translation:
@@ -47,15 +39,15 @@ def translate(integral: Integral, y: Any) -> Translation:
             if isinstance(tensor, classes.Grad) and tensor.ufl_operands[0] is y:
                 result.needs_gradient = True
                 return ["state", 1 + int(indices[0])]
-        name = type(node).__name__.lower()
-        if _NAMES.get(name, name) not in OPERATIONS:
+        name = type(node).__name__.lower().removesuffix("value").removesuffix("condition")
+        if name not in OPERATIONS:
             what = "a second derivative of y" if name == "indexed" else type(node).__name__
             raise InputError(
                 f"The reduced model cannot evaluate the coefficient of {integral.label}: it holds "
                 f"{what}. Write it with y, grad(y), position and elementary functions, or do "
                 "without reduction (--controller full, with --known or --regression strong)."
             )
-        return [_NAMES.get(name, name), *map(visit, node.ufl_operands)]
+        return [name, *map(visit, node.ufl_operands)]
 
     result.tree = visit(expand_indices(expand_derivatives(integral.coefficient)))
     return result

@@ -6,7 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
-from fem_sdre.core.checks import real_array
+from fem_sdre.core.checks import of_type, real_array
 from fem_sdre.core.errors import InputError
 
 
@@ -22,9 +22,7 @@ class Region:
 
 
 def require_region(what: str, value: object) -> Region:
-    if not isinstance(value, Region):
-        raise InputError(f"{what} must be a Box, Group or Boundary, or a union, not {value!r}.")
-    return value
+    return of_type(what, value, Region, "a Box, Group or Boundary, or a union")
 
 
 @dataclass(frozen=True)
@@ -73,8 +71,7 @@ class Group(Region):
     dim: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.key, str | Integral):
-            raise InputError(f"A Group takes a name or a whole number, not {self.key!r}.")
+        of_type("The key of a Group", self.key, str | Integral, "a name or a whole number")
 
     def __repr__(self) -> str:
         return f"Group({self.key!r})"
@@ -87,5 +84,4 @@ class Boundary(Region):
     within: Box | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.within, Box | None):
-            raise InputError(f"A Boundary takes a Box or nothing, not {self.within!r}.")
+        of_type("The argument of a Boundary", self.within, Box | None, "a Box or nothing")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_sdre.core.checks import finite, positive, weight_matrix
+from fem_sdre.core.checks import finite, of_type, positive, weight_matrix
 from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
@@ -145,15 +145,12 @@ class Problem:
         if not isinstance(entries, list | tuple) or not (entries or may_be_empty):
             raise InputError(f"{name} must be a list with at least one {wanted}.")
         for entry in entries:
-            if not isinstance(entry, kinds):
-                raise InputError(f"Each entry of {name} must be a {wanted}, not {entry!r}.")
+            of_type(f"Each entry of {name}", entry, kinds, f"a {wanted}")
         object.__setattr__(self, name, tuple(entries))
 
     @staticmethod
     def _require_names(what: str, entries: object, names: Sequence[str]) -> None:
-        if not isinstance(entries, Mapping):
-            raise InputError(f"{what} must map the names of terms to values, not {entries!r}.")
-        for name in entries:
+        for name in of_type(what, entries, Mapping, "a dict of values by the names of terms"):
             require_choice(f"term or parameter in {what}:", name, names)
 
     @cached_property
@@ -215,6 +212,4 @@ def _interval(name: str, pair: Any) -> tuple[float, float]:
 
 
 def require_problem(problem: object) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected an fs.Problem, as fs.allen_cahn() returns, not {problem!r}.")
-    return problem
+    return of_type("The problem", problem, Problem, "an fs.Problem, as fs.allen_cahn() returns")

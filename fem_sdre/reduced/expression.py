@@ -17,40 +17,13 @@ from fem_sdre.core.ranks import Array
 Tree = float | list[Any]
 Evaluator = Callable[[Array, Array], Any]
 
-_UNARY: dict[str, Callable[..., Any]] = {
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "ln": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "erf": erf,
-    "not": np.logical_not,
-}
-_BINARY: dict[str, Callable[..., Any]] = {
-    "sum": operator.add,
-    "product": operator.mul,
-    "division": np.divide,
-    "power": operator.pow,
-    "atan2": np.arctan2,
-    "min": np.minimum,
-    "max": np.maximum,
-    "eq": np.equal,
-    "ne": np.not_equal,
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "and": np.logical_and,
-    "or": np.logical_or,
-}
+_IN_NUMPY = "abs sqrt exp sin cos tan sinh cosh tanh asin acos atan"
+_UNARY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _IN_NUMPY.split()}
+_UNARY |= {"ln": np.log, "erf": erf, "not": np.logical_not}
+_BINARY = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
+_BINARY |= {"sum": operator.add, "product": operator.mul, "division": np.divide}
+_BINARY |= {"power": operator.pow, "atan2": np.arctan2, "min": np.minimum, "max": np.maximum}
+_BINARY |= {"and": np.logical_and, "or": np.logical_or}
 OPERATIONS = (*_UNARY, *_BINARY, "conditional")
 
 

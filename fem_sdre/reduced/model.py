@@ -62,7 +62,7 @@ class ReducedModel:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one file, atomically. Under MPI every rank must call this."""
-        write(path, {name: getattr(self, name) for name in _stored_fields()})
+        write(path, vars(self))
 
     def operator(self, x: Array, mu: Array) -> Array:
         """A(x; mu)."""
@@ -105,10 +105,6 @@ class ReducedModel:
 
     def gain_solver(self) -> "_DenseGains":
         return _DenseGains(self)
-
-
-def _stored_fields() -> list[str]:
-    return [name for name, entry in ReducedModel.__dataclass_fields__.items() if entry.init]
 
 
 def load_model(path: str | PathLike[str]) -> ReducedModel:

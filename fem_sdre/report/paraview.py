@@ -3,11 +3,8 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
-from mpi4py import MPI  # noqa: F401  (before DOLFINx)
-
-import dolfinx.io
-
 from fem_sdre.core.atomic import replacing
+from fem_sdre.core.backend import dolfinx
 from fem_sdre.core.ranks import Array
 from fem_sdre.full.space import Space
 

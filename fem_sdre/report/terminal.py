@@ -4,8 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich import box
-from rich import progress as bars
+from rich import box, progress as bars
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text

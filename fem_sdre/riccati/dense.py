@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack, matrix_balance, schur
 
 from fem_sdre.core.errors import RiccatiError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, length
 from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.reach import require_reach, unit_columns
 
@@ -26,15 +26,10 @@ def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
     return total
 
 
-def _size(a: Array) -> float:
-    flat = a.ravel(order="K")
-    return float(flat @ flat) ** 0.5
-
-
 def relative_residual(A: Array, B: Array, Q: Array, X: Array) -> float:
     """|residual| / (|Q| + |X B B^T X|), in the Frobenius norm."""
     XB = X @ B
-    return _size(residual(A, B, Q, X)) / (_size(Q) + _size(XB.T @ XB) or 1.0)
+    return length(residual(A, B, Q, X)) / (length(Q) + length(XB.T @ XB) or 1.0)
 
 
 def solve_cold(A: Array, B: Array, Q: Array) -> Array:
@@ -72,7 +67,7 @@ def _balancing(A: Array, B: Array, Q: Array) -> Array:
 
 def _schur_method(A: Array, B: Array, Q: Array) -> Array:
     n, G = len(A), B @ B.T
-    weight = (_size(Q) / _size(G)) ** 0.5 if Q.any() and G.any() else 1.0
+    weight = (length(Q) / length(G)) ** 0.5 if Q.any() and G.any() else 1.0
     _, U, stable = schur(np.block([[A, -weight * G], [-Q / weight, -A.T]]), sort="lhp")
     if stable != n:
         raise np.linalg.LinAlgError("its Hamiltonian has eigenvalues on the imaginary axis")
@@ -91,7 +86,7 @@ def _refine(A: Array, B: Array, Q: Array, X: Array) -> Array:
             raise np.linalg.LinAlgError("the closed loop is not stable")
         step = lyapunov.solve(residual(A, B, Q, X))
         X = X + (step + step.T) / 2
-        change = _size(step @ B) / max(_size(X @ B), 1e-8 * _size(X) * _size(B), 1e-300)
+        change = length(step @ B) / max(length(X @ B), 1e-8 * length(X) * length(B), 1e-300)
         if change < 1e-11 or _ACCURACY > change > last / 2:
             return X
         last = change
@@ -127,10 +122,10 @@ class WarmRiccati:
 
     def _remember(self, X: Array) -> None:
         """Keep X and its backward differences, as far as they shrink."""
-        differences, last = [X], _size(X)
+        differences, last = [X], length(X)
         for older in self._differences[:5]:
             difference = differences[-1] - older
-            size = _size(difference)
+            size = length(difference)
             if size > 0.7 * last:
                 break
             differences.append(difference)
@@ -165,12 +160,12 @@ class WarmRiccati:
             step = self._lyapunov.solve(residual(A, B, Q, X))
             X = X + 0.5 * (step + step.T)
             XB = X @ B
-            size = _size(XB)
-            change = _size(step @ B) / size if size else 0.0
+            size = length(XB)
+            change = length(step @ B) / size if size else 0.0
             rate = change / last if change < 0.5 * last < np.inf else 0.5
             # The gain can stand still for one step while the rest of X moves.
             if 2 * change * max(rate, 0.05) <= self._tolerance and (
-                _size(step) <= 100 * self._tolerance * _size(X)
+                length(step) <= 100 * self._tolerance * length(X)
             ):
                 self._wasted += max(iteration - 1, 0)
                 return X if self._is_stable(A - B @ XB.T, self._lyapunov) else None

@@ -89,7 +89,7 @@ def _model(
     if options.controller != "none" and full.ranks.norm(full.initial):
         _require_stabilisable(problem, full, log)
     if reducer is not None:
-        model = reduce_model(problem, full, reducer, options, options.progress or no_progress)
+        model = reduce_model(problem, reducer, options, options.progress or no_progress)
     for message in model.warnings if needed else ():
         log.add(message, message)
     return model if needed else None
