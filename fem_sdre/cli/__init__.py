@@ -1,5 +1,3 @@
 """The fem-sdre command."""
 
-from fem_sdre.cli.command import main
-
-__all__ = ["main"]
+from fem_sdre.cli.command import main as main

@@ -15,7 +15,6 @@ from typing import Any
 from fem_sdre.cli.arguments import parser, split_petsc
 from fem_sdre.core.atomic import require_file
 from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
-from fem_sdre.core.fenics import MissingFenicsError, require_fenics
 from fem_sdre.core.model import Progress, no_progress
 from fem_sdre.core.ranks import Ranks
 
@@ -29,13 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with redirect_stdout(sys.stdout if first else None):
             arguments = vars(parser().parse_args(ours))
-        require_fenics()
-    except (InputError, MissingFenicsError) as error:
+        from fem_sdre.core.backend import MPI, PETSc
+    except (InputError, ImportError) as error:
         if first:
             print(f"error: {error}", file=sys.stderr)
         return 2
-
-    from fem_sdre.core.backend import MPI, PETSc
 
     PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
     PETSc.Options().insertString(" ".join(petsc))

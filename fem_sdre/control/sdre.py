@@ -23,7 +23,7 @@ class RiccatiLaw:
         start = time.perf_counter()
         self.model, self._log, self._linear = model, briefing.log, linear
         self._certain = not briefing.learning and bool(model.ranks.norm(model.initial))
-        self._solver = model.gain_solver()
+        self._solver, self._rest = model.gain_solver(), np.zeros(len(model.setting.control_weight))
         self._gain: Array | None = None
         self.failure: NumericalError | None = None
         self.seconds = time.perf_counter() - start
@@ -32,12 +32,9 @@ class RiccatiLaw:
         self._solver.close()
 
     def feedback(self, x: Array, mu: Array, now: float) -> Feedback:
-        return Feedback(np.zeros(len(self.model.setting.control_weight)), self._gain_at(x, mu, now))
-
-    def _gain_at(self, x: Array, mu: Array, now: float) -> Array | None:
-        """The last good gain if this equation has no solution, and None if there has been none."""
+        """The last good gain if this equation has no solution, if there has been one."""
         if self._linear and self._gain is not None:
-            return self._gain
+            return Feedback(self._rest, self._gain)
         start = time.perf_counter()
         try:
             self._gain, self.failure = self._solver.gain(0 * x if self._linear else x, mu), None
@@ -51,4 +48,4 @@ class RiccatiLaw:
             )
         finally:
             self.seconds += time.perf_counter() - start
-        return self._gain
+        return Feedback(self._rest, self._gain)

@@ -1,5 +1,6 @@
 """Checks of the numbers that users hand over."""
 
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,15 +16,14 @@ def finite(what: str, value: Any) -> float:
     return float(value)
 
 
-def positive(what: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(what: str, value: Any, or_zero: bool = False) -> float:
     number = finite(what, value)
     if number < 0 or (number == 0 and not or_zero):
         raise InputError(f"{what} must be {'zero or ' if or_zero else ''}positive, not {value!r}.")
     return number
 
 
-def not_negative(what: str, value: Any) -> float:
-    return positive(what, value, or_zero=True)
+not_negative = partial(positive, or_zero=True)
 
 
 def whole(what: str, value: Any, least: int = 1) -> int:

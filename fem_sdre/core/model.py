@@ -12,6 +12,8 @@ from fem_sdre.core.ranks import Array, Ranks
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its total."""
+Parameters = Callable[[float], Array]
+"""All parameters at a time."""
 
 
 def no_progress(stage: str, done: int, total: int) -> None:

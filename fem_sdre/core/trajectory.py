@@ -1,11 +1,9 @@
 """A model's course in time, for the plant and for the snapshots."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Model, l2_norm
+from fem_sdre.core.model import Model, Parameters, l2_norm
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.stepper import ImplicitEuler
 
@@ -15,9 +13,7 @@ _BLOW_UP = 1e10
 class Trajectory:
     """Advances a model from its initial state. `parameters` gives mu at a time."""
 
-    def __init__(
-        self, model: Model, parameters: Callable[[float], Array], tolerance: float = 1e-9
-    ) -> None:
+    def __init__(self, model: Model, parameters: Parameters, tolerance: float = 1e-9) -> None:
         self.model, self._parameters = model, parameters
         self._stepper = ImplicitEuler(model, model.setting.dt, tolerance)
         self._no_input = np.zeros(len(model.setting.control_weight))

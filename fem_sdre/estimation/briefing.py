@@ -1,6 +1,5 @@
 """All that a controller is told. It never sees the plant."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from fem_sdre.core.checks import not_negative, positive, real_array
 from fem_sdre.core.errors import InputError, WarningLog
-from fem_sdre.core.model import Setting
+from fem_sdre.core.model import Parameters, Setting
 from fem_sdre.core.options import Options, option
 from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.model import ReducedModel
@@ -83,7 +82,7 @@ class Briefing:
     log: WarningLog
     reduced: ReducedModel | None
     full: "FullModel | None" = None
-    given: Callable[[float], Array] | None = None
+    given: Parameters | None = None
     regressor_noise: float = 0.0
     seed: int = 0
 

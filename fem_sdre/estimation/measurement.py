@@ -21,10 +21,6 @@ class State:
         self.basis, self._full, self._reduced = basis, full, reduced
         self.is_nodal = full is not None
 
-    @classmethod
-    def of(cls, model: Model, x: Array, basis: Basis | None) -> "State":
-        return cls(basis, reduced=x) if isinstance(model, ReducedModel) else cls(basis, full=x)
-
     @property
     def full(self) -> Array:
         if self._full is None:
@@ -54,10 +50,6 @@ class Readings:
 Measurement = State | Readings
 Sensor = Callable[[State, int], Measurement]
 """Measures the plant's true state at a step."""
-
-
-def exact_sensor(state: State, step: int) -> Measurement:
-    return state
 
 
 def nodal_sensor(noise: float, seed: int, keys: Array) -> Sensor:

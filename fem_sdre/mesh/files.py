@@ -1,7 +1,7 @@
 """From a mesh file to the arrays that DOLFINx takes, with a clear error where that fails."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -31,10 +31,6 @@ class MeshArrays:
     points: Array
     cells: Array
     groups: list[tuple[int, int, str | None, Array]]
-
-    def outline(self) -> "MeshArrays":
-        """What the ranks that do not read the file need."""
-        return replace(self, points=self.points[:0], cells=self.cells[:0])
 
 
 def read_arrays(path: Path) -> MeshArrays:

@@ -1,6 +1,6 @@
 """Distributed meshes with their groups of cells and facets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -71,8 +71,8 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Tag
     ranks, whole_file = Ranks(comm), []
 
     def read() -> MeshArrays:
-        whole_file.append(read_arrays(Path(path)))
-        return whole_file[0].outline()
+        whole_file.append(file := read_arrays(Path(path)))
+        return replace(file, points=file.points[:0], cells=file.cells[:0])  # for the other ranks
 
     outline = ranks.on_first(read)
     own = whole_file[0] if whole_file else outline

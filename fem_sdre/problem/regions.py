@@ -27,14 +27,10 @@ def require_region(what: str, value: object) -> Region:
 
 @dataclass(frozen=True)
 class _Union(Region):
-    members: tuple[Region, ...]
-
-    @property
-    def parts(self) -> tuple[Region, ...]:
-        return self.members
+    parts: tuple[Region, ...] = ()
 
     def __repr__(self) -> str:
-        return " | ".join(map(repr, self.members))
+        return " | ".join(map(repr, self.parts))
 
 
 @dataclass(frozen=True)

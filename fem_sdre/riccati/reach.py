@@ -10,18 +10,18 @@ UNREACHABLE = 1e-6
 """A mode with less reach than this would need a gain a million times the usual size."""
 
 
-def weakest_mode(A: Array, B: Array) -> tuple[float, complex]:
-    """The least reach of an unstable mode of x' = A x + B u, and that mode's eigenvalue.
+def require_reach(A: Array, B: Array, least: float = UNREACHABLE) -> None:
+    """Raise if an unstable mode of x' = A x + B u has less reach than `least`.
 
     The reach is the smallest singular value of [A - lambda I, B] on the unstable part, with the
     first block scaled to size one. Scale B's columns to size one before the call.
     """
     size = abs(A).max(initial=0.0)
     if not A.size:
-        return np.inf, 0j
+        return
     T, U, count = schur(A.T, sort=lambda real, imag: real >= -1e-13 * size)
-    if count == 0:
-        return np.inf, 0j
+    if not count:
+        return
     unstable, seen = T[:count, :count].T, U[:, :count].T @ B
     scale = max(np.linalg.norm(unstable, 2), 1e-7 * size) or 1.0
     reaches = []
@@ -29,12 +29,7 @@ def weakest_mode(A: Array, B: Array) -> tuple[float, complex]:
         if value.imag >= 0:
             pencil = np.hstack([(unstable - value * np.eye(count)) / scale, seen])
             reaches.append((float(np.linalg.svd(pencil, compute_uv=False)[-1]), complex(value)))
-    return min(reaches, key=lambda pair: pair[0])
-
-
-def require_reach(A: Array, B: Array, least: float = UNREACHABLE) -> None:
-    """Raise if an unstable mode has less reach than `least`."""
-    reach, value = weakest_mode(A, B)
+    reach, value = min(reaches, key=lambda pair: pair[0])
     if reach < least:
         eigenvalue = f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real:.4g}"
         raise NotStabilisableError(

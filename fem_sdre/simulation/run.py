@@ -1,6 +1,7 @@
 """A simulated experiment: model, controller, plant, simulate."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -30,11 +31,8 @@ from fem_sdre.simulation.plant import Plant
 @takes(RunOptions)
 def run(problem: Problem, **options: Any) -> Result:
     """Simulate the plant under u = -K(x; mu) x, while the unknown parameters mu are learnt."""
-    chosen, truth, start = (
-        RunOptions(**options),
-        require_problem(problem).values,
-        time.perf_counter(),
-    )
+    start, chosen = time.perf_counter(), RunOptions(**options)
+    truth = require_problem(problem).values
     truth(0.0)
     learning = chosen.estimator if problem.bounds else None
     law, estimator = LAWS[chosen.controller], _estimator(learning, chosen)
@@ -46,14 +44,11 @@ def run(problem: Problem, **options: Any) -> Result:
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"
         reduced = _model(problem, full, chosen, needed, log)
         online, given = time.perf_counter(), None if learning else truth
-        briefing = Briefing(
-            full.setting, chosen, log, reduced, full, given, chosen.regressor_noise, chosen.seed
-        )
+        noise = chosen.regressor_noise, chosen.seed
+        briefing = Briefing(full.setting, chosen, log, reduced, full, given, *noise)
         controller = stack.enter_context(closing(Controller.assembled(briefing, law, estimator)))
-        plant = stack.enter_context(
-            closing(Plant(full, reduced, truth, controller.sensors, chosen))
-        )
-        result = _simulate(full, plant, controller, chosen, folder, start, online)
+        plant = stack.enter_context(closing(Plant(full, controller, truth, chosen)))
+        result = _simulate(plant, controller, chosen, folder, (start, online))
 
         if folder is not None:
             folder.finish(result, np.array([truth(t) for t in result.times]))
@@ -110,16 +105,11 @@ def _require_stabilisable(problem: Problem, full: FullModel, log: WarningLog) ->
 
 
 def _simulate(
-    full: FullModel,
-    plant: Plant,
-    controller: Controller,
-    options: RunOptions,
-    folder: ResultFolder | None,
-    start: float,
-    online: float,
+    plant: Plant, controller: Controller, options: RunOptions, folder: Any, clock: Sequence[float]
 ) -> Result:
-    """`start` and `online` are the clock's readings when the run and its online stage began."""
-    rows, states, recording, reduced = [], [], 0.0, controller.briefing.reduced
+    """`clock` has the times at which the run and its online stage began."""
+    (start, online), full, reduced = clock, plant.full, controller.briefing.reduced
+    rows, states, recording = [], [], 0.0
     for row, state in closed_loop(plant, controller, options.holds_gain):
         pause = time.perf_counter()
         rows.append(row)
@@ -136,14 +126,7 @@ def _simulate(
     }
     times, costs, norms, inputs, outputs, means, stds = map(np.array, zip(*rows, strict=True))
     return Result(
-        cost=float(costs[-1]),
-        names=full.setting.names,
-        times=times,
-        norms=norms,
-        inputs=inputs[1:],
-        outputs=outputs,
-        means=means,
-        stds=stds,
+        *(float(costs[-1]), full.setting.names, times, norms, inputs[1:], outputs, means, stds),
         unknowns=full.space.unknowns,
         rank=None if reduced is None else reduced.rank,
         seconds=full.ranks.everyones(seconds)[0],
