@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run install test lint bench check-install
+.PHONY: run install test test-slow lint bench check-install
 
 run: $(READY)
 	$(BIN)/fem-sdre run allen-cahn --out results/allen-cahn
@@ -9,7 +9,10 @@ run: $(READY)
 install: $(READY)-dev
 
 test: $(READY)-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(READY)-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 lint: $(READY)-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,7 @@ from support import ROOT, python
 
 import fem_sdre as fs
 
+pytestmark = pytest.mark.slow
 SCENARIOS = ROOT / "scenarios"
 
 

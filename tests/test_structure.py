@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 
 import pytest
 from support import ROOT, python
@@ -9,32 +10,13 @@ from support import ROOT, python
 import fem_sdre as fs
 
 PACKAGE = ROOT / "fem_sdre"
-MAY_IMPORT = {
-    "core": set(),
-    "reduced": {"core"},
-    "loop": {"core", "reduced"},
-    "problem": {"core"},
-    "full": {"core", "reduced", "problem"},
-    "reduction": {"core", "reduced", "loop", "problem", "full"},
-    "report": {"core", "loop", "full"},
-    "options": {"core", "loop"},
-    "lqr": {"core", "reduced", "full"},
-    "offline": {"core", "reduced", "problem", "full", "reduction", "options"},
-    "online": {
-        "core",
-        "reduced",
-        "loop",
-        "problem",
-        "full",
-        "reduction",
-        "report",
-        "options",
-        "offline",
-    },
-    "arguments": {"core", "options"},
-    "cli": {"core", "problem", "report", "offline", "online", "arguments"},
-    "__main__": {"cli"},
-}
+ROOMS = [
+    *("core", "riccati", "mesh", "problem", "full", "reduced", "offline", "estimation"),
+    *("control", "report", "simulation", "cli"),
+]
+APART = {"mesh": {"riccati"}, "problem": {"riccati"}, "reduced": {"problem", "full"}}
+APART |= {room: {"problem", "offline"} for room in ("estimation", "control")}
+"""Earlier rooms that a room must do without."""
 
 
 def imports(path):
@@ -45,14 +27,23 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_one_way():
-    order = list(MAY_IMPORT)
-    assert all(order.index(b) < order.index(a) for a in order for b in MAY_IMPORT[a])
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+def test_nothing_lies_outside_the_rooms():
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    assert {path.parent.name for path in PACKAGE.glob("*/*.py")} == set(ROOMS)
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_point_one_way(room):
+    allowed = {*ROOMS[: ROOMS.index(room) + 1], "__version__"} - APART.get(room, set())
+    for path in (PACKAGE / room).rglob("*.py"):
         used = {name.split(".")[1] for name in imports(path) if name.startswith("fem_sdre.")}
-        if layer != "__init__":
-            assert used <= MAY_IMPORT[layer] | {layer, "__version__"}, path
+        assert used <= allowed, path
+
+
+def test_the_tests_and_the_contributors_page_follow_the_rooms():
+    assert {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")} == set(ROOMS)
+    page = (ROOT / "docs" / "contributing.md").read_text()
+    assert re.findall(r"^\| `(\w+)/`", page, re.M) == ROOMS
 
 
 def test_scenarios_use_the_public_api_alone():
@@ -66,8 +57,9 @@ def test_each_public_name_is_documented(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
 
 
-def test_the_lazy_names_are_the_public_ones():
-    assert sorted(fs._HOME) == sorted(fs.__all__)
+def test_type_checkers_see_the_names_that_are_loaded_lazily():
+    typed = [name for name in imports(PACKAGE / "__init__.py") if name.startswith("fem_sdre.")]
+    assert sorted(typed) == sorted(f"fem_sdre.{home}.{name}" for name, home in fs._HOME.items())
 
 
 def test_without_fenics_the_command_says_how_to_get_it():

@@ -8,6 +8,7 @@ from support import EXAMPLE, errors, trust_warnings
 
 import fem_sdre as fs
 
+pytestmark = pytest.mark.slow
 RUNS = {
     "uncontrolled": {"controller": "none"},
     "lqr": {"controller": "lqr"},

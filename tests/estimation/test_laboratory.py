@@ -9,6 +9,7 @@ from support import errors, trust_warnings
 
 import fem_sdre as fs
 
+pytestmark = pytest.mark.slow
 both = pytest.mark.parametrize("make", [fs.allen_cahn, fs.advection])
 
 
