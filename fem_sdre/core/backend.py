@@ -28,7 +28,7 @@ try:
 except (ImportError, RuntimeError) as error:
     raise ImportError(_HELP.format(why=error)) from None
 _scalar = dolfinx.default_scalar_type.__name__
-if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11) or _scalar != "float64":
+if dolfinx.__version__.split(".")[:2] != ["0", "11"] or _scalar != "float64":
     raise ImportError(_HELP.format(why=f"found {dolfinx.__version__} with {_scalar}"))
 
 

@@ -79,3 +79,13 @@ fs.run(fs.allen_cahn(8), controller="lqr", progress=check)
 """
     done = python("-c", script, ranks=2)
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("version", ["0.10.0", "0.12.0.dev0"])
+def test_only_the_dolfinx_that_was_tried_is_admitted(version):
+    script = (
+        f"from mpi4py import MPI; import dolfinx; dolfinx.__version__ = {version!r}\n"
+        "from fem_sdre.cli import main; raise SystemExit(main(['run', 'allen-cahn']))"
+    )
+    done = python("-c", script)
+    assert done.returncode == 2 and f"found {version}" in done.stderr
