@@ -1,37 +1,74 @@
 """Form compilation, with an error that says what to do."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import fcntl
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from dolfinx import fem
+from dolfinx import fem, jit
 from ufl.corealg.dag_traverser import DAGTraverser
 
 from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, Ranks
 
-_JIT = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"], "timeout": 120}
+_FLAGS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"]}
 
 
 @contextmanager
-def _explained(label: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise InputError(
-            f"The form of {label} could not be compiled: {str(error).strip()[:400]}. Check its "
-            "UFL, that a C compiler is installed, and that the cache ~/.cache/fenics is writable."
-        ) from None
+def _cache_lock(kind: int) -> Iterator[bool]:
+    """Compilers share this lock, which ends with its process. Yields whether it is held."""
+    with ExitStack() as stack:
+        held = False
+        with suppress(OSError):  # some file systems have no locks
+            folder = jit.get_options()["cache_dir"]
+            folder.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(open(folder / "fem_sdre.lock", "a+")), kind)
+            held = True
+        yield held
+
+
+def _clear_claim(error: Exception) -> bool:
+    """FFCx claims a form by creating its C file. A claim that outlasts every living compiler
+    is a killed one's, and is removed. Returns whether `error` was about a claim."""
+    found = re.search(r"timed out.*remove (.+\.c)\)", str(error))
+    if found is None:
+        return False
+    with _cache_lock(fcntl.LOCK_EX) as alone:
+        if alone and not Path(found[1] + ".cached").exists():
+            Path(found[1]).unlink(missing_ok=True)
+    return True
+
+
+def _compile(build: Callable[[dict[str, Any]], Any], comm: Any, label: str) -> Any:
+    ranks = Ranks(comm)
+    for patience in (1, 120):
+        try:
+            with _cache_lock(fcntl.LOCK_SH):
+                return build(_FLAGS | {"timeout": patience})
+        except Exception as error:
+            failure = error
+        if not ranks.on_first(partial(_clear_claim, failure)):
+            break
+    reason = ranks.everyones(str(failure).strip()[:400])[0]
+    raise InputError(
+        f"The form of {label} could not be compiled: {reason}. Check its UFL, that a C compiler "
+        "is installed, and that the cache ~/.cache/fenics is writable."
+    )
 
 
 def compile_form(form: Any, label: str) -> Any:
-    with _explained(label):
-        return fem.form(form, jit_options=_JIT)
+    comm = form.ufl_domain().ufl_cargo().comm
+    return _compile(lambda options: fem.form(form, jit_options=options), comm, label)
 
 
 def compile_expression(expression: Any, points: Array, mesh: Any, label: str) -> Any:
-    with _explained(label):
-        return fem.Expression(expression, points, comm=mesh.comm, jit_options=_JIT)
+    def build(options: dict[str, Any]) -> Any:
+        return fem.Expression(expression, points, comm=mesh.comm, jit_options=options)
+
+    return _compile(build, mesh.comm, label)
 
 
 def release_expressions(traverser: Any = DAGTraverser) -> None:
