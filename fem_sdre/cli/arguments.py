@@ -68,7 +68,7 @@ def split_petsc(arguments: list[str]) -> tuple[list[str], list[str]]:
     petsc: list[str] = []
     takes_value = False
     for word in arguments:
-        is_option = len(word) > 2 and word[0] == "-" and word[1].isalpha() and "_" in word
+        is_option = word == "-info" or (word[0:1] == "-" and word[1:2].isalpha() and "_" in word)
         (petsc if is_option or (takes_value and not word.startswith("--")) else ours).append(word)
         takes_value = is_option
     return ours, petsc

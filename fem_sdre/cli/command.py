@@ -1,5 +1,6 @@
 """The fem-sdre command: one message and one exit status, on any number of ranks."""
 
+import atexit
 import json
 import os
 import signal
@@ -8,7 +9,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with redirect_stdout(sys.stdout if first else None):
             arguments = vars(parser().parse_args(ours))
-        from fem_sdre.core.backend import MPI, PETSc
+        _start_petsc(petsc)
     except (InputError, ImportError) as error:
         if first:
             print(f"error: {error}", file=sys.stderr)
         return 2
 
-    PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
-    PETSc.Options().insertString(" ".join(petsc))
+    from fem_sdre.core.backend import MPI
+
+    if argv is None and arguments.get("json"):  # PETSc prints its reports as Python ends
+        atexit.register(_silence_output)
     ranks, farewell = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
     source = os.path.realpath(arguments["problem"])
     try:
@@ -46,6 +49,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(farewell, *_explain(error, source))
     farewell.Free()
     return 0
+
+
+def _start_petsc(words: list[str]) -> None:
+    """Options such as -log_view work only if PETSc has them as it starts."""
+    options = " ".join(f'"{word}"' if " " in word else word for word in words)
+    running, before = "petsc4py.PETSc" in sys.modules, os.environ.get("PETSC_OPTIONS", "")
+    os.environ["PETSC_OPTIONS"] = f"{before} {options}"
+    try:
+        from fem_sdre.core.backend import PETSc
+    finally:
+        os.environ["PETSC_OPTIONS"] = before
+    PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report
+    if running:
+        PETSc.Options().insertString(options)
+
+
+def _silence_output() -> None:
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+        os.dup2(2, 1)
 
 
 def _execute(arguments: dict[str, Any], ranks: Ranks) -> None:

@@ -26,6 +26,9 @@ try:
     from petsc4py import PETSc
     from slepc4py import SLEPc
 except (ImportError, RuntimeError) as error:
+    options = os.environ.get("PETSC_OPTIONS", "").strip()
+    if options and type(error).__module__.startswith("petsc4py"):
+        raise ImportError(f"PETSc could not start with the options {options}.") from None
     raise ImportError(_HELP.format(why=error)) from None
 _scalar = dolfinx.default_scalar_type.__name__
 if dolfinx.__version__.split(".")[:2] != ["0", "11"] or _scalar != "float64":

@@ -1,5 +1,7 @@
 """The command's answers to bad input and to numerical failure."""
 
+import json
+
 import pytest
 from support import ROOT, python
 
@@ -152,3 +154,17 @@ def test_petsc_options_choose_the_solvers(summary):
 def test_a_problem_file_in_another_encoding_is_refused(cli, tmp_path):
     (path := tmp_path / "problem.py").write_text("import fem_sdre", "utf-16")
     assert "UTF-16" in refusal(cli, "run", path)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_petscs_own_reports_leave_the_json_whole(ranks):
+    run = ["-m", "fem_sdre", "run", "allen-cahn", "--set", "cells=8", "--controller", "none"]
+    done = python(*run, "--json", "-log_view", "-sdre_riccati_pc_type", "gamg", ranks=ranks)
+    assert done.returncode == 0 and json.loads(done.stdout)["complete"]
+    assert "MatMult" in done.stderr and "sdre_riccati_pc_type" in done.stderr
+    assert "PETSC ERROR" not in done.stderr
+
+
+def test_options_that_petsc_cannot_start_with_are_named():
+    done = python("-m", "fem_sdre", "run", "allen-cahn", "-options_file", "absent.txt")
+    assert done.returncode == 2 and "absent.txt" in done.stderr and "conda" not in done.stderr
