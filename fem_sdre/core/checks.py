@@ -39,15 +39,19 @@ def of_type(what: str, value: Any, kind: Any, wanted: str) -> Any:
 
 
 def real_array(what: str, value: Any, *, allow_nan: bool = False) -> Array:
-    """A float copy of `value`, all of it finite."""
+    """A float copy of `value`, all of it finite. A masked entry counts as NaN."""
     try:
         if np.iscomplexobj(value):
             raise TypeError
+        if np.ma.isMaskedArray(value) or (
+            isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
+        ):
+            value = np.ma.array(value, dtype=float).filled(np.nan)
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must hold real numbers.") from None
     if np.isinf(array).any() or (not allow_nan and np.isnan(array).any()):
-        raise InputError(f"{what} holds values that are not finite.")
+        raise InputError(f"{what} holds values that are masked or not finite.")
     return array
 
 

@@ -110,3 +110,16 @@ def test_bad_input_leaves_the_controller_usable(recorded):
 def test_bad_options(recorded, options, message):
     with pytest.raises(fs.InputError, match=message):
         fs.Controller(recorded[0], **options)
+
+
+@pytest.mark.parametrize("pack", [lambda values: values, list])
+def test_a_masked_reading_is_a_missing_one(recorded, pack):
+    def second_input(reading):
+        controller = fs.Controller(recorded[0], sensors=[0.2, 0.5, 0.7], sensor_noise=0.002)
+        controller.step([0.18, 0.3, 0.24])
+        return controller.step(reading)
+
+    masked = pack(np.ma.masked_equal([0.18, -999, 0.24], -999))
+    assert second_input(masked) == second_input([0.18, np.nan, 0.24])
+    with pytest.raises(fs.InputError, match="masked"):
+        fs.Controller(recorded[0], sensors=masked)
