@@ -1,7 +1,7 @@
 """A low-rank Riccati solver that recycles its basis from one equation to the next.
 
 The leading columns are the rightmost eigenvectors of A: with them in the basis, a projected
-solution that stabilises cannot hide an unstable mode. See docs/method.md.
+solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
 """
 
 from collections.abc import Callable
