@@ -1,19 +1,35 @@
 """PETSc matrices and linear solvers that act on NumPy arrays of local rows."""
 
 from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import InputError, NumericalError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, Ranks
 
 _PLANE_MULTIGRID = {"pc_gamg_threshold": 0.02, "mg_levels_ksp_max_it": 1}
 """Faster than GAMG's defaults in 2D. In 3D its coarse matrices would be too dense."""
+_PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
+"""PETSc's own is the fastest, but runs on one rank and does not pivot."""
+_PIVOTING_LU = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": 200,  # per cent of spare room: a saddle point delays many pivots
+}
+_MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
+_SWEEPS = 40  # of equilibration: each gains a factor of two or more on a saddle point
+_BACKWARD_ERROR = 1e-10  # more than this, and elimination without pivoting has been unstable
 
 
 def _by_column(operation: Callable[[Any, Any], None], vectors: tuple[Any, Any], X: Array) -> Array:
+    if X.dtype.kind == "c":
+        return _by_column(operation, vectors, X.real) + 1j * _by_column(operation, vectors, X.imag)
     source, target = vectors
     result = np.empty(X.shape, order="F")
     for column, out in [(X, result)] if X.ndim == 1 else zip(X.T, result.T, strict=True):
@@ -21,6 +37,21 @@ def _by_column(operation: Callable[[Any, Any], None], vectors: tuple[Any, Any], 
         operation(source, target)
         out[:] = target.array_r
     return result
+
+
+def local_rows(mat: Any) -> scipy.sparse.csr_array:
+    """A copy of this rank's rows of an AIJ matrix, with global column numbers."""
+    starts, columns, values = mat.getValuesCSR()
+    shape = (len(starts) - 1, mat.getSize()[1])
+    return scipy.sparse.csr_array((values, columns, starts), shape=shape)
+
+
+def from_rows(rows: Any, comm: Any) -> Any:
+    """The square PETSc matrix of which this rank holds `rows`, a SciPy matrix."""
+    rows = scipy.sparse.csr_array(rows)
+    rows.sum_duplicates()
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=arrays, comm=comm)
 
 
 class Sparse:
@@ -43,34 +74,102 @@ class Sparse:
     def transposed(self) -> "Sparse":
         return Sparse(self.mat.transpose(PETSc.Mat()))
 
+    def absolute(self) -> "Sparse":
+        return Sparse(from_rows(abs(local_rows(self.mat)), self.mat.comm))
+
+    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+        """A copy, diag(rows) A diag(columns)."""
+        copy = Sparse(self.mat.copy())
+        right, left = copy._vectors
+        left.array_w[:], right.array_w[:] = rows, columns
+        copy.mat.diagonalScale(left, right)
+        return copy
+
+    def diagonal(self) -> Array:
+        return self.mat.getDiagonal(self._vectors[1]).array_r.copy()
+
     def absolute_row_sums(self) -> Array:
         starts, _, values = self.mat.getValuesCSR()
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        return np.bincount(rows, abs(values), len(starts) - 1)
+        return np.bincount(rows, abs(values), len(starts) - 1).astype(float)
 
 
-def solver_options(unknowns: int, dimension: int, ranks: int, rtol: float) -> dict[str, Any]:
-    """A direct solver while its fill-in is cheap, and algebraic multigrid beyond that."""
-    if dimension > 1 and unknowns > (150_000 if dimension == 2 else 15_000):
+def solver_options(
+    unknowns: int, dimension: int, ranks: int, rtol: float, pivoting: bool = False
+) -> dict[str, Any]:
+    """A direct solver while its fill-in is cheap, and algebraic multigrid beyond that.
+
+    With `pivoting`, as a saddle point needs, it is a direct solver that pivots, at any size.
+    """
+    if not pivoting and dimension > 1 and unknowns > (150_000 if dimension == 2 else 15_000):
         options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": 300, "pc_type": "gamg"}
         return options | (_PLANE_MULTIGRID if dimension == 2 else {})
-    if ranks == 1 and dimension:  # PETSc's own is the fastest, but does not pivot
-        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    return dict(_PIVOTING_LU if pivoting or ranks > 1 else _PLAIN_LU)
+
+
+def _inverse_power_of_two(sizes: Array) -> Array:
+    """Scaling by it adds no round-off. It is one where a size is zero or not finite."""
+    return np.ldexp(1.0, -np.frexp(np.where(np.isfinite(sizes), sizes, 0.0))[1])
+
+
+def _equilibration(matrix: Sparse, ranks: Ranks) -> tuple[Array, Array]:
+    """Factors that bring the sums of all rows and columns near one, by Sinkhorn's iteration."""
+    columns = _inverse_power_of_two(0 * matrix.diagonal())
+    with closing(matrix.absolute()) as sizes:
+        for _ in range(_SWEEPS):
+            rows = _inverse_power_of_two(sizes @ columns)
+            last, columns = columns, _inverse_power_of_two(sizes.transposed_times(rows))
+            if not ranks.sum(float((abs(np.log2(columns / last)) > 1).any())):
+                break
+    return rows, columns
 
 
 class Solver:
-    """Solves with a matrix that it owns. PETSc options under `prefix` override `defaults`."""
+    """Solves with a matrix that it owns. PETSc options under `prefix` override `defaults`.
+
+    The matrix is scaled first, so that no result depends on units. An LU factorisation without
+    pivoting is tested, and replaced by one with pivoting if it fails.
+    """
 
     def __init__(self, mat: Any, prefix: str, defaults: dict[str, Any]) -> None:
-        self._mat, self._prefix, self._vectors = mat, prefix, mat.createVecs()
-        self._ksp = PETSc.KSP().create(mat.comm)
-        self._ksp.setOperators(mat)
-        self._ksp.setOptionsPrefix(prefix)
+        self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, mat.createVecs()
+        self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
+        self._rows = self._columns = np.ones(1)
         options = PETSc.Options()
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
+        self.direct = defaults["pc_type"] == "lu"
+        if defaults != _PIVOTING_LU:
+            self._scale_diagonal()
+            if defaults != _PLAIN_LU or self._matrix.diagonal().all():
+                self._set_up(defaults)
+                if defaults != _PLAIN_LU or self._is_accurate():
+                    return
+        self._scale(*_equilibration(self._matrix, self._ranks))
+        self._set_up(_PIVOTING_LU)
+
+    def _scale(self, rows: Array, columns: Array) -> None:
+        """On a copy, since the matrix may share its values with an array of the caller's."""
+        with closing(self._matrix) as unscaled:
+            self._matrix = unscaled.scaled(rows, columns)
+        self._rows, self._columns = self._rows * rows, self._columns * columns
+
+    def _scale_diagonal(self) -> None:
+        """Multigrid gets one factor for all rows, which keeps constants near its null space."""
+        sizes = abs(self._matrix.diagonal())
+        if not self.direct:
+            sizes[:] = min(self._ranks.everyones(sizes[sizes > 0].min(initial=np.inf)))
+        if self._ranks.sum(float(((sizes > _MODERATE) | (sizes < 1 / _MODERATE)).any())):
+            factors = _inverse_power_of_two(np.sqrt(sizes))
+            self._scale(factors, factors)
+
+    def _set_up(self, defaults: dict[str, Any]) -> None:
+        mat, prefix, options = self._matrix.mat, self._prefix, PETSc.Options()
+        self._ksp.destroy()
+        self._ksp = PETSc.KSP().create(mat.comm)
+        self._ksp.setOperators(mat)
+        self._ksp.setOptionsPrefix(prefix)
         # Each matrix is set up once, and the workspace for doing it again would double multigrid.
         wanted = {prefix + key: value for key, value in defaults.items()} | {"mat_product_clear": 1}
         ours = [key for key in wanted if not options.hasName(key)]
@@ -87,15 +186,34 @@ class Solver:
             for key in ours:
                 del options[key]
 
+    def _is_accurate(self) -> bool:
+        """Whether one solve, with a rough right-hand side, is backward stable in every row."""
+        rhs = np.cos(np.arange(self._vectors[0].getLocalSize()))
+        try:
+            x = _by_column(partial(self._checked, self._ksp.solve), self._vectors, rhs)
+        except NumericalError:
+            return False
+        size = abs(local_rows(self._matrix.mat)) @ abs(x) + abs(rhs)
+        return bool((abs(self._matrix @ x - rhs) <= _BACKWARD_ERROR * size).all())
+
     def close(self) -> None:
-        for item in (self._ksp, *self._vectors, self._mat):
+        for item in (self._ksp, *self._vectors):
             item.destroy()
+        self._matrix.close()
 
     def solve(self, rhs: Array) -> Array:
-        return _by_column(self._solve, self._vectors, rhs)
+        return self._apply(self._ksp.solve, self._rows, self._columns, rhs)
 
-    def _solve(self, rhs: Any, solution: Any) -> None:
-        self._ksp.solve(rhs, solution)
+    def solve_transposed(self, rhs: Array) -> Array:
+        return self._apply(self._ksp.solveTranspose, self._columns, self._rows, rhs)
+
+    def _apply(self, solve: Any, before: Array, after: Array, rhs: Array) -> Array:
+        solution = _by_column(partial(self._checked, solve), self._vectors, (before * rhs.T).T)
+        np.multiply(solution.T, after, out=solution.T)
+        return solution
+
+    def _checked(self, solve: Any, rhs: Any, solution: Any) -> None:
+        solve(rhs, solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             raise NumericalError(
