@@ -1,9 +1,12 @@
-"""A^T X E + E^T X A - E^T X B B^T X E + C^T C = 0, projected on a basis V: X = V Y V^T."""
+"""A^T X E + E^T X A - E^T X B B^T X E + Q = 0, projected on a basis V: X = V Y V^T.
+
+Q is C^T C, plus a sparse weight if there is one.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from fem_sdre.core.errors import RiccatiError
 from fem_sdre.core.ranks import Array
@@ -29,9 +32,18 @@ class Solution:
         """The coordinates of X B."""
         return self.N @ self.B
 
-    def resolvent(self, shift: float, rhs: Array) -> Array:
-        closed_loop = self.A - self.B @ (self.B.T @ self.Z)
-        return 2 * np.linalg.solve(np.eye(len(rhs)) - closed_loop / shift, rhs)
+    @property
+    def K(self) -> Array:
+        return self.B.T @ self.Z
+
+    @property
+    def closed_loop(self) -> Array:
+        return self.A - self.B @ self.K
+
+    def resolvent(self, shift: complex, rhs: Array) -> Array:
+        """The part of `rhs` in the closed loop's modes near -shift, roughly."""
+        shifted = shift.conjugate() * np.eye(len(rhs)) - self.closed_loop
+        return 2 * shift.real * np.linalg.solve(shifted, rhs)
 
     def distance(self, XB: Array) -> float:
         """Relative, from an X B that may have coordinates in fewer columns."""
@@ -39,19 +51,43 @@ class Solution:
         return float(gap / (np.linalg.norm(self.XB) or 1.0))
 
 
+def _trajectory(solution: Solution) -> Array:
+    """The states and costates that follow an impulse of the inputs, and X B, each of size one."""
+    gramian = solve_continuous_lyapunov(solution.closed_loop, -solution.B @ solution.B.T)
+    squares, U = np.linalg.eigh(gramian)
+    states = U * np.sqrt(abs(squares))
+    parts = states, solution.N @ states, solution.XB
+    return np.hstack([part / (np.linalg.norm(part) or 1.0) for part in parts])
+
+
 class Galerkin(Subspace):
     """The basis, with what stays the same from one equation to the next."""
 
-    def __init__(self, pencil: Pencil, C: Array, tolerance: float) -> None:
+    def __init__(self, pencil: Pencil, C: Array, weight: Sparse | None, tolerance: float) -> None:
         super().__init__(pencil)
-        self.C, self.tolerance = C, tolerance
+        self.C, self.weight, self.tolerance = C, weight, tolerance
+        self.two_sided = weight is not None
+        """Whether the basis holds the closed loop's response to B, and not only X's range."""
+
+    def states(self, G: Array) -> Array:
+        return self.pencil.as_states(self.times(G))
+
+    def cost(self, X: Array) -> Array:
+        """Q X."""
+        if X.dtype.kind == "c":
+            return self.cost(X.real) + 1j * self.cost(X.imag)
+        image = (self.ranks.sum(self.C @ X).T @ self.C).T
+        return image if self.weight is None else image + self.weight @ X
 
     def rebase(self, Y: Array | None) -> None:
         """After V has changed. The next solve starts from Y."""
         self.E = self.project(self.pencil.E)
         self.E_inverse = np.linalg.inv(self.E)
-        self._CV = self.ranks.sum(self.C @ self.columns)
+        self._CV = self.ranks.sum(self.C @ self.pencil.as_states(self.columns))
         self._Q = self._CV.T @ self._CV
+        if self.weight is not None:
+            weighted = self.tested(self.weight @ self.pencil.as_states(self.columns))
+            self._Q += (weighted + weighted.T) / 2
         start = None if Y is None else self.E.T @ Y @ self.E
         self._dense = WarmRiccati(min(_SHARE * self.tolerance, 1e-5), start)
         self.checked: tuple[Array, Array] | None = None
@@ -75,7 +111,24 @@ class Galerkin(Subspace):
         F = A.transposed_times(both[:, : G.shape[1]])
         F -= self.pencil.E.transposed_times(both[:, G.shape[1] :])
         F += ((self._CV @ G).T @ self.C).T
-        return F
+        return F if self.weight is None else F + self.weight @ self.states(G)
+
+    def corrections(
+        self, A: Sparse, B: Array, solution: Solution, shift: complex
+    ) -> tuple[Array, Array]:
+        """What the basis lacks, at the rates near `shift`, of a state and of its costate.
+
+        X B is the first costate of the optimal trajectory that starts from E^-1 B. So the gain is
+        right once the basis holds that trajectory, whatever the rank of X.
+        """
+        pencil, E = self.pencil, self.pencil.E
+        G = solution.resolvent(shift, solution.B)
+        x, u = self.states(G), 2 * shift.real * np.eye(B.shape[1]) - solution.K @ G
+        state = pencil.respond(shift, B @ u + A @ x - shift.conjugate() * (E @ x))
+        state -= self.states(self.E_inverse @ self.dot(E @ state))
+        moved = solution.N @ (self.E_inverse @ self.dot(A @ state))
+        load = self.residual(A, solution, G) + self.cost(state)
+        return state, pencil.solve(shift, load + E.transposed_times(self.times(moved)))
 
     def residual_norm(self, A: Sparse, solution: Solution) -> float:
         """|residual| / (|C^T C| + |K^T K|) in the Frobenius norm, from the residual's factors."""
@@ -90,9 +143,10 @@ class Galerkin(Subspace):
         return float(norm(half + half.T + R[:, 2 * k :] @ R[:, 2 * k :].T) / (size or 1.0))
 
     def compress(self, B: Array, solution: Solution, k: int) -> Solution | None:
-        """Keep the first k columns, and the leading directions of X."""
+        """Keep the first k columns, and the directions that matter most to the gain."""
         Y = solution.N @ self.E_inverse
-        U = np.linalg.svd(np.hstack([Y[k:], solution.XB[k:]]), full_matrices=False)[0]
+        needed = _trajectory(solution) if self.two_sided else np.hstack([Y, solution.XB])
+        U = np.linalg.svd(needed[k:], full_matrices=False)[0]
         U, projected = block_diag(np.eye(k), U), self.E @ solution.A
         fewest, most = k, self.size
         while most - fewest > 2:  # bisect for the fewest columns that leave the gain as it is

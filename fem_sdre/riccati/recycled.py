@@ -20,11 +20,15 @@ _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
+_LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
 _STALE = 10  # rounds, after which the frozen operator has stopped helping
 
 
 class RecycledRiccati:
-    """`tolerance` is the relative accuracy of the gain, and `least_reach` as in `require_reach`."""
+    """`tolerance` is the relative accuracy of the gain, and `least_reach` as in `require_reach`.
+
+    The state costs C^T C + weight. C may have no rows, and the caller closes `weight`.
+    """
 
     def __init__(
         self,
@@ -33,9 +37,10 @@ class RecycledRiccati:
         tolerance: float,
         least_reach: float,
         find_modes: Callable[[Pencil, Sparse, Array | None, int], Modes] = rightmost_modes,
+        weight: Sparse | None = None,
     ) -> None:
-        self._pencil, self._space = pencil, Galerkin(pencil, C, tolerance)
-        self.krylov, self._tolerance = Krylov(self._space), tolerance
+        self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
+        self.krylov = Krylov(self._space)
         self.least_reach, self._find_modes = least_reach, find_modes
         self._sensitivities = [_SENSITIVITY[0]]
         self._compact_size, self._idle, self._in_reach = 0, 0, True
@@ -54,7 +59,7 @@ class RecycledRiccati:
         self._in_reach = True
         solution = self._space.solve(projected, B)
         drift = self._drift(A, solution)
-        if solution is None or drift * max(self._sensitivities) > _DRIFT * self._tolerance:
+        if solution is None or drift * max(self._sensitivities) > _DRIFT * self._space.tolerance:
             solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
         elif self._idle == _IDLE and self._space.size > self._compact_size + _IDLE_SPARE:
             solution = self._converge(A, B, solution, drift, 0)
@@ -81,6 +86,10 @@ class RecycledRiccati:
         space.rotate(np.linalg.qr(space.coordinates(self.modes.W), mode="complete")[0])
         if start is None:
             space.include(pencil.solve(pencil.shift, space.C.T))
+        if space.two_sided:
+            response = pencil.respond(pencil.shift, B)
+            costate = pencil.solve(pencil.shift, space.cost(response))
+            space.include(np.hstack([response / pencil.metric, costate]))
         space.rebase(None)
         projected, k = space.project(A), len(self.modes.T)
         self._frozen_block = projected[:k, :k]
@@ -108,19 +117,25 @@ class RecycledRiccati:
                 change = solution.distance(before.XB)
                 moved += change or 0.5 * expected
                 weight = _UNTRIED if len(krylov.shifts) > shifts else _TRIED
-                if max(change, weight * expected) <= _SETTLED * self._tolerance:
+                if max(change, weight * expected) <= _SETTLED * space.tolerance:
                     break
+                if space.weight is not None and space.size > _LARGE:
+                    reached = max(change, weight * expected) / _SETTLED
+                    space.tolerance = max(space.tolerance, min(reached, _GOOD_ENOUGH))
         else:
             raise krylov.no_convergence()
         if 0 < drift < np.inf:
             found = float(np.clip(moved / drift, *_SENSITIVITY[1:]))
             self._sensitivities = [*self._sensitivities[-2:], found]
+        if space.two_sided and not self._compact_size:
+            self._compact_size = space.size
         if space.size > (self._compact_size + spare if self._compact_size else _FIRST_SPARE):
             compressed, self._compact_size = (
                 space.compress(B, solution, len(self.modes.T)),
                 space.size,
             )
             solution = compressed or krylov.rescue(A, B)
-        G = solution.resolvent(self._pencil.shift, solution.B)
-        space.checked = G, space.residual(A, solution, G)
+        if not space.two_sided:  # or else every gain is checked in full
+            G = solution.resolvent(self._pencil.shift, solution.B)
+            space.checked = G, space.residual(A, solution, G)
         return solution

@@ -34,7 +34,7 @@ class Modes:
         return self.T.diagonal()
 
     def require_reach(self, pencil: Pencil, B: Array, least: float) -> None:
-        lengths, k = pencil.dual_lengths(B), self.unstable
+        lengths, k = pencil.input_lengths(B), self.unstable
         seen = pencil.ranks.dot(self.W[:, :k], B) / np.where(lengths > 0, lengths, 1.0)
         require_reach(self.T[:k, :k].T, seen, least)
 
@@ -52,7 +52,7 @@ def _ordered(T: Array, zero: float) -> tuple[Array, Array, int]:
 
 def _ritz_matrix(space: Subspace, E: Sparse, AT: Sparse) -> Array:
     try:
-        return np.linalg.solve(space.project(E).T, space.project(AT))
+        return np.linalg.solve(space.project(E).T, space.tested(space.image(AT)))
     except np.linalg.LinAlgError:
         raise RiccatiError("E is singular. Eliminate the algebraic constraints first.") from None
 

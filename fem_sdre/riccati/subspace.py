@@ -59,7 +59,15 @@ class Subspace:
 
     def times(self, G: Array) -> Array:
         """V G, with contiguous columns."""
+        if G.dtype.kind == "c":
+            return self.times(G.real) + 1j * self.times(G.imag)
         return (G.T @ self.columns.T).T
+
+    def dot(self, F: Array) -> Array:
+        """V^T F."""
+        if F.dtype.kind == "c":
+            return self.dot(F.real.copy()) + 1j * self.dot(F.imag.copy())
+        return self.ranks.dot(self.columns, F)
 
     def image(self, A: Sparse) -> Array:
         """A V, as a view that is good until the next call."""
@@ -68,9 +76,15 @@ class Subspace:
         self._bases[0].matMult(A.mat, self._bases[1])
         return self._W[:, : self.size]
 
+    def tested(self, F: Array) -> Array:
+        """U^T F, where U holds the states that correspond to V."""
+        return self.ranks.dot(self.columns, self.pencil.as_states(F))
+
     def project(self, A: Sparse) -> Array:
-        """V^T A V."""
-        return self.ranks.dot(self.columns, self.image(A))
+        """V^T A U."""
+        pencil = self.pencil
+        image = A @ pencil.as_states(self.columns) if pencil.scaled else self.image(A)
+        return self.ranks.dot(self.columns, image)
 
     def coordinates(self, W: Array) -> Array:
         return self.ranks.dot(self.columns, self.pencil.weights[:, None] * W)

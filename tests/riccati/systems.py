@@ -1,0 +1,141 @@
+"""Finite element matrices built by hand, and dense answers to compare the solvers with."""
+
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from fem_sdre.core.sparse import Sparse, from_rows, solver_options
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.riccati.reach import UNREACHABLE
+from fem_sdre.riccati.recycled import RecycledRiccati
+
+
+@dataclass
+class System:
+    """E x' = A x + B u, at the cost |C x|^2 + x^T weight x + |u|^2."""
+
+    E: object
+    A: object
+    B: np.ndarray
+    C: np.ndarray = None
+    weight: object = None
+    shift: float = 1.0
+    scales: np.ndarray = None
+
+    def __post_init__(self):
+        self.B = self.B.reshape(self.A.shape[0], -1)
+        self.C = np.zeros((0, len(self.B))) if self.C is None else np.atleast_2d(self.C)
+
+    @property
+    def Q(self):
+        return self.C.T @ self.C + (0 if self.weight is None else self.weight.toarray())
+
+
+def line(cells, length=1.0, ends=slice(1, -1)):
+    """The nodes of linear elements, and the matrices of (u, v), (u', v') and (u', v)."""
+    h, n = length / cells, cells + 1
+
+    def assemble(element):
+        first = np.arange(cells)
+        at = np.add.outer([0, 0, 1, 1], first).ravel(), np.add.outer([0, 1, 0, 1], first).ravel()
+        return sp.csr_array((np.repeat(element, cells), at), shape=(n, n))[ends, ends]
+
+    elements = h / 6 * np.array([2, 1, 1, 2]), np.array([1, -1, -1, 1]) / h, [-0.5, 0.5, -0.5, 0.5]
+    return np.linspace(0, length, n)[ends], *map(assemble, elements)
+
+
+def times(M, coefficient):
+    """The mass matrix with a coefficient."""
+    return (sp.diags_array(coefficient) @ M + M @ sp.diags_array(coefficient)) / 2
+
+
+def box(x, M, low, high):
+    return M @ ((low <= x) & (x <= high)).astype(float)
+
+
+def exact_gain(system):
+    A, B = (np.linalg.solve(system.E.toarray(), part) for part in (system.A.toarray(), system.B))
+    return B.T @ scipy.linalg.solve_continuous_are(A, B, system.Q, np.eye(B.shape[1]))
+
+
+def exact_eigenvalues(system):
+    values = scipy.linalg.eigvals(system.A.toarray(), system.E.toarray())
+    values = values[abs(values) < 1e11]
+    return values[np.lexsort((-values.imag, -values.real))]
+
+
+class Distributed:
+    """A system's rows on this rank, as the solvers take them."""
+
+    def __init__(self, system, stack, options):
+        comm, n, self._stack = MPI.COMM_WORLD, len(system.B), stack
+        self.rows = slice(n * comm.rank // comm.size, n * (comm.rank + 1) // comm.size)
+        options = options or solver_options(n, 1, comm.size, 0, not system.E.diagonal().all())
+        keys = np.arange(n, dtype=np.uint64)[self.rows]
+        scales = None if system.scales is None else system.scales[self.rows]
+        self.pencil = Pencil(self.sparse(system.E), keys, system.shift, options, scales)
+        stack.enter_context(closing(self.pencil))
+        self.A, self.B, self.C = self.sparse(system.A), system.B[self.rows], system.C[:, self.rows]
+        self.weight = None if system.weight is None else self.sparse(system.weight)
+
+    def sparse(self, matrix):
+        mat = from_rows(sp.csr_array(matrix)[self.rows], MPI.COMM_WORLD)
+        return self._stack.enter_context(closing(Sparse(mat)))
+
+
+@contextmanager
+def distributed(system, options=None):
+    with ExitStack() as stack:
+        yield Distributed(system, stack, options)
+
+
+def recycled_gains(systems, tolerance=1e-5, options=None):
+    """The gains of a sequence that shares E and the cost, whole on every rank."""
+    with distributed(systems[0], options) as first:
+        solver = RecycledRiccati(first.pencil, first.C, tolerance, UNREACHABLE, weight=first.weight)
+        with closing(solver):
+            gains = [solver.gain(first.sparse(s.A), s.B[first.rows]) for s in systems]
+        return [first.pencil.ranks.stack(gain.T).T for gain in gains]
+
+
+def heat(cells=100, growth=15.0, centre=0.3, drift=0.0):
+    """An unstable rod, heated around `centre`, whose whole state costs."""
+    x, M, K, D = line(cells)
+    B = 10 * M @ np.exp(-(((x - centre) / 0.1) ** 2))
+    return System(M, growth * M - K - drift * D, B, weight=M, shift=3.0)
+
+
+def boundary_rod(cells=200, height=50.0):
+    """y' = y_xx + height cos(8 arccos x) y, where the input is y(1)."""
+    x, M, K, _ = line(cells)
+    B = cells * np.eye(cells - 1)[-1] / 0.1**0.5
+    return System(M, times(M, height * np.cos(8 * np.arccos(x))) - K, B, weight=M, shift=10.0)
+
+
+def brusselator(cells=80, length=1.0):
+    x, M, K, _ = line(cells)
+    K = K / length**2
+    A = sp.block_array([[4.45 * M - 0.008 * K, 4 * M], [-5.45 * M, -4 * M - 0.004 * K]])
+    E = sp.block_diag([M, M])
+    return System(E, A, np.r_[box(x, M, 0.2, 0.5), 0 * x] / 0.1**0.5, weight=E, shift=0.5)
+
+
+def ginzburg_landau(cells=200, growth=0.37):
+    x, M, K, D = line(cells, 50.0)
+    own, cross = -2 * D - K + times(M, growth - 0.005 * (x - 25) ** 2), 0.4 * D - K
+    E, shape = sp.block_diag([M, M]), 7 * M @ np.exp(-((x - 25 + 2.01498) ** 2) / 0.32)
+    A = sp.block_array([[own, cross], [-cross, own]])
+    return System(E, A, np.kron(np.eye(2), shape[:, None]), weight=E, shift=1 / 3)
+
+
+def fitzhugh_nagumo(cells=100):
+    """The recovery field does not diffuse, so eigenvalues cluster at -0.04."""
+    x, M, K, _ = line(cells, ends=slice(None))
+    A = sp.block_array([[0.3 * M - 0.02 * K, -M], [0.08 * M, -0.04 * M]])
+    E = sp.block_diag([M, M])
+    return System(E, A, np.r_[box(x, M, 0.1, 0.4), 0 * x], weight=E, shift=0.2)
