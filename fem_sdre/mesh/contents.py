@@ -8,6 +8,8 @@ from fem_sdre.core.ranks import Array
 _SHAPES = "point interval triangle quadrilateral tetrahedron hexahedron prism pyramid"
 CORNERS = dict(zip(_SHAPES.split(), (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
 DIMENSION = dict(zip(CORNERS, (0, 1, 2, 2, 3, 3, 3, 3), strict=True))
+ENTITY = ("point", "curve", "surface", "volume")
+"""What Gmsh calls a part of the geometry, by its dimension."""
 
 
 class Block(NamedTuple):
@@ -18,10 +20,27 @@ class Block(NamedTuple):
     tags: tuple[int, ...] = ()
 
 
+class StatedLink(NamedTuple):
+    """One entity as the periodic copy of another, with as much as the file says about them.
+
+    `pairs` has rows (copy, original) of nodes, and `affine` is 4 x 4. `copies` and `originals`
+    are the nodes that are known to lie on the two entities.
+    """
+
+    dim: int
+    entities: tuple[int, int]
+    pairs: Array
+    affine: Array | None
+    copies: Array
+    originals: Array
+
+
 @dataclass
 class FileContents:
-    """The blocks' nodes index `points`. `names` is keyed by (dimension, tag)."""
+    """All nodes index `points`. `names` is keyed by (dimension, tag)."""
 
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    links: list[StatedLink] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)

@@ -11,6 +11,7 @@ from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.contents import CORNERS, DIMENSION, FileContents
 from fem_sdre.mesh.gmsh import parse_gmsh
+from fem_sdre.mesh.periodic import PeriodicLink, complete_links
 from fem_sdre.mesh.xdmf import parse_xdmf
 
 _NODES_BY_DEGREE = {
@@ -31,6 +32,8 @@ class MeshArrays:
     points: Array
     cells: Array
     groups: list[tuple[int, int, str | None, Array]]
+    periodic: tuple[PeriodicLink, ...]
+    warnings: tuple[str, ...]
 
 
 def read_arrays(path: Path) -> MeshArrays:
@@ -87,12 +90,12 @@ def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
     while gdim > tdim and abs(points[:, gdim - 1]).max() <= 1e-13 * abs(points).max():
         gdim -= 1
     permutation = getattr(dolfinx.cpp.io, f"perm_{node_order}")(dolfinx.mesh.to_type(shape), width)
+    points = np.ascontiguousarray(points[:, :gdim])
+    cells = np.ascontiguousarray(cells.reshape(-1, width)[:, permutation], dtype=np.int64)
+    periodic, warnings = complete_links(contents, renumber, points, cells, shape, degree)
+    groups = [(*k, contents.names.get(k), np.concatenate(members[k])) for k in sorted(members)]
     return MeshArrays(
-        shape,
-        degree,
-        np.ascontiguousarray(points[:, :gdim]),
-        np.ascontiguousarray(cells.reshape(-1, width)[:, permutation], dtype=np.int64),
-        [(*key, contents.names.get(key), np.concatenate(members[key])) for key in sorted(members)],
+        shape, degree, points, cells, groups, periodic, (*contents.warnings, *warnings)
     )
 
 

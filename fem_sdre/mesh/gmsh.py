@@ -6,12 +6,14 @@ one physical group for each entity.
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
-from fem_sdre.mesh.contents import Block, FileContents
+from fem_sdre.mesh.contents import DIMENSION, Block, FileContents, StatedLink
+from fem_sdre.mesh.gmsh_sections import Numbers, Sections, numbers_in, whole_numbers
 
 _NODES_BY_TYPE = {
     "point": {15: 1},
@@ -24,42 +26,110 @@ _NODES_BY_TYPE = {
     "pyramid": {7: 5, 14: 14, 19: 13},
 }
 _TYPES = {code: (shape, n) for shape, codes in _NODES_BY_TYPE.items() for code, n in codes.items()}
+_NONE = np.empty(0, dtype=np.int64)
+
+Entity = tuple[int, int]
+"""A part of the geometry: its dimension and its number."""
 
 
-class _Numbers:
-    """The numbers of one section, read in order."""
+def parse_gmsh(data: bytes) -> FileContents:
+    sections = Sections(data)
+    if sections.bodies["PartitionedEntities"]:
+        raise InputError("The mesh is partitioned. Save it whole: it is distributed when read.")
+    file = _File()
+    if sections.version == "4.1":
+        file.read_41(sections)
+    else:
+        file.read_22(sections)
+    if not file.labels or not sections.bodies["Elements"]:
+        raise ValueError("it has no nodes or no elements")
+    points, rows = np.concatenate(file.points), _Rows(np.concatenate(file.labels))
+    blocks = [block._replace(nodes=rows(block.nodes)) for block in file.blocks]
+    if any((block.nodes < 0).any() for block in blocks):
+        raise ValueError("an element names a node that does not exist")
+    links = []
+    for dim, entities, affine, labels in _periodic(sections):
+        pairs, sides = rows(labels), [rows(file.closure((dim, entity))) for entity in entities]
+        copies, originals = (side[side >= 0] for side in sides)
+        pairs = pairs[(pairs >= 0).all(axis=1)]
+        links.append(StatedLink(dim, entities, pairs, affine, copies, originals))
+    names = _names(b"".join(sections.bodies["PhysicalNames"]))
+    return FileContents(points, blocks, names, links)
 
-    def __init__(self, body: bytes, types: dict[str, str] | None) -> None:
-        self._types, self._at = types, 0
-        self._body = body
-        self._values = np.fromstring(body, sep=" ") if types is None else np.empty(0)
 
-    def take(self, kind: str, count: int) -> Array:
-        """`kind` is "int", "size" or "real"."""
-        if count < 0:
-            raise ValueError("a count is negative")
-        if self._types is None:
-            values = self._values[self._at : self._at + count]
-            self._at += count
-            if len(values) < count:
-                raise ValueError("a section ends early")
-        else:
-            values = np.frombuffer(self._body, self._types[kind], count, self._at)
-            self._at += values.nbytes
-        return values.astype(float if kind == "real" else np.int64)
+class _Rows:
+    """Turns the labels of nodes into their places in the file, or -1."""
 
-    def one(self, kind: str) -> int:
-        return int(self.take(kind, 1)[0])
+    def __init__(self, labels: Array) -> None:
+        self._sorted, self._places = np.unique(labels, return_index=True)
+        if not len(labels):
+            raise InputError("It has no nodes. Mesh the geometry before saving it.")
+
+    def __call__(self, labels: Array) -> Array:
+        found = np.searchsorted(self._sorted, labels) % len(self._sorted)
+        return np.where(self._sorted[found] == labels, self._places[found], -1)
 
 
-def _section(data: bytes, name: str) -> bytes | None:
-    start = re.search(rb"(?:^|\n)\$" + name.encode() + rb"[ \t]*\r?\n", data)
-    if start is None:
-        return None
-    end = data.find(b"$End" + name.encode(), start.end())
-    if end < 0:
-        raise ValueError(f"its ${name} section has no end")
-    return data[start.end() : end]
+class _File:
+    """Collects nodes, elements and entities. Nodes go by their labels."""
+
+    def __init__(self) -> None:
+        self.labels: list[Array] = []
+        self.points: list[Array] = []
+        self.blocks: list[Block] = []
+        self.groups: dict[Entity, tuple[int, ...]] = {}
+        self._bounds: dict[Entity, set[int]] = {}
+        self._nodes_on: dict[Entity, list[Array]] = defaultdict(list)
+
+    def closure(self, entity: Entity) -> Array:
+        """The nodes that the file places on an entity or on its boundary."""
+        found, level = [_NONE], {entity[1]}
+        for dim in range(entity[0], -1, -1):
+            found += [nodes.ravel() for key in level for nodes in self._nodes_on[dim, key]]
+            level = {bound for key in level for bound in self._bounds.get((dim, key), ())}
+        return np.unique(np.concatenate(found))
+
+    def _add(self, entity: int, block: Block) -> None:
+        self.blocks.append(block)
+        self._nodes_on[DIMENSION[block.shape], entity].append(block.nodes)
+
+    def read_41(self, sections: Sections) -> None:
+        for numbers in sections.numbers("Entities"):
+            for dim, count in enumerate(numbers.take("size", 4)):
+                for _ in range(count):
+                    key = dim, numbers.one("int")
+                    numbers.take("real", 6 if dim else 3)
+                    self.groups[key] = tuple(_listed(numbers))
+                    self._bounds[key] = _listed(numbers) if dim else set()
+        for numbers in sections.numbers("Nodes"):
+            for _ in range(numbers.take("size", 4)[0]):
+                dim, entity, parametric = numbers.take("int", 3).tolist()
+                count, width = numbers.one("size"), 3 + dim * parametric
+                self.labels.append(numbers.take("size", count))
+                self.points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
+                self._nodes_on[dim, entity].append(self.labels[-1])
+            numbers.finish()
+        for numbers in sections.numbers("Elements"):
+            for _ in range(numbers.take("size", 4)[0]):
+                dim, entity, code = numbers.take("int", 3).tolist()
+                count, (shape, width) = numbers.one("size"), _element_type(code)
+                rows = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)
+                self._add(entity, Block(shape, rows[:, 1:], self.groups.get((dim, entity), ())))
+            numbers.finish()
+
+    def read_22(self, sections: Sections) -> None:
+        for count, body in sections.counted("Nodes"):
+            labels, points = _nodes_22(count, body, sections.types)
+            self.labels.append(labels)
+            self.points.append(points)
+        for count, body in sections.counted("Elements"):
+            for (code, tag, entity), nodes in _elements_22(count, body, sections.types).items():
+                self._add(entity, Block(_TYPES[code][0], np.array(nodes), (tag,) if tag else ()))
+
+
+def _listed(numbers: Numbers) -> set[int]:
+    """A count and as many tags, without the signs that give their orientation."""
+    return set(abs(numbers.take("int", numbers.one("size"))).tolist())
 
 
 def _element_type(code: int) -> tuple[str, int]:
@@ -68,101 +138,36 @@ def _element_type(code: int) -> tuple[str, int]:
     return _TYPES[code]
 
 
-def parse_gmsh(data: bytes) -> FileContents:
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # as PowerShell redirects text
-        data = data.decode("utf-16").encode()
-    data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
-    header = _section(data, "MeshFormat")
-    if header is None:
-        raise ValueError("it has no $MeshFormat section")
-    line, _, marker = header.partition(b"\n")
-    version, binary, size = line.decode().split()
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise InputError(f"MSH version {version} is not supported. Save it as 4.1 or 2.2.")
-    if _section(data, "PartitionedEntities") is not None:
-        raise InputError("The mesh is partitioned. Save it whole: it is distributed when read.")
-    order = "<" if marker[:1] == b"\x01" else ">"
-    types = {"int": f"{order}i4", "size": f"{order}u{size}", "real": f"{order}f8"}
-    types_or_text = types if binary == "1" else None
-    nodes, elements = _section(data, "Nodes"), _section(data, "Elements")
-    if nodes is None or elements is None:
-        raise ValueError("it has no nodes or no elements")
-    if version == "4.1":
-        entities = _section(data, "Entities")
-        groups = {} if entities is None else _entities_41(_Numbers(entities, types_or_text))
-        labels, points = _nodes_41(_Numbers(nodes, types_or_text))
-        blocks = _elements_41(_Numbers(elements, types_or_text), groups)
-    else:
-        labels, points = _nodes_22(nodes, types_or_text)
-        blocks = _elements_22(elements, types_or_text)
-    by_label = np.argsort(labels)
-    for i, block in enumerate(blocks):
-        rows = by_label[np.searchsorted(labels, block.nodes, sorter=by_label) % len(labels)]
-        if (labels[rows] != block.nodes).any():
-            raise ValueError("an element names a node that does not exist")
-        blocks[i] = block._replace(nodes=rows)
-    return FileContents(points, blocks, _names(_section(data, "PhysicalNames") or b""))
-
-
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     try:
         text = body.decode()
     except UnicodeDecodeError:
         text = body.decode("latin-1")
-    entries = re.findall(r'^\s*(\d+)\s+(-?\d+)\s+"(.*)"', text, flags=re.MULTILINE)
+    entries = re.findall(r'^[ \t]*([0-3])[ \t]+(-?\d+)[ \t]+"(.*)"', text, flags=re.MULTILINE)
     return {(int(dim), abs(int(tag))): name for dim, tag, name in entries}
 
 
-def _entities_41(numbers: _Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
-    groups = {}
-    for dim, count in enumerate(numbers.take("size", 4)):
-        for _ in range(count):
-            entity = numbers.one("int")
-            numbers.take("real", 6 if dim else 3)
-            groups[dim, entity] = tuple(abs(numbers.take("int", numbers.one("size"))).tolist())
-            if dim:
-                numbers.take("int", numbers.one("size"))
-    return groups
-
-
-def _nodes_41(numbers: _Numbers) -> tuple[Array, Array]:
-    labels, points = [], []
-    for _ in range(numbers.take("size", 4)[0]):
-        dim, _, parametric = numbers.take("int", 3)
-        count, width = numbers.one("size"), 3 + dim * parametric
-        labels.append(numbers.take("size", count))
-        points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
-    return np.concatenate(labels), np.concatenate(points)
-
-
-def _elements_41(numbers: _Numbers, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
-    blocks = []
-    for _ in range(numbers.take("size", 4)[0]):
-        dim, entity, code = numbers.take("int", 3).tolist()
-        count, (shape, width) = numbers.one("size"), _element_type(code)
-        rows = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)
-        blocks.append(Block(shape, rows[:, 1:], groups.get((dim, entity), ())))
-    return blocks
-
-
-def _nodes_22(body: bytes, types: dict[str, str] | None) -> tuple[Array, Array]:
-    line, _, body = body.partition(b"\n")
+def _nodes_22(count: int, body: bytes, types: dict[str, str] | None) -> tuple[Array, Array]:
     if types is None:
-        rows = _Numbers(body, None).take("real", 4 * int(line)).reshape(-1, 4)
-        return rows[:, 0].astype(np.int64), rows[:, 1:]
-    records = np.frombuffer(body, [("label", types["int"]), ("x", types["real"], 3)], int(line))
+        numbers = Numbers(body, None)
+        rows = numbers.take("real", 4 * count).reshape(-1, 4)
+        numbers.finish()
+        return whole_numbers(rows[:, 0]), rows[:, 1:]
+    records = np.frombuffer(body, [("label", types["int"]), ("x", types["real"], 3)], count)
     return records["label"].astype(np.int64), records["x"].astype(float)
 
 
-def _elements_22(body: bytes, types: dict[str, str] | None) -> list[Block]:
-    line, _, body = body.partition(b"\n")
+def _elements_22(
+    count: int, body: bytes, types: dict[str, str] | None
+) -> dict[tuple[int, int, int], list[list[int]]]:
+    """The nodes of the elements, by their type, their physical group and their entity."""
     if types is None:
-        values = np.fromstring(body, dtype=np.int64, sep=" ").tolist()
+        values = whole_numbers(numbers_in(body)).tolist()
     else:
         values = np.frombuffer(body, types["int"], len(body) // 4).tolist()
     rows = defaultdict(list)
     at = run = code = tags = 0
-    for _ in range(int(line)):
+    for _ in range(count):
         if types is None:  # number, type, how many tags, the tags, the nodes
             code, tags = values[at + 1], values[at + 2]
             at += 3
@@ -172,11 +177,31 @@ def _elements_22(body: bytes, types: dict[str, str] | None) -> list[Block]:
                 at += 3
             at, run = at + 1, run - 1
         end = at + tags + _element_type(code)[1]
-        rows[code, abs(values[at]) if tags else 0].append(values[at + tags : end])
+        if tags < 0 or end > len(values):
+            raise ValueError("its elements end early")
+        key = code, abs(values[at]) if tags else 0, values[at + 1] if tags > 1 else 0
+        rows[key].append(values[at + tags : end])
         at = end
-    if at > len(values):
-        raise ValueError("its elements end early")
-    return [
-        Block(_TYPES[code][0], np.array(nodes), (tag,) if tag else ())
-        for (code, tag), nodes in rows.items()
-    ]
+    if at < len(values):
+        raise ValueError("it holds more elements than it announces")
+    return rows
+
+
+def _periodic(sections: Sections) -> Iterator[tuple[int, tuple[int, int], Array | None, Array]]:
+    """Each link's dimension, its two entities, its affine map and its pairs of node labels."""
+    old = sections.version != "4.1"
+    for body in sections.bodies["Periodic"]:
+        # Version 2 has text here even in a binary file, and a word before the optional matrix.
+        numbers = Numbers(body.replace(b"Affine", b"-16"), None) if old else None
+        numbers = numbers or Numbers(body, sections.types)
+        for _ in range(numbers.one("size")):
+            dim, copy, original = numbers.take("int", 3).tolist()
+            count, affine = numbers.one("size"), np.empty(0)
+            if count == -16 or not old:
+                affine, count = numbers.take("real", abs(count)), numbers.one("size")
+            if not 0 <= dim <= 3:
+                raise ValueError(f"a periodic link has dimension {dim}")
+            pairs = numbers.take("size", 2 * count).reshape(-1, 2)
+            matrix = affine.reshape(4, 4) if len(affine) == 16 else None
+            yield dim, (abs(copy), abs(original)), matrix, pairs
+        numbers.finish()

@@ -9,10 +9,11 @@ import numpy as np
 
 from fem_sdre.core.backend import MPI, basix, dolfinx, ufl
 from fem_sdre.core.checks import whole
-from fem_sdre.core.errors import InputError
+from fem_sdre.core.errors import InputError, WarningLog
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.files import MeshArrays, read_arrays
 from fem_sdre.mesh.memory import require_memory
+from fem_sdre.mesh.periodic import PeriodicLink
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +28,16 @@ class MeshGroup:
 
 @dataclass(frozen=True, eq=False)
 class TaggedMesh:
-    """A DOLFINx `mesh` and its `groups`, which may overlap."""
+    """A DOLFINx `mesh` and its `groups`, which may overlap.
+
+    `periodic` has the file's periodic links, and `warnings` the doubts about the mesh. Both are
+    the same on every rank.
+    """
 
     mesh: Any
     groups: tuple[MeshGroup, ...] = ()
+    periodic: tuple[PeriodicLink, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
@@ -90,7 +97,14 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Tag
         MeshGroup(dim, tag, name, _find(mesh, dim, members))
         for dim, tag, name, members in outline.groups
     ]
-    return TaggedMesh(mesh, tuple(groups))
+    _warn(outline.warnings, comm)
+    return TaggedMesh(mesh, tuple(groups), outline.periodic, outline.warnings)
+
+
+def _warn(messages: tuple[str, ...], comm: MPI.Comm) -> None:
+    log = WarningLog(speak=comm.rank == 0)
+    for message in messages:
+        log.add(message, message)
 
 
 def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:

@@ -8,13 +8,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
+from mesh.mesh_files import measure
 from support import DATA, DIFFUSION, GROWTH, ROOT, rod
 
 import fem_sdre as fs
-from fem_sdre.mesh.tagged import as_tagged
-from fem_sdre.problem.coverage import Coverage
 
 BRACKET = ROOT / "meshes" / "bracket.msh"
 LISTING = DATA / "meshes" / "expected.json"
@@ -23,19 +21,6 @@ REFUSED = {
     "skfem_mixedtriquad.msh": "mixed cells.*Mesh it again",
     "petsc_gmsh-qua-8node.msh": "8-node quadrilateral.*SecondOrderIncomplete",
 }
-
-
-def measure(mesh, region=None):
-    mesh, one = as_tagged(mesh), 1.0
-    dx = ufl.dx(mesh.mesh, degree=4)
-    if region is not None:
-        cover = Coverage(mesh).cover(region, "A region")
-        if cover.facets is None:
-            one = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh.mesh, ("DG", 0)))
-            one.x.array[:] = cover.shares
-        else:
-            dx = ufl.ds(1, domain=mesh.mesh, subdomain_data=[(1, cover.facets.ravel())])
-    return dolfinx.fem.assemble_scalar(dolfinx.fem.form(one * dx))
 
 
 @pytest.mark.parametrize("entry", PUBLIC, ids=lambda entry: entry["file"])

@@ -1,0 +1,194 @@
+"""Completes the periodic links of a file.
+
+Gmsh lists only some of the paired nodes: none on transfinite surfaces, and often no high-order
+ones. The rest are found by the affine map, which is fitted where the file has none.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fem_sdre.core.backend import basix
+from fem_sdre.core.ranks import Array
+from fem_sdre.mesh.contents import ENTITY, FileContents, StatedLink
+
+_TIGHT, _LOOSE = 1e-7, 1e-2
+"""How far a mapped node may miss its partner, as a share of the distance to the next node."""
+
+Map = tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodicLink:
+    """The coordinates of paired geometry nodes, a row each: copy = matrix @ original + shift."""
+
+    copies: Array
+    originals: Array
+    matrix: Array
+    shift: Array
+
+
+def complete_links(
+    contents: FileContents, renumber: Array, points: Array, cells: Array, shape: str, degree: int
+) -> tuple[tuple[PeriodicLink, ...], list[str]]:
+    """The links between the nodes of `cells`, and warnings. `renumber` is -1 for other nodes."""
+    if not contents.links:
+        return (), []
+    nodes = _Nodes(points, cells, shape, degree)
+    stated, links, warnings = [_renumbered(link, renumber) for link in contents.links], [], []
+    copied = [link for link in stated if link.dim >= nodes.tdim and len(link.copies)]
+    if copied:
+        warnings.append(
+            f"The file makes one {ENTITY[copied[0].dim]} of cells a periodic copy of another. "
+            "That is taken as a way to mesh them alike, and their nodes are not joined."
+        )
+    for link in stated:
+        if link.dim >= nodes.tdim or any(_within(link, other) for other in copied):
+            continue
+        found, whole = nodes.pair(link, [other for other in stated if other.dim < link.dim])
+        links += [found] if found else []
+        if not whole and link.dim == nodes.tdim - 1:
+            warnings.append(
+                f"The file makes {ENTITY[link.dim]} {link.entities[0]} a periodic copy of "
+                f"{link.entities[1]}, but no affine map was found that pairs all their nodes. "
+                f"{'Some' if found else 'They'} are not joined."
+            )
+    return tuple(links), warnings
+
+
+def _renumbered(link: StatedLink, renumber: Array) -> StatedLink:
+    pairs, copies, originals = (renumber[a] for a in (link.pairs, link.copies, link.originals))
+    return link._replace(
+        pairs=pairs[(pairs >= 0).all(axis=1)],
+        copies=copies[copies >= 0],
+        originals=originals[originals >= 0],
+    )
+
+
+def _within(link: StatedLink, other: StatedLink) -> bool:
+    """Whether `link` only joins the boundary of the one entity of `other` to that of the other."""
+    return bool(
+        np.isin(np.append(link.copies, link.pairs[:, 0]), other.copies).all()
+        and np.isin(np.append(link.originals, link.pairs[:, 1]), other.originals).all()
+    )
+
+
+def _fits(copies: Array, originals: Array) -> Iterator[Map]:
+    """Maps that may take `originals` to `copies`, the simplest first."""
+    identity = np.eye(copies.shape[1])
+    to, start = copies.mean(axis=0), originals.mean(axis=0)
+    a, b = originals - start, copies - to
+    matrices = [identity]
+    if a.any() and b.any():
+        left, _, right = np.linalg.svd(b.T @ a)
+        mirror = np.append(np.ones(len(identity) - 1), -1)
+        turns = sorted((left @ right, (left * mirror) @ right), key=np.linalg.det, reverse=True)
+        matrices += [*turns, *(turn * np.linalg.norm(b) / np.linalg.norm(a) for turn in turns)]
+        matrices.append(identity + np.linalg.lstsq(a, b - a, rcond=1e-9)[0].T)
+    for matrix in matrices:
+        yield matrix, to - matrix @ start
+
+
+class _Nodes:
+    """The nodes and facets of a whole mesh."""
+
+    def __init__(self, points: Array, cells: Array, shape: str, degree: int) -> None:
+        element = basix.ufl.element(
+            "Lagrange", shape, degree, lagrange_variant=basix.LagrangeVariant.equispaced
+        )
+        topology = basix.topology(element.cell_type)
+        self.tdim = len(topology) - 1
+        self._corners = len(topology[-2][0])
+        self._facet_nodes = np.array(element.entity_closure_dofs[-2])
+        self._x, self._cells = points, cells
+        distinct, self._node = np.unique(points, axis=0, return_index=True)
+        self._tree = KDTree(distinct)
+
+    def pair(self, link: StatedLink, lower: list[StatedLink]) -> tuple[PeriodicLink | None, bool]:
+        """The link if it is in the mesh, and whether nothing that belongs to it was left out."""
+        rim = np.concatenate([link.pairs[:0], *(other.pairs for other in lower)])
+        known = link.copies, link.originals
+        sides = [np.union1d(nodes, link.pairs[:, k]) for k, nodes in enumerate(known)]
+        if link.dim == self.tdim - 1 and any(len(n) and not len(self._facets(n)) for n in known):
+            return None, True  # of one entity, only the rim is in the mesh
+        if not len(link.pairs) and not all(map(len, sides)) and link.affine is None:
+            return None, not any(map(len, sides))
+        best: tuple[Array, Map, int] | None = None
+        for tolerance in (_TIGHT, _LOOSE):
+            for affine in self._maps(link, sides, rim):
+                if self._hits(affine, link.pairs, tolerance):
+                    pairs, missed = self._match(link, sides, rim, affine, tolerance)
+                    if best is None or missed < best[2]:
+                        best = pairs, affine, missed
+                    if not missed:
+                        break
+            if best is not None and not best[2]:
+                break
+        if best is None:
+            return None, False
+        pairs, affine, missed = best
+        if not len(pairs) or (missed and not len(link.pairs) and link.affine is None):
+            return None, not all(map(len, sides))
+        return PeriodicLink(self._x[pairs[:, 0]], self._x[pairs[:, 1]], *affine), not missed
+
+    def _facets(self, nodes: Array) -> Array:
+        """The nodes of each facet whose corners are all among `nodes`."""
+        among = np.zeros(len(self._x), dtype=bool)
+        among[nodes] = True
+        facets = self._cells[among[self._cells].any(axis=1)][:, self._facet_nodes]
+        return facets[among[facets[..., : self._corners]].all(axis=2)]
+
+    def _outer(self, facets: Array) -> Array:
+        corners = np.sort(facets[:, : self._corners])
+        _, first, count = np.unique(corners, axis=0, return_index=True, return_counts=True)
+        return facets[first[count == 1]]
+
+    def _maps(self, link: StatedLink, sides: list[Array], rim: Array) -> Iterator[Map]:
+        x, gdim = self._x, self._x.shape[1]
+        if link.affine is not None and (abs(link.affine) < 1e75).all():
+            yield link.affine[:gdim, :gdim].copy(), link.affine[:gdim, 3].copy()
+        pairs = link.pairs
+        if not len(pairs) and all(map(len, sides)):
+            yield np.eye(gdim), x[sides[0]].mean(axis=0) - x[sides[1]].mean(axis=0)
+            pairs = rim[np.isin(rim[:, 0], sides[0]) & np.isin(rim[:, 1], sides[1])]
+        if len(pairs):
+            yield from _fits(x[pairs[:, 0]], x[pairs[:, 1]])
+
+    def _at(self, places: Array, tolerance: float) -> Array:
+        """The node at each place, or -1."""
+        distance, nearest = self._tree.query(places, k=2)
+        found = self._node[nearest[:, 0] % len(self._node)]
+        return np.where(distance[:, 0] <= tolerance * distance[:, 1], found, -1)
+
+    def _hits(self, affine: Map, pairs: Array, tolerance: float) -> bool:
+        """Whether a map can be inverted, and takes each listed original to its copy."""
+        sizes = np.linalg.svd(affine[0], compute_uv=False)
+        found = self._at(self._x[pairs[:, 1]] @ affine[0].T + affine[1], tolerance)
+        same = (found >= 0) & (self._x[found] == self._x[pairs[:, 0]]).all(axis=1)
+        return bool(sizes[-1] > 1e-9 * max(sizes[0], 1) and same.all())
+
+    def _match(
+        self, link: StatedLink, sides: list[Array], rim: Array, affine: Map, tolerance: float
+    ) -> tuple[Array, int]:
+        """The pairs under a map, and how many nodes of the two entities have no partner."""
+        (matrix, shift), x = affine, self._x
+
+        def source(nodes: Array) -> Array:
+            return self._at(np.linalg.solve(matrix, (x[nodes] - shift).T).T, tolerance)
+
+        images = self._at(x[sides[1]] @ matrix.T + shift, tolerance)
+        copies = np.union1d(sides[0], images[images >= 0])
+        missed = int((images < 0).sum() + (source(sides[0]) < 0).sum())
+        if link.dim == self.tdim - 1 and not len(link.copies) and not len(link.originals):
+            # The entities' elements were not saved. Old files list only their inner nodes, and
+            # leave the ends to the links of the rim. With no pairs at all, only the map is left.
+            reach = np.union1d(copies, rim) if len(copies) else np.arange(len(x))
+            facets = self._outer(self._facets(reach))
+            if len(copies):
+                facets = facets[np.isin(facets, copies).any(axis=1)]
+            sources = source(facets.ravel()).reshape(facets.shape)
+            copies = np.union1d(copies, facets[(sources >= 0).all(axis=1)])
+        pairs = np.column_stack([copies, source(copies)])
+        return pairs[pairs[:, 1] >= 0], missed
