@@ -13,11 +13,17 @@ ENTITY = ("point", "curve", "surface", "volume")
 
 
 class Block(NamedTuple):
-    """Elements of one kind, in the file's node order, that all belong to the groups `tags`."""
+    """Elements of one kind, in the file's node order, that all belong to the groups `tags`.
+
+    Each of the named `labels` gives every element a further tag of its own. A block that
+    `only_marks` adds no cells to the mesh.
+    """
 
     shape: str
     nodes: Array
     tags: tuple[int, ...] = ()
+    labels: tuple[tuple[str, Array], ...] = ()
+    only_marks: bool = False
 
 
 class StatedLink(NamedTuple):
@@ -37,10 +43,14 @@ class StatedLink(NamedTuple):
 
 @dataclass
 class FileContents:
-    """All nodes index `points`. `names` is keyed by (dimension, tag)."""
+    """All nodes index `points`. `names` is keyed by (dimension, tag).
+
+    `without_geometry` marks a Gmsh file that does not list the entities that it was made from.
+    """
 
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     links: list[StatedLink] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    without_geometry: bool = False

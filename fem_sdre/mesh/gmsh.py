@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
-from fem_sdre.mesh.contents import DIMENSION, Block, FileContents, StatedLink
+from fem_sdre.mesh.contents import DIMENSION, ENTITY, Block, FileContents, StatedLink
 from fem_sdre.mesh.gmsh_sections import Numbers, Sections, numbers_in, whole_numbers
 
 _NODES_BY_TYPE = {
@@ -41,9 +41,12 @@ def parse_gmsh(data: bytes) -> FileContents:
         file.read_41(sections)
     else:
         file.read_22(sections)
-    if not file.labels or not sections.bodies["Elements"]:
-        raise ValueError("it has no nodes or no elements")
-    points, rows = np.concatenate(file.points), _Rows(np.concatenate(file.labels))
+    if not sections.bodies["Elements"]:
+        raise ValueError("it has no $Elements section")
+    labels = np.concatenate([_NONE, *file.labels])
+    rows, points = _Rows(labels), np.concatenate(file.points)
+    if not np.array_equal(points[rows(labels)], points, equal_nan=True):
+        raise ValueError("two different nodes have the same number")
     blocks = [block._replace(nodes=rows(block.nodes)) for block in file.blocks]
     if any((block.nodes < 0).any() for block in blocks):
         raise ValueError("an element names a node that does not exist")
@@ -54,7 +57,24 @@ def parse_gmsh(data: bytes) -> FileContents:
         pairs = pairs[(pairs >= 0).all(axis=1)]
         links.append(StatedLink(dim, entities, pairs, affine, copies, originals))
     names = _names(b"".join(sections.bodies["PhysicalNames"]))
-    return FileContents(points, blocks, names, links)
+    return FileContents(points, blocks, names, links, _unsaved(file, names), not file.groups)
+
+
+def _unsaved(file: "_File", names: dict[tuple[int, int], str]) -> list[str]:
+    """A warning if the geometry has more to it than the cells in the file."""
+    tdim = max((dim for dim, _ in file.meshed), default=0)
+    top = max([tdim, *(dim for dim, _ in (*file.groups, *names))])
+    empty = sorted(key[1] for key in file.groups if key[0] == top and key not in file.meshed)
+    if top == tdim and not empty:
+        return []
+    kind = ENTITY[top]
+    which = f"{kind} {', '.join(map(str, empty[:5]))}" if empty else f"physical {kind}"
+    domain = f"is made of {ENTITY[tdim]}s only" if top > tdim else "does not include it"
+    return [
+        f"The file has no cells in its {which}{' and others' * (len(empty) > 5)}, so the domain "
+        f"{domain}. If that is not meant, mesh it (gmsh -{top}) and put it in a Physical "
+        f"{kind.title()}: once there are physical groups, Gmsh saves only their elements."
+    ]
 
 
 class _Rows:
@@ -78,6 +98,7 @@ class _File:
         self.points: list[Array] = []
         self.blocks: list[Block] = []
         self.groups: dict[Entity, tuple[int, ...]] = {}
+        self.meshed: set[Entity] = set()
         self._bounds: dict[Entity, set[int]] = {}
         self._nodes_on: dict[Entity, list[Array]] = defaultdict(list)
 
@@ -91,6 +112,8 @@ class _File:
 
     def _add(self, entity: int, block: Block) -> None:
         self.blocks.append(block)
+        if len(block.nodes):
+            self.meshed.add((DIMENSION[block.shape], entity))
         self._nodes_on[DIMENSION[block.shape], entity].append(block.nodes)
 
     def read_41(self, sections: Sections) -> None:
@@ -104,6 +127,8 @@ class _File:
         for numbers in sections.numbers("Nodes"):
             for _ in range(numbers.take("size", 4)[0]):
                 dim, entity, parametric = numbers.take("int", 3).tolist()
+                if not 0 <= dim <= 3 or parametric not in (0, 1):
+                    raise ValueError("a block of nodes has an impossible header")
                 count, width = numbers.one("size"), 3 + dim * parametric
                 self.labels.append(numbers.take("size", count))
                 self.points.append(numbers.take("real", count * width).reshape(count, width)[:, :3])
@@ -122,6 +147,14 @@ class _File:
             labels, points = _nodes_22(count, body, sections.types)
             self.labels.append(labels)
             self.points.append(points)
+        for count, body in sections.counted("ParametricNodes"):
+            numbers = Numbers(body, sections.types)
+            for _ in range(count):
+                self.labels.append(numbers.take("int", 1))
+                self.points.append(numbers.take("real", 3)[None])
+                dim, _ = numbers.take("int", 2).tolist()
+                numbers.take("real", dim if dim < 3 else 0)
+            numbers.finish()
         for count, body in sections.counted("Elements"):
             for (code, tag, entity), nodes in _elements_22(count, body, sections.types).items():
                 self._add(entity, Block(_TYPES[code][0], np.array(nodes), (tag,) if tag else ()))

@@ -8,7 +8,13 @@ import numpy as np
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
 
-_START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
+_START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r*\n", re.MULTILINE)
+_OTHERS = {
+    b"$NOD": "MSH version 1",
+    b"(": "a Fluent mesh",
+    b"\x1f\x8b": "a gzip archive",
+    b"version https://git-lfs": "a Git LFS pointer",
+}
 
 
 def numbers_in(text: bytes | str) -> Array:
@@ -57,6 +63,11 @@ class Sections:
         if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # as PowerShell redirects text
             data = data.decode("utf-16").encode()
         data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
+        if re.search(rb"\$MeshFormat\s*\r[\d.]+ +0 ", data):  # text with bare carriage returns
+            data = data.replace(b"\r", b"\n")
+        for opening, kind in _OTHERS.items():
+            if data.startswith(opening):
+                raise InputError(f"It starts like {kind}. A Gmsh file, 4.1 or 2.2, is needed.")
         self.bodies: dict[str, list[bytes]] = defaultdict(list)
         at = 0
         while start := _START.search(data, at):
