@@ -54,3 +54,10 @@ class FileContents:
     links: list[StatedLink] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     without_geometry: bool = False
+
+
+def require_coordinates(points: Array) -> None:
+    if not len(points):
+        raise ValueError("it has no nodes")
+    if not (abs(points) < 1e75).all():
+        raise ValueError("a coordinate is not finite, or is beyond 1e75")

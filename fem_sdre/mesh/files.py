@@ -1,18 +1,22 @@
 """From a mesh file to the arrays that DOLFINx takes, with a clear error where that fails."""
 
-from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
-from fem_sdre.core.backend import dolfinx
+from fem_sdre.core.backend import basix, dolfinx
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
-from fem_sdre.mesh.contents import CORNERS, DIMENSION, FileContents
+from fem_sdre.mesh.contents import CORNERS, DIMENSION, FileContents, require_coordinates
 from fem_sdre.mesh.gmsh import parse_gmsh
+from fem_sdre.mesh.groups import GroupTable, group_tables
 from fem_sdre.mesh.periodic import PeriodicLink, complete_links
-from fem_sdre.mesh.xdmf import parse_xdmf
+from fem_sdre.mesh.xdmf import add_marks, parse_xdmf
 
 _NODES_BY_DEGREE = {
     "interval": (2, 3, 4),
@@ -25,65 +29,86 @@ _NODES_BY_DEGREE = {
 
 @dataclass(frozen=True, eq=False)
 class MeshArrays:
-    """A group is (dimension, tag, name, members): cell numbers, or rows of corner nodes."""
+    """`branching` is the most cells that share a facet, and at least 2."""
 
     shape: str
     degree: int
     points: Array
     cells: Array
-    groups: list[tuple[int, int, str | None, Array]]
+    branching: int
+    groups: list[GroupTable]
     periodic: tuple[PeriodicLink, ...]
     warnings: tuple[str, ...]
 
 
-def read_arrays(path: Path) -> MeshArrays:
-    suffix = path.suffix.lower()
+def read_arrays(path: Path, facets: Path | None = None) -> MeshArrays:
+    with _reading(path):
+        contents = _parse(path)
+    if facets is not None:
+        with _reading(facets):
+            marks = _parse(facets)
+            if not any(block.tags or block.labels for block in marks.blocks):
+                raise InputError("It has no tags: no whole-number attribute on its elements.")
+            if not add_marks(contents, marks):
+                raise InputError(f"Its nodes do not each match one node of {path}.")
+    with _reading(path):
+        return _arrays(contents, "gmsh" if path.suffix.lower() == ".msh" else "vtk")
+
+
+def _parse(path: Path) -> FileContents:
     try:
         data = path.read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read the mesh {path}: {error.strerror}.") from None
-    try:
-        if suffix == ".msh":
-            return _arrays(parse_gmsh(data), "gmsh")
-        if suffix in (".xdmf", ".xmf"):
-            return _arrays(parse_xdmf(data, path.parent), "vtk")
+        raise InputError(f"It cannot be read: {error.strerror}.") from None
+    if path.suffix.lower() in (".xdmf", ".xmf"):
+        return parse_xdmf(data, path.parent)
+    if path.suffix.lower() != ".msh":
         raise InputError("Only .msh and .xdmf files are known. Convert it with Gmsh or meshio.")
+    contents = parse_gmsh(data)
+    require_coordinates(contents.points)
+    return contents
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
     except InputError as error:
         raise InputError(f"Cannot use the mesh {path}. {error}") from None
-    except (ValueError, LookupError, SyntaxError, OSError, OverflowError) as error:
+    except MemoryError:
+        raise InputError(f"The mesh {path} does not fit into memory.") from None
+    except (
+        ValueError,
+        LookupError,
+        SyntaxError,
+        OSError,
+        OverflowError,
+        TypeError,
+        RecursionError,
+    ) as error:
         raise InputError(
-            f"The mesh {path} is truncated, damaged or in another format ({error}). "
-            "Export it again."
+            f"Cannot parse the mesh {path}: {error}. It may be truncated, or in a format that "
+            "is not supported. Export it again."
         ) from None
 
 
 def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
-    blocks = [block for block in contents.blocks if len(block.nodes)]
+    blocks = [block for block in contents.blocks if len(block.nodes) and not block.only_marks]
     tdim = max((DIMENSION[block.shape] for block in blocks), default=0)
     if tdim == 0:
         raise InputError("It has no cells. Mesh the geometry, and put its interior in a group.")
     volume = [block for block in blocks if DIMENSION[block.shape] == tdim]
     shape, width, degree = _cell_kind({(block.shape, block.nodes.shape[1]) for block in volume})
-    if not np.isfinite(contents.points).all():
-        raise ValueError("a coordinate is not finite")
-    if any(b.nodes.min() < 0 or b.nodes.max() >= len(contents.points) for b in blocks):
-        raise ValueError("an element names a node that does not exist")
 
     # A cell that is in several groups may be listed once for each.
     listed = np.concatenate([block.nodes for block in volume])
-    _, first, number = np.unique(np.sort(listed), axis=0, return_index=True, return_inverse=True)
+    ordered, first = np.unique(np.sort(listed), axis=0, return_index=True)
+    if (ordered[:, 1:] == ordered[:, :-1]).any():
+        raise InputError(f"A {shape} names the same node twice, which is not supported.")
     used, cells = np.unique(listed[first], return_inverse=True)
     renumber = np.full(len(contents.points), -1)
     renumber[used] = np.arange(len(used))
-    members, at = defaultdict(list), 0
-    for block in blocks:
-        dim = DIMENSION[block.shape]
-        if dim == tdim:
-            entries, at = number.ravel()[at : at + len(block.nodes)], at + len(block.nodes)
-        else:
-            entries = renumber[block.nodes[:, : CORNERS[block.shape]]]
-        for tag in block.tags:
-            members[dim, tag].append(entries)
 
     points = contents.points[used]
     gdim = points.shape[1]
@@ -92,11 +117,59 @@ def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
     permutation = getattr(dolfinx.cpp.io, f"perm_{node_order}")(dolfinx.mesh.to_type(shape), width)
     points = np.ascontiguousarray(points[:, :gdim])
     cells = np.ascontiguousarray(cells.reshape(-1, width)[:, permutation], dtype=np.int64)
-    periodic, warnings = complete_links(contents, renumber, points, cells, shape, degree)
-    groups = [(*k, contents.names.get(k), np.concatenate(members[k])) for k in sorted(members)]
-    return MeshArrays(
-        shape, degree, points, cells, groups, periodic, (*contents.warnings, *warnings)
-    )
+    corners = cells[:, : CORNERS[shape]]
+    if degree > 1:
+        _require_conforming(cells, shape, degree)
+    sharing = _cells_per_facet(corners, shape)
+    groups, lost = group_tables(contents, renumber, cells, shape)
+    periodic, unpaired = complete_links(contents, renumber, points, cells, shape, degree)
+    warnings = [*contents.warnings, *lost, *unpaired]
+    if contents.without_geometry and tdim < gdim and not contents.warnings:
+        warnings += _outline(corners, sharing, groups[-1], tdim, gdim)
+    branching = max(2, int(sharing.max()))
+    return MeshArrays(shape, degree, points, cells, branching, groups, periodic, tuple(warnings))
+
+
+def _require_conforming(cells: Array, shape: str, degree: int) -> None:
+    """DOLFINx takes it for granted that each node lies on one vertex, edge, face or cell."""
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant)
+    places = 0
+    for corners, nodes in zip(basix.topology(element.cell_type), element.entity_dofs, strict=True):
+        if nodes[0]:
+            ends, own = (np.sort(cells[:, k].reshape(-1, len(k[0]))) for k in (corners, nodes))
+            entities = len(np.unique(ends, axis=0))
+            agree = len(np.unique(np.hstack([ends, own]), axis=0)) == entities
+            places += entities * own.shape[1] if agree else cells.size + 1
+    if places != cells.max() + 1:
+        raise InputError(
+            "Its cells disagree about the nodes between their corners. Mesh it again, or merge "
+            "its duplicate nodes."
+        )
+
+
+def _cells_per_facet(corners: Array, shape: str) -> Array:
+    local = basix.topology(basix.CellType[shape])[-2]
+    facets = np.sort(corners[:, local].reshape(-1, len(local[0])))
+    facets = facets[np.lexsort(facets.T)]
+    return np.diff(np.flatnonzero(np.r_[True, (facets[1:] != facets[:-1]).any(axis=1), True]))
+
+
+def _outline(corners: Array, sharing: Array, groups: GroupTable, tdim: int, gdim: int) -> list[str]:
+    """Without a list of entities, only its shape can show that a mesh may be a mere boundary."""
+    named = len(groups.keys) > 1 or any(name for _, name in groups.keys)
+    if gdim != tdim + 1 or not (named or (groups.keys and tdim == 1)):
+        return []
+    edges = corners[:, :-1].ravel(), corners[:, 1:].ravel()
+    graph = coo_array((np.ones(len(edges[0])), edges), shape=(corners.max() + 1,) * 2)
+    parts = np.unique(connected_components(graph, directed=False)[1][corners])
+    if sharing.min() == 1 and len(parts) == 1:
+        return []
+    kind, inside = ("curves", "Surface") if tdim == 1 else ("surfaces", "Volume")
+    return [
+        f"The file holds only {kind}, so they are the domain. If they are meant as its boundary, "
+        f"add a Physical {inside}: once there are physical groups, Gmsh saves only their elements."
+    ]
 
 
 def _cell_kind(kinds: set[tuple[str, int]]) -> tuple[str, int, int]:

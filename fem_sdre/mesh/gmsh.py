@@ -65,7 +65,8 @@ def _unsaved(file: "_File", names: dict[tuple[int, int], str]) -> list[str]:
     tdim = max((dim for dim, _ in file.meshed), default=0)
     top = max([tdim, *(dim for dim, _ in (*file.groups, *names))])
     empty = sorted(key[1] for key in file.groups if key[0] == top and key not in file.meshed)
-    if top == tdim and not empty:
+    selective = any(file.groups.values())  # without groups, Gmsh saves all that it has meshed
+    if top == tdim and not (empty and selective):
         return []
     kind = ENTITY[top]
     which = f"{kind} {', '.join(map(str, empty[:5]))}" if empty else f"physical {kind}"

@@ -12,6 +12,7 @@ from fem_sdre.core.checks import whole
 from fem_sdre.core.errors import InputError, WarningLog
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.files import MeshArrays, read_arrays
+from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
 
@@ -65,20 +66,28 @@ def as_tagged(mesh: Any) -> TaggedMesh:
     groups = []
     for tags in (mesh.cell_tags, mesh.facet_tags, mesh.ridge_tags, mesh.peak_tags):
         if tags is not None:
-            for tag in np.unique(Ranks(mesh.mesh.comm).stack(np.unique(tags.values))).tolist():
-                groups.append(MeshGroup(tags.dim, tag, names.get((tags.dim, tag)), tags.find(tag)))
+            known = np.unique(Ranks(mesh.mesh.comm).stack(np.unique(tags.values)))
+            parts = split_by(np.searchsorted(known, tags.values), tags.indices, len(known))
+            for tag, entities in zip(known.tolist(), parts, strict=True):
+                groups.append(MeshGroup(tags.dim, tag, names.get((tags.dim, tag)), entities))
     return TaggedMesh(mesh.mesh, tuple(groups))
 
 
-def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def read_mesh(
+    path: str | PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facets: str | PathLike[str] | None = None,
+) -> TaggedMesh:
     """Open a Gmsh file (.msh: 2.2 or 4.1, ASCII or binary) or an XDMF file, with its groups.
 
+    `facets` is a second file with tags on the same nodes, as meshio's usual recipe writes it.
     The result's `mesh` is the DOLFINx mesh. Every rank must call this; the first reads the file.
     """
     ranks, whole_file = Ranks(comm), []
 
     def read() -> MeshArrays:
-        whole_file.append(file := read_arrays(Path(path)))
+        whole_file.append(file := read_arrays(Path(path), None if facets is None else Path(facets)))
         return replace(file, points=file.points[:0], cells=file.cells[:0])  # for the other ranks
 
     outline = ranks.on_first(read)
@@ -91,12 +100,13 @@ def read_mesh(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Tag
         lagrange_variant=basix.LagrangeVariant.equispaced,
         shape=(own.points.shape[1],),
     )
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, own.cells, ufl.Mesh(element), own.points, partitioner)
-    groups = [
-        MeshGroup(dim, tag, name, _find(mesh, dim, members))
-        for dim, tag, name, members in outline.groups
-    ]
+    # DOLFINx cuts a junction apart unless it is told how many cells may meet there.
+    ghosts = dolfinx.mesh.GhostMode.shared_facet
+    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, own.branching)
+    mesh = dolfinx.mesh.create_mesh(
+        comm, own.cells, ufl.Mesh(element), own.points, partitioner, own.branching
+    )
+    groups = [group for table in outline.groups for group in _find(mesh, table)]
     _warn(outline.warnings, comm)
     return TaggedMesh(mesh, tuple(groups), outline.periodic, outline.warnings)
 
@@ -120,13 +130,14 @@ def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:
     return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)[:, :corners]
 
 
-def _find(mesh: Any, dim: int, members: Array) -> Array:
-    """The local entities among `members`: cell numbers, or rows of corners, of the file."""
-    if dim == mesh.topology.dim:
-        present = np.isin(mesh.topology.original_cell_index, members)
+def _find(mesh: Any, table: GroupTable) -> list[MeshGroup]:
+    """The file's groups of one dimension, with this rank's entities."""
+    if not table.keys:
+        return []
+    if table.dim == mesh.topology.dim:
+        local = np.asarray(mesh.topology.original_cell_index)[:, None]
     else:
-        corners = mesh.geometry.input_global_indices[entity_nodes(mesh, dim)]
-        present = np.isin(corners, members).all(axis=1)
-        wanted = set(map(frozenset, members.tolist()))
-        present[present] = [frozenset(row) in wanted for row in corners[present].tolist()]
-    return np.flatnonzero(present).astype(np.int32)
+        local = mesh.geometry.input_global_indices[entity_nodes(mesh, table.dim)]
+    found = match_rows(table.members, local)
+    parts = split_by(table.owners[found >= 0], found[found >= 0], len(table.keys))
+    return [MeshGroup(table.dim, *key, part) for key, part in zip(table.keys, parts, strict=True)]

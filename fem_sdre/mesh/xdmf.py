@@ -1,6 +1,7 @@
-"""Parses XDMF meshes as DOLFINx and meshio write them, with inline or HDF5 data.
+"""Parses XDMF meshes as DOLFINx, old DOLFIN, meshio and ParaView write them.
 
-The first grid is the mesh. Whole-number cell attributes of any grid become groups.
+The first grid, or all pieces of its collection, is the mesh. Whole-number cell attributes of any
+grid on the same nodes become groups.
 """
 
 from collections import defaultdict
@@ -10,16 +11,17 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
-from fem_sdre.mesh.contents import CORNERS, Block, FileContents
+from fem_sdre.mesh.contents import CORNERS, DIMENSION, Block, FileContents, require_coordinates
+from fem_sdre.mesh.gmsh_sections import whole_numbers
+from fem_sdre.mesh.xdmf_data import Data
 
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
 _MIXED = {
-    1: ("point", 1),
-    2: ("interval", 2),
     4: ("triangle", 3),
     5: ("quadrilateral", 4),
     6: ("tetrahedron", 4),
@@ -31,72 +33,179 @@ _MIXED = {
     36: ("triangle", 6),
     37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("prism", 15),
+    41: ("prism", 18),
+    48: ("hexahedron", 20),
+    49: ("hexahedron", 24),
+    50: ("hexahedron", 27),
 }
+_COUNTED = {1: "polyvertex", 2: "polyline", 3: "polygon"}
+_AXES = {"X": 1, "XY": 2, "XYZ": 3, "X_Y": 2, "X_Y_Z": 3}
 
 
-def parse_xdmf(data: bytes, folder: Path) -> FileContents:
-    root = ElementTree.fromstring(data.removeprefix(b"\xef\xbb\xbf").lstrip())
-    geometry = root.find(".//Geometry")
-    if geometry is None:
-        raise ValueError("it has no Geometry")
-    width = 2 if geometry.get("GeometryType", geometry.get("Type")) == "XY" else 3
-    blocks: list[Block] = []
-    for grid in root.iter("Grid"):
-        topology = grid.find("Topology")
-        if topology is None or (blocks and grid.find("Geometry") not in (None, geometry)):
+def parse_xdmf(content: bytes, folder: Path) -> FileContents:
+    root = ElementTree.fromstring(content.removeprefix(b"\xef\xbb\xbf").lstrip())
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    data, first = Data(root, folder), root.find(".//Geometry")
+    families = [family for top in root.findall("*/Grid") if (family := list(_pieces(top)))]
+    if first is None or not families:
+        raise ValueError("it has no Grid with a Topology and a Geometry")
+    whole = None
+    taken: set[str] = set()
+    for family in families:
+        names: dict[str, str] = {}
+        pieces = [_piece(grid, data, first, names, taken) for grid in family]
+        part = _joined(pieces)
+        if whole is None:
+            whole = part
+        elif np.array_equal(part.points, whole.points):
+            whole.blocks += part.blocks
+        elif not add_marks(whole, part):
+            whole.warnings.append(
+                f"The grid {family[0].get('Name', '')!r} has nodes that the first grid lacks. "
+                "Only the first is read."
+            )
+    assert whole is not None
+    return whole
+
+
+def add_marks(whole: FileContents, other: FileContents) -> bool:
+    """Add the groups of `other`, if its nodes are among those of `whole`."""
+    rows = np.arange(len(other.points))
+    if not np.array_equal(other.points, whole.points):
+        distance, found = KDTree(whole.points).query(other.points, k=2)
+        near = distance[:, 0] <= 1e-3 * np.minimum(distance[:, 1], np.ptp(whole.points))
+        rows = np.where(near & (distance[:, 1] > 0), found[:, 0], -1)
+    blocks = [b._replace(nodes=rows[b.nodes], only_marks=True) for b in other.blocks]
+    if any((block.nodes < 0).any() for block in blocks):
+        return False
+    whole.blocks += blocks
+    whole.names = other.names | whole.names
+    return True
+
+
+def _pieces(grid: Element) -> Iterator[Element]:
+    """The grids of a collection that make up one mesh: of a time series, the first."""
+    children = grid.findall("Grid")
+    if grid.find("Topology") is not None:
+        yield grid
+    for child in children[: 1 if grid.get("CollectionType", "").lower() == "temporal" else None]:
+        yield from _pieces(child)
+
+
+def _piece(
+    grid: Element, data: Data, first: Element, names: dict[str, str], taken: set[str]
+) -> FileContents:
+    """`names` tells this collection's attributes from those that other grids have `taken`."""
+    geometry = next(
+        (e for e in grid if e.tag == "Geometry" or e.get("xpointer", "").endswith("Geometry)")),
+        first,
+    )
+    topology = data.follow(grid.findall("Topology")[0])
+    elements = list(_elements(topology, data))
+    points = _points(data.follow(geometry), data)
+    if any(n.size and not 0 <= n.min() <= n.max() < len(points) for _, n, _ in elements):
+        raise ValueError("an element names a node that does not exist")
+    count, labels = max((int(at.max(initial=-1)) + 1 for *_, at in elements), default=0), {}
+    for attribute in grid.findall("Attribute"):
+        name = attribute.get("Name", "")
+        if attribute.get("Center") != "Cell" or "geometrical" in name or name.startswith("vtk"):
             continue
-        attributes = [
-            _values(attribute, folder).ravel()
-            for attribute in grid.findall("Attribute")
-            if attribute.get("Center") == "Cell" and "geometrical" not in attribute.get("Name", "")
-        ]
-        for shape, nodes, positions in _elements(topology, _values(topology, folder)):
-            blocks.append(Block(shape, nodes))
-            for values in attributes:
-                if (values == np.round(values)).all():
-                    tags = values[positions].astype(int)
-                    blocks += [Block(shape, nodes[tags == t], (int(t),)) for t in np.unique(tags)]
-    return FileContents(_values(geometry, folder).astype(float).reshape(-1, width), blocks)
+        values = data.values(attribute)[0]
+        if count and values.size % count:
+            raise ValueError(f"{name!r} has {values.size} values for {count} elements")
+        if values.size == count and (values == np.round(values.astype(float))).all():
+            name += "'" * (name in labels)
+            if name not in names:
+                names[name] = f"{name}#{len(taken) + 1}" if name in taken else name
+                taken.add(names[name])
+            # Old DOLFIN leaves the largest size_t where nothing is marked.
+            tags = np.where(abs(values.astype(float)) < 2**53, values.astype(float), -1)
+            labels[names[name]] = tags.ravel().astype(np.int64)
+    blocks = [
+        Block(shape, nodes, (), tuple((name, tags[at]) for name, tags in labels.items()))
+        for shape, nodes, at in elements
+    ]
+    return FileContents(points, blocks)
 
 
-def _values(parent: Element, folder: Path) -> Array:
-    item = parent.find("DataItem")
-    if item is None:
-        raise ValueError(f"its {parent.tag} has no DataItem")
-    text, storage = (item.text or "").strip(), item.get("Format", "XML")
-    if storage == "XML":
-        shape = [int(size) for size in item.get("Dimensions", "-1").split()]
-        return np.fromstring(text, sep=" ").reshape(shape)
-    if storage != "HDF":
-        raise InputError(f"XDMF data in the format {storage!r} is not supported. Use HDF or XML.")
-    import h5py  # slow to load, and most meshes do without it
-
-    name, _, dataset = text.rpartition(":")
-    if not (folder / name).is_file():
-        raise InputError(f"Its data file {folder / name} is missing. Keep the two files together.")
-    with h5py.File(folder / name, "r") as file:
-        return file[dataset][()]
+def _joined(pieces: list[FileContents]) -> FileContents:
+    """One mesh from pieces that each have their own copy of the nodes between them."""
+    if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces):
+        return FileContents(pieces[0].points, [b for piece in pieces for b in piece.blocks])
+    points, sizes = np.concatenate([p.points for p in pieces]), [len(p.points) for p in pieces]
+    places = np.round((points - points[0]) / (np.ptp(points, axis=0).max() or 1) * 2**36) + 0.0
+    _, first, place = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    owner, rows = np.repeat(np.arange(len(pieces)), sizes), first[place.ravel()]
+    rows = np.where(owner[rows] == owner, np.arange(len(points)), rows)
+    blocks = [
+        block._replace(nodes=rows[block.nodes + start])
+        for piece, start in zip(pieces, np.cumsum([0, *sizes]), strict=False)
+        for block in piece.blocks
+    ]
+    return FileContents(points, blocks)
 
 
-def _elements(topology: Element, values: Array) -> Iterator[tuple[str, Array, Array]]:
+def _points(geometry: Element, data: Data) -> Array:
+    kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if kind not in _AXES:
+        raise InputError(f"The XDMF geometry {kind!r} is not supported. List the nodes, as XYZ.")
+    arrays = data.values(geometry)
+    values = np.column_stack([a.ravel() for a in arrays]) if "_" in kind else arrays[0]
+    width = values.shape[1] if values.ndim == 2 and 1 < values.shape[1] < 4 else _AXES[kind]
+    points = np.pad(values.astype(float).reshape(-1, width), ((0, 0), (0, 3 - width)))
+    require_coordinates(points)
+    return points
+
+
+def _elements(topology: Element, data: Data) -> Iterator[tuple[str, Array, Array]]:
     """Each kind of element with its nodes, and with its positions among all the elements."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
-    values = values.astype(np.int64)
+    name, _, count = kind.partition("_")
+    shape = (_SHAPES | _SHORT).get(name, name)
+    if shape not in (*DIMENSION, "mixed", "polygon") or "Order" in topology.attrib:
+        what = kind + " with an Order" * ("Order" in topology.attrib)
+        raise InputError(f"The XDMF topology {what!r} is not supported. Export a Gmsh file.")
+    values, base = whole_numbers(data.values(topology)[0]), int(topology.get("BaseOffset", "0"))
     if kind != "mixed":
-        name, _, count = kind.partition("_")
-        shape = (_SHAPES | _SHORT).get(name, name)
-        if shape not in CORNERS:
-            raise InputError(f"The XDMF topology {kind!r} is not supported. Export a Gmsh file.")
-        width = values.shape[1] if values.ndim == 2 else int(count or CORNERS[shape])
-        yield shape, values.reshape(-1, width), np.arange(values.size // width)
+        width = int(count or topology.get("NodesPerElement", "0")) or CORNERS.get(shape, 0)
+        nodes = values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1, width)
+        yield _plain(name, shape, nodes - base, np.arange(len(nodes)))
         return
     flat, rows = values.ravel().tolist(), defaultdict(list)
     at = position = 0
     while at < len(flat):
-        shape, width = _MIXED[flat[at]]
-        at += 2 if flat[at] <= 2 else 1  # points and lines give their node count
-        rows[shape, width].append([position, *flat[at : at + width]])
-        at, position = at + width, position + 1
-    for (shape, _), entries in rows.items():
+        code = flat[at]
+        if code in _COUNTED:
+            at += 1
+            shape, width = _SHAPES.get(_COUNTED[code], "polygon"), flat[at]
+        elif code in _MIXED:
+            shape, width = _MIXED[code]
+        else:
+            raise InputError(f"Element type {code} of a mixed XDMF topology is not supported.")
+        if not 0 < width < len(flat) - at:
+            raise ValueError("its topology ends early")
+        rows[_COUNTED.get(code, ""), shape, width].append(
+            [position, *flat[at + 1 : at + 1 + width]]
+        )
+        at, position = at + 1 + width, position + 1
+    for (name, shape, _), entries in rows.items():
         table = np.array(entries)
-        yield shape, table[:, 1:], table[:, 0]
+        yield _plain(name, shape, table[:, 1:] - base, table[:, 0])
+
+
+def _plain(name: str, shape: str, nodes: Array, positions: Array) -> tuple[str, Array, Array]:
+    """Polylines as their segments, and polygons as the shapes that they are."""
+    width = nodes.shape[1]
+    if name == "polyline" and width > 2:
+        segments = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2).reshape(-1, 2)
+        return shape, segments, np.repeat(positions, width - 1)
+    if shape == "polygon":
+        if width not in (3, 4):
+            raise InputError(f"Polygons of {width} nodes are not supported. Use triangles.")
+        shape = "triangle" if width == 3 else "quadrilateral"
+    if width < CORNERS[shape]:
+        raise ValueError(f"a {shape} has {width} nodes")
+    return shape, nodes, positions

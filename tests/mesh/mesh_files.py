@@ -142,3 +142,26 @@ def read(folder, content, name="a.msh", **keywords):
     path = folder / name
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     return fs.read_mesh(path, **keywords)
+
+
+def item(values):
+    shape, text = " ".join(map(str, np.shape(values))), " ".join(map(str, np.ravel(values)))
+    return f'<DataItem Dimensions="{shape}" Format="XML">{text}</DataItem>'
+
+
+def xdmf_grid(points, kind, cells, **attributes):
+    """`points` may be the XML of a geometry."""
+    if not isinstance(points, str):
+        points = f'<Geometry GeometryType="{"XYZ"[: len(points[0])]}">{item(points)}</Geometry>'
+    tags = "".join(
+        f'<Attribute Name="{name}" Center="Cell">{item(values)}</Attribute>'
+        for name, values in attributes.items()
+    )
+    return f'<Grid><Topology TopologyType="{kind}">{item(cells)}</Topology>{points}{tags}</Grid>'
+
+
+def xdmf(*grids, collection=None):
+    body = "".join(grids)
+    if collection:
+        body = f'<Grid GridType="Collection" CollectionType="{collection}">{body}</Grid>'
+    return f"<Xdmf><Domain>{body}</Domain></Xdmf>"

@@ -1,0 +1,100 @@
+"""The arrays of an XDMF file: inline, in HDF5 or raw, and never larger than what is stored."""
+
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
+from fem_sdre.mesh.gmsh_sections import numbers_in
+
+_COMPRESSION = 1100
+"""More than deflate can reach."""
+
+
+class Data:
+    """Follows references from `root`, and reads each array once."""
+
+    def __init__(self, root: Element, folder: Path) -> None:
+        self._root, self._folder = root, folder
+        self._arrays: dict[object, Array] = {}
+
+    def follow(self, element: Element) -> Element:
+        """What an element refers to or includes, or else the element itself."""
+        for _ in range(16):
+            path = element.get("Reference")
+            if element.tag == "include":
+                if element.get("href"):
+                    raise InputError("XDMF that includes other files is not supported.")
+                path = re.sub(r"^xpointer\((.*)\)$", r"\1", element.get("xpointer", ""))
+            if path is None:
+                return element
+            path = (element.text or "").strip() if path == "XML" else path
+            found = self._root.find(re.sub(r"^/Xdmf/|^(?=//)", "./", path).replace("///", "//"))
+            if found is None:
+                raise InputError(f"The XDMF reference {path!r} could not be followed.")
+            element = found
+        raise ValueError("its references do not end")
+
+    def values(self, parent: Element) -> list[Array]:
+        items = parent.findall("DataItem")
+        if not items:
+            raise ValueError(f"its {parent.tag} has no DataItem")
+        return [self._read(self.follow(item)) for item in items]
+
+    def _read(self, item: Element) -> Array:
+        text, storage = (item.text or "").strip(), item.get("Format", "XML").upper()
+        kind = item.get("ItemType", "Uniform")
+        if kind.lower() != "uniform" or storage not in ("XML", "HDF", "BINARY"):
+            raise InputError(
+                f"XDMF data of the kind {kind} in the format {storage} is not supported. "
+                "Write plain arrays, as HDF or XML."
+            )
+        key = text if storage == "HDF" else item
+        if key not in self._arrays:
+            if storage == "HDF":
+                self._arrays[key] = self._hdf(text)
+            else:
+                values = numbers_in(text) if storage == "XML" else self._raw(item, text)
+                self._arrays[key] = values.reshape(_shape(item))
+        return self._arrays[key]
+
+    def _file(self, name: str) -> Path:
+        path = self._folder / name.strip()
+        if not path.is_file():
+            raise InputError(f"Its data file {path} is missing. Keep the files together.")
+        return path
+
+    def _raw(self, item: Element, name: str) -> Array:
+        number = item.get("NumberType", item.get("DataType", "Float")).lower()
+        code = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[number]
+        size = 1 if "char" in number else int(item.get("Precision", "4"))
+        order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+        content, count = self._file(name).read_bytes(), int(np.prod(_shape(item)))
+        return np.frombuffer(content, f"{order}{code}{size}", count, int(item.get("Seek", "0")))
+
+    def _hdf(self, text: str) -> Array:
+        import h5py  # slow to load, and most meshes do without it
+
+        name, _, key = text.rpartition(":")
+        path = self._file(name)
+        try:
+            with h5py.File(path, "r") as file:
+                data = file.get(key)
+                if not isinstance(data, h5py.Dataset) or data.dtype.kind not in "fiub":
+                    raise InputError(f"Its data file {path} has no array of numbers at {key!r}.")
+                if data.is_virtual or data.external:
+                    raise InputError(f"{text} is stored in other files, which is not supported.")
+                stored = min(data.id.get_storage_size(), Path(data.file.filename).stat().st_size)
+                size = max(data.nbytes, np.prod(data.chunks or 0, dtype=float))
+                if size > _COMPRESSION * stored + 2**24:
+                    raise InputError(f"{text} has the shape {data.shape}, but {stored} bytes.")
+                return np.asarray(data[()])
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"HDF5 cannot read its data file {path}: {error}") from None
+
+
+def _shape(item: Element) -> list[int]:
+    return [int(size) for size in item.get("Dimensions", "-1").split()]
