@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from fem_sdre.mesh.files import MeshArrays, read_arrays
 from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
+from fem_sdre.mesh.soundness import examine
+
+_EXAMINED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
+"""The warnings about each DOLFINx mesh that has been checked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +54,22 @@ def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
 def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     cells = whole("The number of cells", cells)
     require_memory((cells + 1) ** 2, comm)
-    return dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells])
+    mesh = dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells])
+    _EXAMINED[mesh] = ()
+    return mesh
 
 
 def as_tagged(mesh: Any) -> TaggedMesh:
-    """Whatever `Problem.mesh` may be, in one form."""
+    """Whatever `Problem.mesh` may be, in one form. Each mesh is checked when it is first seen."""
+    tagged = _with_groups(mesh)
+    if tagged.mesh not in _EXAMINED:
+        _EXAMINED[tagged.mesh] = examine(tagged.mesh)
+        _warn(_EXAMINED[tagged.mesh], tagged.mesh.comm)
+    new = [message for message in _EXAMINED[tagged.mesh] if message not in tagged.warnings]
+    return replace(tagged, warnings=(*tagged.warnings, *new)) if new else tagged
+
+
+def _with_groups(mesh: Any) -> TaggedMesh:
     if isinstance(mesh, TaggedMesh):
         return mesh
     if isinstance(mesh, dolfinx.mesh.Mesh):
@@ -108,7 +124,7 @@ def read_mesh(
     )
     groups = [group for table in outline.groups for group in _find(mesh, table)]
     _warn(outline.warnings, comm)
-    return TaggedMesh(mesh, tuple(groups), outline.periodic, outline.warnings)
+    return as_tagged(TaggedMesh(mesh, tuple(groups), outline.periodic, outline.warnings))
 
 
 def _warn(messages: tuple[str, ...], comm: MPI.Comm) -> None:
