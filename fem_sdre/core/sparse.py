@@ -22,6 +22,7 @@ _PIVOTING_LU = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": 200,  # per cent of spare room: a saddle point delays many pivots
 }
+_COORDINATES = "data", "row", "col"
 _MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
 _SWEEPS = 40  # of equilibration: each gains a factor of two or more on a saddle point
 _BACKWARD_ERROR = 1e-10  # more than this, and elimination without pivoting has been unstable
@@ -52,6 +53,16 @@ def from_rows(rows: Any, comm: Any) -> Any:
     rows.sum_duplicates()
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=arrays, comm=comm)
+
+
+def summed(*parts: Any) -> scipy.sparse.csr_array:
+    """Of SciPy matrices, with every entry that any of them stores, zero or not.
+
+    PETSc's own sum will not do: where the pattern grows, a later LU can crash on stale inodes.
+    """
+    entries = [part.tocoo() for part in parts]
+    values, *at = (np.concatenate([getattr(e, key) for e in entries]) for key in _COORDINATES)
+    return scipy.sparse.csr_array((values, at), shape=parts[0].shape)
 
 
 class Sparse:

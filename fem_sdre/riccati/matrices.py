@@ -13,7 +13,6 @@ from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.core.sparse import Sparse, solver_options
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.recycled import RecycledRiccati
-from fem_sdre.riccati.spectrum import all_modes
 
 
 class Layout:
@@ -72,7 +71,7 @@ def low_rank_gain(layout: Layout, A: Any, B: Array, C: Array, E: Any) -> tuple[A
         keys = np.arange(rows.start, rows.stop, dtype=np.uint64)
         pencil = Pencil(E, keys, slow, solver_options(layout.size, 0, ranks.size, 1e-10))
         least_reach = 1e-11 if layout.size <= 600 else 1e-7  # what the modes' accuracy allows
-        riccati = RecycledRiccati(pencil, C[:, rows], 1e-7, least_reach, all_modes)
+        riccati = RecycledRiccati(pencil, C[:, rows], 1e-7, least_reach)
         stack.enter_context(closing(riccati))
         riccati.gain(A, B[rows])
         gain, residual = riccati.krylov.polish(A, B[rows], 1e-8)

@@ -1,5 +1,6 @@
 """Solves with s E^T - A^T for a frozen A and a few shifts s, real or complex."""
 
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,11 @@ import scipy.sparse
 from fem_sdre.core.errors import NumericalError
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.core.sparse import Solver, Sparse, from_rows, local_rows, solver_options
+from fem_sdre.core.sparse import Solver, Sparse, from_rows, local_rows, solver_options, summed
+from fem_sdre.riccati.constraints import Constraints
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
+_ROUND_OFF = 1e-15  # of the sum of a product's terms, taken without their signs
 
 
 def real_columns(W: Array) -> Array:
@@ -25,7 +28,7 @@ class Pencil:
 
     Lengths are measured with the `weights`, the row sums of |E|: close to the L2 norm when E is
     a mass matrix, and no solve with E is needed. The solvers work on left vectors v, and `metric`
-    times v is the state that corresponds to one.
+    times v is the state that corresponds to one. Rows in which E is zero are `constraints`.
     """
 
     def __init__(
@@ -46,14 +49,24 @@ class Pencil:
         self.roots = np.sqrt(self.weights)
         self.inverse_masses = np.divide(1, self.masses, where=self.masses > 0, out=0 * self.masses)
         self.size = int(self.ranks.sum(np.count_nonzero(self.masses)))
+        self.constraints: Constraints | None = None
+        if self.size < E.mat.getSize()[0]:
+            self.constraints = Constraints(E, self.masses > 0, keys, self.metric)
         self._frozen: Sparse | None = None
+        self._sizes: Sparse | None = None
         self._solvers: dict[complex, Solver] = {}
 
     def close(self) -> None:
+        self._thaw()
+        if self.constraints:
+            self.constraints.close()
+
+    def _thaw(self) -> None:
         self.drop_solvers()
-        if self._frozen is not None:
-            self._frozen.close()
-        self._frozen = None
+        for matrix in (self._frozen, self._sizes):
+            if matrix is not None:
+                matrix.close()
+        self._frozen = self._sizes = None
 
     @property
     def factorised(self) -> list[complex]:
@@ -66,9 +79,21 @@ class Pencil:
 
     def freeze(self, A: Sparse) -> Sparse:
         """Use a copy of A from now on. Returns its transpose."""
-        self.close()
+        self._thaw()
         self._frozen = A.transposed()
+        if self.constraints:
+            self.constraints.follow(A)
         return self._frozen
+
+    def factorise(self, shift: complex) -> None:
+        if shift not in self._solvers:
+            self._solvers[shift] = Solver(self._shifted(shift), "sdre_riccati_", self._options)
+
+    def factorise_exactly(self, shift: complex) -> None:
+        """Solve by LU at this shift, whatever the options say."""
+        self.drop_solvers(keep=[other for other in self._solvers if other != shift])
+        direct = solver_options(0, 0, self.ranks.size, 0.0, pivoting=bool(self.constraints))
+        self._solvers[shift] = Solver(self._shifted(shift), "sdre_direct_", direct)
 
     def solve(self, shift: complex, rhs: Array) -> Array:
         """(s E^T - A^T)^-1 rhs."""
@@ -81,39 +106,48 @@ class Pencil:
     def _apply(self, method: Any, shift: complex, rhs: Array) -> Array:
         if shift.imag:  # real and imaginary parts alternate in a real system of twice the size
             rhs = np.stack([rhs.real, rhs.imag], axis=1).reshape(2 * len(rhs), *rhs.shape[1:])
-        if shift not in self._solvers:
-            self._solvers[shift] = Solver(self._shifted(shift), "sdre_riccati_", self._options)
+        self.factorise(shift)
         try:
             solution = method(self._solvers[shift], rhs)
         except NumericalError:
             if self._solvers[shift].direct or (not shift.imag and shift.real >= self.shift):
                 raise
-            # Multigrid can fail for a shift amid the spectrum.
-            self._solvers.pop(shift).close()
-            direct = solver_options(0, 0, self.ranks.size, 0.0, pivoting=True)
-            self._solvers[shift] = Solver(self._shifted(shift), "sdre_direct_", direct)
+            self.factorise_exactly(shift)  # multigrid can fail for a shift amid the spectrum
             solution = method(self._solvers[shift], rhs)
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
 
     def _shifted(self, shift: complex) -> Any:
         assert self._frozen is not None
-        transposed = self.E.transposed()
-        mat = transposed.mat.copy()
-        mat.scale(shift.real)
-        mat.axpy(-1.0, self._frozen.mat, mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        with closing(self.E.transposed()) as transposed:
+            mass = local_rows(transposed.mat)
+        rows = summed(shift.real * mass, -local_rows(self._frozen.mat))
         if shift.imag:
-            real, imag = local_rows(mat).tocoo(), local_rows(transposed.mat).tocoo()
-            turn, shape = shift.imag * imag.data, (2 * real.shape[0], 2 * real.shape[1])
-            values = np.concatenate([real.data, real.data, -turn, turn])
-            rows = np.concatenate([2 * real.row, 2 * real.row + 1, 2 * imag.row, 2 * imag.row + 1])
-            at = np.concatenate([2 * real.col, 2 * real.col + 1, 2 * imag.col + 1, 2 * imag.col])
-            mat.destroy()
-            mat = from_rows(scipy.sparse.csr_array((values, (rows, at)), shape), self.E.mat.comm)
+            turn = scipy.sparse.csr_array([[0, -shift.imag], [shift.imag, 0]])
+            blocks = (rows, scipy.sparse.eye_array(2)), (mass, turn)
+            rows = summed(*(scipy.sparse.kron(*pair, format="coo") for pair in blocks))
+        mat = from_rows(rows, self.E.mat.comm)
+        if shift.imag:
             mat.setBlockSize(2)
-        transposed.close()
         return mat
 
-    def is_symmetric(self, matrix: Sparse) -> bool:
+    def round_off(self, W: Array) -> Array:
+        """The dual length of the error in the frozen A^T times each column."""
+        assert self._frozen is not None
+        self._sizes = self._sizes or self._frozen.absolute()
+        return _ROUND_OFF * self.dual_lengths(self._sizes @ abs(W))
+
+    def is_definite(self) -> bool:
+        """Whether E looks like a mass matrix: symmetric, with a diagonal that is not small."""
+        weak = self.E.diagonal() < 0.01 * self.masses
+        return self._is_symmetric(self.E) and not self.ranks.sum(float(weak.any()))
+
+    def is_self_adjoint(self) -> bool:
+        """Whether the frozen pencil is symmetric, so that its eigenvalues are real."""
+        assert self._frozen is not None
+        uniform = not self.scaled or np.ptp(self.ranks.stack(np.unique(self.scales)[:2])) == 0
+        return bool(uniform and self._is_symmetric(self._frozen) and self.is_definite())
+
+    def _is_symmetric(self, matrix: Sparse) -> bool:
         """Row by row, so that neither a penalty nor a large field can hide the others."""
         z = normal(self.keys, 0, 0)
         image = matrix @ z

@@ -21,10 +21,13 @@ def _local_view(basis: Any) -> Array:
 
 
 class Subspace:
-    """Columns V with V^T D V = I, where D holds the pencil's weights."""
+    """Columns V with V^T D V = I, where D holds the pencil's weights.
 
-    def __init__(self, pencil: Pencil) -> None:
-        self.pencil, self.ranks = pencil, pencil.ranks
+    They satisfy the pencil's constraints on left vectors, with their `multipliers` if asked.
+    """
+
+    def __init__(self, pencil: Pencil, multipliers: bool = False) -> None:
+        self.pencil, self.ranks, self._multipliers = pencil, pencil.ranks, multipliers
         self._bases: list[Any] = []
         self._V = self._W = np.empty((len(pencil.weights), 0))
         self.size = 0
@@ -96,6 +99,8 @@ class Subspace:
     def extend(self, W: Array, relative: float = 1e-6, floor: float = 0.0) -> int:
         """Add the leading directions of W, which `complement` has made. Returns how many."""
         W = self._orthonormal(W, relative, floor)
+        if self.pencil.constraints:  # cancellation has magnified any violation too
+            W = self.pencil.constraints.left(W, self._multipliers)
         # What cancellation left of the old columns is now large enough to remove.
         W = self._orthonormal(self.complement(W), 0.0, 0.1)
         size = self.size + W.shape[1]

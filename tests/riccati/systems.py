@@ -66,7 +66,7 @@ def exact_gain(system):
 def exact_eigenvalues(system):
     values = scipy.linalg.eigvals(system.A.toarray(), system.E.toarray())
     values = values[abs(values) < 1e11]
-    return values[np.lexsort((-values.imag, -values.real))]
+    return values[np.lexsort((-values.imag, -values.real.astype(np.float32)))]
 
 
 class Distributed:
@@ -139,3 +139,40 @@ def fitzhugh_nagumo(cells=100):
     A = sp.block_array([[0.3 * M - 0.02 * K, -M], [0.08 * M, -0.04 * M]])
     E = sp.block_diag([M, M])
     return System(E, A, np.r_[box(x, M, 0.1, 0.4), 0 * x], weight=E, shift=0.2)
+
+
+def plate(m):
+    """Minus the Laplacian on m x m inner points, with a ramp and the mean."""
+    T = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(m, m)) * (m + 1) ** 2
+    return sp.kronsum(T, T), sp.eye_array(m * m), np.linspace(0, 1, m * m), np.ones(m * m) / m**2
+
+
+def membrane(m=12, damping=0.2):
+    K, one, ramp, mean = plate(m)
+    A = sp.block_array([[None, one], [-K, -damping * K]])
+    return System(sp.eye_array(2 * m * m), A, np.r_[0 * ramp, ramp], np.r_[mean, 0 * mean])
+
+
+def hidden_oscillation(m=11, frequency=40.0, growth=0.5):
+    """Two fields rotate into each other and grow. The cost sees only a third, slow one."""
+    K, one, ramp, mean = plate(m)
+    own, turn = growth * one - 0.02 * K, frequency * one
+    A = sp.block_array([[own, turn, None], [-turn, own, None], [None, None, -0.002 * K]])
+    B, C = np.r_[ramp, 0 * ramp, ramp], np.r_[0 * mean, 0 * mean, mean]
+    return System(sp.eye_array(3 * m * m), A, B, C)
+
+
+def in_units(system, length=1.0, time=1.0, state=1.0):
+    """The same problem with x = state * x_old, which may differ by row. Its gain is the old one
+    over `state`."""
+    state = state * np.ones(len(system.B))
+    S, inverse = sp.diags_array(state), sp.diags_array(1 / state)
+    return System(
+        E=length * S @ system.E @ inverse,
+        A=length / time * S @ system.A @ inverse,
+        B=length / time * S @ system.B,
+        C=system.C / state,
+        weight=None if system.weight is None else inverse @ system.weight @ inverse,
+        shift=system.shift / time,
+        scales=state if np.ptp(state) else None,
+    )
