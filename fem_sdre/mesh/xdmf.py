@@ -1,11 +1,12 @@
 """Parses XDMF meshes as DOLFINx, old DOLFIN, meshio and ParaView write them.
 
-The first grid, or all pieces of its collection, is the mesh. Whole-number cell attributes of any
-grid on the same nodes become groups.
+The first grid of the highest dimension, or all pieces of its collection, is the mesh. Whole-number
+cell attributes of any grid on the same nodes become groups.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache, partial
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -49,25 +50,30 @@ def parse_xdmf(content: bytes, folder: Path) -> FileContents:
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
     data, first = Data(root, folder), root.find(".//Geometry")
-    families = [family for top in root.findall("*/Grid") if (family := list(_pieces(top)))]
+    tops = root.findall("*/Grid") if root.find("Domain") is not None else root.findall("Grid")
+    families = [family for top in tops if (family := list(_pieces(top)))]
     if first is None or not families:
         raise ValueError("it has no Grid with a Topology and a Geometry")
-    whole = None
+    points = cache(partial(_points, data=data))
     taken: set[str] = set()
+    parts = []
     for family in families:
         names: dict[str, str] = {}
-        pieces = [_piece(grid, data, first, names, taken) for grid in family]
-        part = _joined(pieces)
-        if whole is None:
-            whole = part
-        elif np.array_equal(part.points, whole.points):
+        pieces = [
+            _piece(grid, data, points(data.follow(_geometry(grid, first))), names, taken)
+            for grid in family
+        ]
+        parts.append((family[0].get("Name", ""), _joined(pieces)))
+    parts.sort(key=lambda part: -max((DIMENSION[b.shape] for b in part[1].blocks), default=0))
+    whole = parts[0][1]
+    for name, part in parts[1:]:
+        if np.array_equal(part.points, whole.points):
             whole.blocks += part.blocks
         elif not add_marks(whole, part):
             whole.warnings.append(
-                f"The grid {family[0].get('Name', '')!r} has nodes that the first grid lacks. "
+                f"The grid {name!r} has nodes that the first mesh in the file lacks. "
                 "Only the first is read."
             )
-    assert whole is not None
     return whole
 
 
@@ -95,17 +101,17 @@ def _pieces(grid: Element) -> Iterator[Element]:
         yield from _pieces(child)
 
 
+def _geometry(grid: Element, default: Element) -> Element:
+    own = (e for e in grid if e.tag == "Geometry" or e.get("xpointer", "").endswith("Geometry)"))
+    return next(own, default)
+
+
 def _piece(
-    grid: Element, data: Data, first: Element, names: dict[str, str], taken: set[str]
+    grid: Element, data: Data, points: Array, names: dict[str, str], taken: set[str]
 ) -> FileContents:
     """`names` tells this collection's attributes from those that other grids have `taken`."""
-    geometry = next(
-        (e for e in grid if e.tag == "Geometry" or e.get("xpointer", "").endswith("Geometry)")),
-        first,
-    )
     topology = data.follow(grid.findall("Topology")[0])
     elements = list(_elements(topology, data))
-    points = _points(data.follow(geometry), data)
     if any(n.size and not 0 <= n.min() <= n.max() < len(points) for _, n, _ in elements):
         raise ValueError("an element names a node that does not exist")
     count, labels = max((int(at.max(initial=-1)) + 1 for *_, at in elements), default=0), {}

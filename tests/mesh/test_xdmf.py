@@ -102,3 +102,9 @@ def test_entities_that_multiply_are_refused(tmp_path):
     entities = "".join(f'<!ENTITY e{k + 1} "{f"&e{k};" * 10}">' for k in range(10))
     with pytest.raises(fs.InputError, match="amplification"):
         opened(tmp_path, f'<!DOCTYPE Xdmf [<!ENTITY e0 "1 2 3 ">{entities}]><Xdmf>&e10;</Xdmf>')
+
+
+def test_facets_may_come_before_the_cells(tmp_path):
+    marks = xdmf_grid(POINTS[NUMBER[0]], "Polyline", chain([0, 1, 2]), f=[3, 3])
+    mesh = opened(tmp_path, xdmf(marks, SQUARE))
+    assert [measure(mesh, region) for region in (None, fs.Group(3))] == pytest.approx([1, 1])
