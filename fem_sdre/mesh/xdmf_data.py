@@ -12,6 +12,8 @@ from fem_sdre.mesh.gmsh_sections import numbers_in
 
 _COMPRESSION = 1100
 """More than deflate can reach."""
+_REUSE = 64
+"""How often, on average, a large file may refer to each of its numbers."""
 
 
 class Data:
@@ -20,6 +22,7 @@ class Data:
     def __init__(self, root: Element, folder: Path) -> None:
         self._root, self._folder = root, folder
         self._arrays: dict[object, Array] = {}
+        self._allowance = 2**22
 
     def follow(self, element: Element) -> Element:
         """What an element refers to or includes, or else the element itself."""
@@ -59,6 +62,10 @@ class Data:
             else:
                 values = numbers_in(text) if storage == "XML" else self._raw(item, text)
                 self._arrays[key] = values.reshape(_shape(item))
+            self._allowance += _REUSE * self._arrays[key].size
+        self._allowance -= self._arrays[key].size
+        if self._allowance < 0:
+            raise InputError(f"It uses the same data over {_REUSE} times, which is not supported.")
         return self._arrays[key]
 
     def _file(self, name: str) -> Path:

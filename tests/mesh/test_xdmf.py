@@ -108,3 +108,10 @@ def test_facets_may_come_before_the_cells(tmp_path):
     marks = xdmf_grid(POINTS[NUMBER[0]], "Polyline", chain([0, 1, 2]), f=[3, 3])
     mesh = opened(tmp_path, xdmf(marks, SQUARE))
     assert [measure(mesh, region) for region in (None, fs.Group(3))] == pytest.approx([1, 1])
+
+
+def test_references_that_multiply_are_refused(tmp_path):
+    points, cells, _ = grid(50)
+    again = '<Grid><Topology Reference="/Xdmf/Domain/Grid/Topology"/></Grid>'
+    with pytest.raises(fs.InputError, match="same data over"):
+        opened(tmp_path, xdmf(xdmf_grid(points, "Triangle", cells), again * 5000))
