@@ -36,8 +36,10 @@ def test_parametric_nodes(tmp_path, binary):
 
 
 @pytest.mark.parametrize("version, binary", FORMATS)
-def test_an_outline_alone_is_reported(tmp_path, version, binary):
-    content = gmsh(POINTS, [(1, 1, 1, RIM)], version, binary, bounds={(2, 1): [1]})
+@pytest.mark.parametrize("height", [0, 1])
+def test_an_outline_alone_is_reported(tmp_path, version, binary, height):
+    points = np.column_stack([POINTS, np.full(9, height)])
+    content = gmsh(points, [(1, 1, 1, RIM)], version, binary, bounds={(2, 1): [1]})
     with pytest.warns(fs.SdreWarning, match="Physical Surface"):
         assert len(read(tmp_path, content).warnings) == 1
 
@@ -68,10 +70,10 @@ def test_cells_that_disagree_about_a_middle_node_are_refused(tmp_path):
         read(tmp_path, gmsh([*points, points[4]], [(2, 1, 1, cells)]))
 
 
-@pytest.mark.parametrize("name, area", [("cylinder", 600), ("cylinder_fine", 600)])
-def test_the_shipped_wakes(name, area):
+@pytest.mark.parametrize("name", ["cylinder", "cylinder_fine"])
+def test_the_shipped_wakes(name):
     mesh = quietly(fs.read_mesh, ROOT / "meshes" / f"{name}.msh")
-    sizes = {"fluid": area - np.pi / 4, "inlet": 20, "outlet": 20, "sides": 60, "cylinder": np.pi}
+    sizes = {"fluid": 600 - np.pi / 4, "inlet": 20, "outlet": 20, "sides": 60, "cylinder": np.pi}
     assert {key: measure(mesh, fs.Group(key)) for key in sizes} == pytest.approx(sizes, rel=2e-3)
 
 
