@@ -59,6 +59,11 @@ def examine(mesh: Any) -> tuple[str, ...]:
                 "seam counts as boundary. Unless it is meant as a slit, join the parts "
                 "(BooleanFragments or Coherence in Gmsh)."
             )
+            if ranks.size > 1 and tdim < mesh.geometry.dim:
+                warnings[-1] += (
+                    " If you built a branching mesh with DOLFINx, set max_facet_to_cell_links, "
+                    "or it is cut at junctions between ranks."
+                )
     return tuple(warnings)
 
 
