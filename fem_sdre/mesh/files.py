@@ -49,10 +49,21 @@ def read_arrays(path: Path, facets: Path | None = None) -> MeshArrays:
             marks = _parse(facets)
             if not any(block.tags or block.labels for block in marks.blocks):
                 raise InputError("It has no tags: no whole-number attribute on its elements.")
+            _rename_attributes(marks, contents)
             if not add_marks(contents, marks):
                 raise InputError(f"Its nodes do not each match one node of {path}.")
     with _reading(path):
         return _arrays(contents, "gmsh" if path.suffix.lower() == ".msh" else "vtk")
+
+
+def _rename_attributes(marks: FileContents, contents: FileContents) -> None:
+    """An attribute of the second file is not the first file's one of the same name."""
+    taken = {(block.shape, name) for block in contents.blocks for name, _ in block.labels}
+    for k, block in enumerate(marks.blocks):
+        labels = [
+            (name + "'" * ((block.shape, name) in taken), tags) for name, tags in block.labels
+        ]
+        marks.blocks[k] = block._replace(labels=tuple(labels))
 
 
 def _parse(path: Path) -> FileContents:

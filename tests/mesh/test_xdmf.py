@@ -115,3 +115,11 @@ def test_references_that_multiply_are_refused(tmp_path):
     again = '<Grid><Topology Reference="/Xdmf/Domain/Grid/Topology"/></Grid>'
     with pytest.raises(fs.InputError, match="same data over"):
         opened(tmp_path, xdmf(xdmf_grid(points, "Triangle", cells), again * 5000))
+
+
+def test_two_files_with_attributes_of_one_name(tmp_path):
+    facets = tmp_path / "facets.xdmf"
+    facets.write_text(xdmf(xdmf_grid(POINTS, "Polyline", TOP[:1], f=[1])))
+    own = xdmf_grid(POINTS, "Polyline", chain(NUMBER[0]), f=[1, 1])
+    mesh = opened(tmp_path, xdmf(SQUARE, own), facets=facets)
+    assert [measure(mesh, fs.Group(name)) for name in ("f:1", "f':1")] == pytest.approx([1, 0.5])
