@@ -1,0 +1,90 @@
+"""Which field and which node each row of a state belongs to. It needs no DOLFINx."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import vstack
+
+from fem_sdre.core.errors import require_choice
+from fem_sdre.core.noise import point_keys
+from fem_sdre.core.ranks import SERIAL, Array, Ranks
+from fem_sdre.mesh.grid import Grid, Probe
+
+DYNAMIC, ALGEBRAIC, MULTIPLIER = "dynamic", "algebraic", "multiplier"
+"""A field has a capacity, or its own equation fixes it, or it enforces a constraint on others."""
+
+
+class Component(NamedTuple):
+    """A scalar field, or one coordinate of a vector field."""
+
+    name: str
+    field: str
+    role: str
+    grid: Grid
+
+
+class Sites(NamedTuple):
+    """Points, each with the position of the component that is meant there."""
+
+    points: Array
+    kinds: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`nodes` has the coordinates of this rank's rows, and `kinds` their places in `components`."""
+
+    components: tuple[Component, ...]
+    nodes: Array
+    kinds: Array
+    ranks: Ranks = SERIAL
+
+    @property
+    def fields(self) -> dict[str, str]:
+        """The role of each field."""
+        return {component.field: component.role for component in self.components}
+
+    @property
+    def driven(self) -> int:
+        """The number of inputs if any reaches the boundary data, and else zero."""
+        return self.components[0].grid.driven.shape[1]
+
+    @cached_property
+    def keys(self) -> Array:
+        return point_keys(self.nodes, self.ranks, self.kinds)
+
+    @property
+    def labels(self) -> Array:
+        """The name of each row's component."""
+        return np.array([component.name for component in self.components])[self.kinds]
+
+    def select(self, name: str, what: str = "field") -> list[int]:
+        """The positions of a field's components, or of the one that is named."""
+        require_choice(what, name, {**self.fields, **{c.name: 0 for c in self.components}})
+        return [k for k, c in enumerate(self.components) if name in (c.name, c.field)]
+
+    def playing(self, *roles: str) -> list[int]:
+        return [k for k, component in enumerate(self.components) if component.role in roles]
+
+    def rows(self, kinds: Sequence[int]) -> Array:
+        """A mask of this rank's rows."""
+        return np.isin(self.kinds, kinds)
+
+    def probe(self, sites: Sites, what: str = "The sensor") -> Probe:
+        used = np.unique(sites.kinds)
+        parts = [
+            self.components[k].grid.probe(
+                sites.points[sites.kinds == k], len(self.nodes), self.ranks, what
+            )
+            for k in used
+        ]
+        order = np.argsort(np.argsort(sites.kinds, kind="stable"))
+        weights, offsets, feeds = zip(*parts, strict=True)
+        return Probe(
+            vstack(weights, format="csr")[order],
+            np.concatenate(offsets)[order],
+            np.concatenate(feeds)[order],
+        )

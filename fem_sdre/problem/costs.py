@@ -1,0 +1,66 @@
+"""What the running cost holds besides u^T R u."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.checks import not_negative, of_type
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.setting import Course, value_at
+from fem_sdre.problem.regions import Region, require_region
+
+
+@dataclass(frozen=True)
+class Output:
+    """The mean of a field over `region`. It costs `weight` times the square of the mean of y - y*.
+
+    A `setpoint`, which is a number or a function of time, moves the target y* until the mean
+    meets it. A vector field gives an output for each component, and takes a tuple of setpoints.
+    `field` may also name one component, as in "u[0]".
+    """
+
+    region: Region
+    field: str | None = None
+    weight: float = 1
+    setpoint: Any = None
+
+    def __post_init__(self) -> None:
+        require_region("An output", self.region)
+        of_type("The field of an output", self.field, str | None, "a name")
+        not_negative("The weight of an output", self.weight)
+        if isinstance(self.setpoint, list | np.ndarray):
+            own = np.asarray(self.setpoint, dtype=object).tolist()
+            object.__setattr__(self, "setpoint", tuple(own) if isinstance(own, list) else own)
+
+    def courses(self, label: str, count: int) -> list[Course | None]:
+        """The setpoint of each of its `count` components."""
+        setpoint, what = self.setpoint, f"The setpoint of {label}"
+        if setpoint is None or (count == 1 and not isinstance(setpoint, tuple)):
+            courses = [setpoint] * count
+        elif callable(setpoint) and np.shape(setpoint(0.0)) == (count,):
+            courses = [lambda time, k=k: setpoint(time)[k] for k in range(count)]
+        elif isinstance(setpoint, tuple) and len(setpoint) == count:
+            courses = list(setpoint)
+        else:
+            raise InputError(f"{what} must have {count} value(s), one for each component.")
+        first = [None if course is None else value_at(what, course, 0.0) for course in courses]
+        return [c if callable(c) else value for c, value in zip(courses, first, strict=True)]
+
+
+@dataclass(frozen=True)
+class Norm:
+    """In `outputs`, it costs `weight` times the integral of |y - y*|^2 over `region`.
+
+    By default that is everywhere, and over every field with a capacity.
+    """
+
+    region: Region | None = None
+    field: str | None = None
+    weight: float = 1
+
+    def __post_init__(self) -> None:
+        if self.region is not None:
+            require_region("The region of a Norm", self.region)
+        of_type("The field of a Norm", self.field, str | None, "a name")
+        not_negative("The weight of a Norm", self.weight)
