@@ -1,0 +1,93 @@
+"""Dirichlet data and Dirichlet inputs, at this rank's degrees of freedom."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
+from fem_sdre.full.elements import Elements
+from fem_sdre.mesh.nodal import at_points
+from fem_sdre.problem.coverage import Coverage
+from fem_sdre.problem.fields import Dirichlet
+from fem_sdre.problem.regions import Boundary, Region
+from fem_sdre.problem.statement import Problem
+
+AGREE = 1e-6
+"""Of a field's largest boundary value: data that differ by less are the same."""
+
+
+class BoundaryData:
+    """The `fixed` degrees of freedom have the values `held` + `driven` w, for the inputs w.
+    `driven` has no columns unless an actuator has a Dirichlet value."""
+
+    def __init__(self, problem: Problem, elements: Elements, coverage: Coverage) -> None:
+        self._problem, self._elements, self._coverage = problem, elements, coverage
+        self.fixed, self.held = np.zeros(elements.owned, dtype=bool), np.zeros(elements.owned)
+        driving = any(actuator.dirichlet is not None for actuator in problem.drives)
+        self.driven = np.zeros((elements.owned, len(problem.drives) * driving))
+        self._hold_data()
+        for k, actuator in enumerate(problem.drives):
+            if actuator.dirichlet is not None:
+                label, ranks = f"actuator {k + 1}", elements.ranks
+                kinds = problem.select(actuator.field, label)
+                for at, values in self._place(label, actuator.region, actuator.dirichlet, kinds):
+                    self.fixed[at], self.driven[at, k] = True, values
+                if not ranks.norm(self.driven[:, k]):
+                    raise InputError(f"The dirichlet value of {label} is zero at all its nodes.")
+
+    def _hold_data(self) -> None:
+        given, source = self._problem.dirichlet, np.zeros(len(self.fixed), dtype=int)
+        placed = []
+        for number, entry in enumerate([Boundary()] if given is None else given, start=1):
+            entry = entry if isinstance(entry, Dirichlet) else Dirichlet(entry)
+            label, value = f"Dirichlet region {number}", entry.value
+            by_field = value if isinstance(value, Mapping) else {entry.field: value}
+            for name, value in by_field.items():
+                kinds = self._problem.select(name, label, default_all=value == 0)
+                places = self._place(label, entry.region, value, kinds, given is not None)
+                placed += [(number, *place) for place in places]
+        sizes = self.sizes([(at, values) for _, at, values in placed])
+        with self._elements.ranks.together():
+            for number, at, values in placed:
+                clash = self.fixed[at] & (abs(self.held[at] - values) > AGREE * sizes[at])
+                if clash.any():
+                    i, other = at[clash][0], values[clash][0]
+                    raise InputError(
+                        f"The Dirichlet data clash {self.where(i)}: entry {source[i]} holds it at "
+                        f"{self.held[i]:g}, and entry {number} at {other:g}. Make them agree where "
+                        "they meet, or end one region a node earlier."
+                    )
+                self.fixed[at], self.held[at], source[at] = True, values, number
+
+    def sizes(self, placed: list[tuple[Array, Array]]) -> Array:
+        """For each degree of freedom, the largest of the values that its field is given."""
+        elements = self._elements
+        field = np.array([elements.fields.index(name) for name in elements.fields])[elements.kinds]
+        largest = np.zeros(len(elements.fields))
+        for at, values in placed:
+            np.maximum.at(largest, field[at], abs(values))
+        return np.max(elements.ranks.everyones(largest), axis=0)[field]
+
+    def where(self, dof: int) -> str:
+        name = list(self._problem.components)[self._elements.kinds[dof]]
+        return f"for {name} at ({', '.join(f'{x:g}' for x in self._elements.points[dof])})"
+
+    def _place(
+        self, label: str, region: Region, value: Any, kinds: list[int], needed: bool = True
+    ) -> Iterator[tuple[Array, Array]]:
+        """For each component: its degrees of freedom in the region, and the value there."""
+        elements, what = self._elements, label[0].upper() + label[1:]
+        for k, kind in enumerate(kinds):
+            inside = self._coverage.nodes(region, elements.scalars[kind], what)
+            at = np.flatnonzero(elements.marked(kind, inside))
+            if needed:
+                self._coverage.require_some(len(at), region, what, "node")
+            with elements.ranks.together():
+                values = at_points(
+                    f"The value of {label}", value, elements.points[at], k, len(kinds)
+                )
+            if not any(elements.ranks.everyones(values is None)):
+                assert values is not None
+                yield at, values

@@ -1,0 +1,93 @@
+"""One finite element space for all fields, and where each of its degrees of freedom lies."""
+
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.mesh.memory import require_memory
+from fem_sdre.problem.statement import Problem
+
+
+class Fields:
+    """What a system's forms get as y and v."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("_", "ufl_")):
+            raise AttributeError(f"y and v hold the fields {', '.join(vars(self))}: name one")
+        raise InputError(f"there is no field {name!r}. Valid: {', '.join(vars(self))}")
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+class Elements:
+    """Each component has a `scalars` space, whose degrees of freedom are its `dofs` among those of
+    `functions`. The first `owned` of these are this rank's, and the rest are ghosts."""
+
+    def __init__(self, problem: Problem, mesh: Any) -> None:
+        self.mesh, self.ranks, self._problem = mesh, Ranks(mesh.comm), problem
+        self.fields = list(problem.components.values())
+        degrees, tdim = [int(problem.system[f].degree) for f in self.fields], mesh.topology.dim
+        mesh.topology.create_connectivity(0, tdim)
+        vertices = mesh.topology.index_map(0).size_global
+        require_memory(vertices * sum(degree**tdim for degree in degrees), mesh.comm)
+        spaces = {d: fem.functionspace(mesh, ("Lagrange", d)) for d in sorted(set(degrees))}
+        self.scalars, self.functions = [spaces[d] for d in degrees], spaces[degrees[0]]
+        if len(degrees) > 1:
+            element = basix.ufl.mixed_element([space.ufl_element() for space in self.scalars])
+            self.functions = fem.functionspace(mesh, element)
+        self.index_map = self.functions.dofmap.index_map
+        self.owned = self.index_map.size_local
+        self.count = self.owned + self.index_map.num_ghosts
+        self.points = np.empty((self.count, mesh.geometry.dim))
+        self.kinds, self.dofs = np.zeros(self.count, dtype=np.int16), []
+        for k, scalar in enumerate(self.scalars):
+            points = scalar.tabulate_dof_coordinates()[:, : mesh.geometry.dim]
+            dofs = np.arange(len(points), dtype=np.int32)
+            if len(degrees) > 1:
+                dofs[scalar.dofmap.list] = self.functions.sub(k).dofmap.list
+            self.points[dofs], self.kinds[dofs] = points, k
+            self.dofs.append(dofs)
+        self._vector = la.vector(self.index_map)
+
+    def pieces(self, function: Any) -> list[Any]:
+        """The scalar components of a function or an argument."""
+        return [function] if len(self.fields) == 1 else [*function]
+
+    def view(self, function: Any) -> Any:
+        """A function or an argument, as the user's forms take it."""
+        if self._problem.fields is None:
+            return function
+        pieces, found = self.pieces(function), {}
+        for name, entry in self._problem.system.items():
+            own = [piece for piece, f in zip(pieces, self.fields, strict=True) if f == name]
+            found[name] = ufl.as_vector(own) if entry.vector else own[0]
+        return Fields(found)
+
+    def marked(self, kind: int, chosen: Array) -> Array:
+        """A mask of the owned degrees of freedom that any rank chose in a component's space."""
+        self._vector.array[:] = 0
+        self._vector.array[self.dofs[kind][chosen]] = 1
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._vector.array[: self.owned] > 0
+
+    def with_ghosts(self, owned: Array, index_map: Any = None) -> Array:
+        vector = la.vector(self.index_map if index_map is None else index_map, dtype=owned.dtype)
+        vector.array[: self.owned] = owned
+        vector.scatter_forward()
+        return vector.array.copy()
+
+    def assemble(self, form: Any) -> Array:
+        """At the owned degrees of freedom. The next call overwrites it."""
+        self._vector.array[:] = 0
+        fem.assemble_vector(self._vector.array, form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._vector.array[: self.owned]
