@@ -1,0 +1,127 @@
+"""Fields without a capacity: what role each plays, and states that obey their equations."""
+
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError, NumericalError
+from fem_sdre.core.noise import normal, point_keys
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Solver, Sparse
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.space import Space
+from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER
+
+if TYPE_CHECKING:
+    from fem_sdre.full.model import FullModel
+
+_NIL = 1e-10
+"""Of the response to a random field: what is smaller is round-off."""
+_LEAK = 1e-2
+"""Of the flux through the boundary: interpolated data may leave this much unbalanced."""
+
+
+def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
+    """Tells multipliers from algebraic fields, and holds one node of a field at zero where only
+    its gradient acts, as for the pressure of an enclosed flow."""
+    layout, ranks, elements = space.layout, space.ranks, space.elements
+    constraints, pinned = layout.rows(layout.playing(ALGEBRAIC)), []
+    for field in [name for name, role in layout.fields.items() if role == ALGEBRAIC]:
+        kinds = layout.select(field)
+        own = layout.rows(kinds)
+        response = forces.directional(x, mu, own * normal(layout.keys, 0))
+        if not ranks.norm(response):
+            raise InputError(
+                f"Field {field!r} has no capacity and is in no term, so nothing fixes it."
+            )
+        if not ranks.norm(response[constraints]):
+            space.roles[field] = MULTIPLIER
+        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _NIL * ranks.norm(
+            response
+        ):
+            forces.require_balance(field, own, x, mu, _LEAK)
+            pinned.append(kinds[0])
+    for kind in pinned:
+        keys = point_keys(elements.points[: elements.owned], ranks)
+        candidates = space.free[elements.kinds[space.free] == kind]
+        least = min(ranks.everyones(keys[candidates].min(initial=np.iinfo(np.uint64).max)))
+        space.boundary.fixed[candidates[keys[candidates] == least]] = True
+    if space.joins is not None:
+        space.joins.share(space.boundary)
+    space.number()
+
+
+class Constraints:
+    """Solves with the matrix of a step of length zero, linearised at x: it changes the fields with
+    a capacity as little as the constraints allow, and then finds the algebraic ones."""
+
+    def __init__(self, model: "FullModel", x: Array, mu: Array, u: Array) -> None:
+        layout = model.space.layout
+        self._model, self._at = model, (x, mu, u)
+        self.dynamic = layout.rows(layout.playing(DYNAMIC))
+        self.multipliers = layout.rows(layout.playing(MULTIPLIER))
+        everything, pattern = np.ones(len(x)), model.pattern
+        kept = pattern.block(~self.dynamic, everything)
+        kept |= pattern.block(self.dynamic, self.multipliers)
+        self._jacobian = model.jacobian(x, mu, u)
+        self._values = model.mass_values - kept * self._jacobian
+        self._solver = Solver(pattern.wrap(self._values), "sdre_step_", model.solver_options(1e-10))
+
+    def close(self) -> None:
+        self._solver.close()
+
+    def require_regular(self) -> None:
+        """Recovers a random value of the fields without capacity from its image."""
+        model, layout = self._model, self._model.space.layout
+        probe = ~self.dynamic * normal(layout.keys, 0)
+        with closing(Sparse(model.pattern.wrap(self._values))) as matrix:
+            image = matrix @ probe
+        try:
+            error = np.nan_to_num(self._solver.solve(image) - probe, nan=1.0)
+        except NumericalError:
+            error = probe
+        fields = {name: layout.rows(layout.select(name)) for name in layout.fields}
+        lost = [
+            name
+            for name, role in layout.fields.items()
+            if role != DYNAMIC
+            and model.ranks.norm(error[fields[name]]) > 1e-3 * model.ranks.norm(probe[fields[name]])
+        ]
+        if lost:
+            degrees = ", ".join(f"{name!r} of degree {d}" for name, d in model.degrees.items())
+            raise InputError(
+                f"The equations do not determine the field {' and '.join(map(repr, lost))}: they "
+                f"are singular on the elements {degrees}. A pressure needs a velocity of one "
+                "degree more (Taylor-Hood), and each field without capacity needs an equation."
+            )
+
+    def obeying(self, x: Array, mu: Array, u: Array) -> Array:
+        """The state nearest to x that obeys the constraints."""
+        model, state, last = self._model, np.where(self.multipliers, 0.0, x), np.inf
+        for _ in range(50):
+            step = self._solver.solve(np.where(self.dynamic, 0.0, model.rate(state, mu, u)))
+            state = np.where(self.multipliers, 0.0, state + step)
+            size = model.ranks.norm(step[~self.multipliers]) / (model.ranks.norm(state) or 1.0)
+            if size < 1e-12 or 1e-8 > size > last / 2:
+                rate = np.where(self.dynamic, model.rate(state, mu, u), 0.0)
+                return np.where(self.multipliers, self._solver.solve(rate), state)
+            last = size
+        raise NumericalError("No state near the initial one was found that obeys the constraints.")
+
+    def represent(self, loads: Array) -> Array:
+        """The changes of state X within the constraints with M X = loads, as far as they allow."""
+        X = self._solver.solve(self.dynamic[:, None] * loads)
+        return ~self.multipliers[:, None] * X
+
+    def with_multipliers(self, X: Array, push: Array | float = 0.0) -> Array:
+        """The multipliers that answer these changes of state, and a `push`, to first order."""
+        with closing(Sparse(self._model.pattern.wrap(self._jacobian))) as J:
+            forces = self.dynamic[:, None] * (J @ X + push)
+        return np.where(self.multipliers[:, None], self._solver.solve(forces), X)
+
+    def input_response(self) -> Array:
+        """How far each input moves the state at once, where it enters a constraint."""
+        B = self._model.effects(*self._at)
+        X = ~self.multipliers[:, None] * self._solver.solve(~self.dynamic[:, None] * B)
+        return self.with_multipliers(X, B)

@@ -1,0 +1,129 @@
+"""The forms of the right-hand side, each a weighted sum that takes one pass over the cells."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.ranks import Array
+from fem_sdre.full.compiler import compile_form
+from fem_sdre.full.integrals import Integral, Integrals
+from fem_sdre.full.space import Space
+
+
+class Forces:
+    """A sum of integrals, each with its own weight. Its forms are compiled when first needed."""
+
+    def __init__(
+        self, label: str, parts: Sequence[Integral], integrals: Integrals, space: Space
+    ) -> None:
+        self.parts, self._label, self._integrals, self._space = parts, label, integrals, space
+        self._weights = [fem.Constant(space.mesh, 0.0) for _ in parts]
+        self.owners = np.array([part.owner for part in parts], dtype=int)
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    def weigh(self, weights: Iterable[float], mu: Array) -> None:
+        """`mu` has the values of the parameters inside the integrals."""
+        for constant, value in zip(self._weights, weights, strict=True):
+            constant.value = value
+        for j in {j for part in self.parts for j in part.inner}:
+            self._integrals.parameters[j].value = mu[j]
+
+    def only(self, part: Integral, mu: Array) -> None:
+        self.weigh([float(other is part) for other in self.parts], mu)
+
+    def _sum(self, integrands: Iterable[Any]) -> Any:
+        parts = zip(self._weights, integrands, self.parts, strict=True)
+        return sum(w * integrand * part.measure for w, integrand, part in parts)
+
+    @cached_property
+    def _total(self) -> Any:
+        return self._sum(part.integrand for part in self.parts)
+
+    @cached_property
+    def residual(self) -> Any:
+        return compile_form(self._total, self._label)
+
+    @cached_property
+    def jacobian(self) -> Any:
+        form = ufl.derivative(self._total, self._space.field, self._integrals.trial)
+        return compile_form(form, f"the Jacobian of {self._label}")
+
+    @cached_property
+    def factored(self) -> Any:
+        """The matrix of those integrals that have a coefficient, with that coefficient frozen."""
+        return self._frozen(self._integrals.trial)
+
+    @cached_property
+    def _factored_action(self) -> Any:
+        return self._frozen(self._direction)
+
+    def _frozen(self, argument: Any) -> Any:
+        swap = {self._space.field: argument}
+        integrands = (
+            0 if part.bilinear is None else part.coefficient * ufl.replace(part.bilinear, swap)
+            for part in self.parts
+        )
+        return compile_form(self._sum(integrands), self._label)
+
+    @cached_property
+    def _direction(self) -> Any:
+        return fem.Function(self._space.functions)
+
+    @cached_property
+    def _tangent(self) -> Any:
+        form = ufl.derivative(self._total, self._space.field, self._direction)
+        return compile_form(form, f"the Jacobian of {self._label}")
+
+    def tangent(self, e: Array, w: Array | None = None, factored: bool = False) -> Array:
+        """The derivative at the loaded state, or the `factored` matrix, times a change e of the
+        state and w of the boundary."""
+        if not any(part.degree for part in self.parts):
+            return np.zeros(len(e))
+        self._space.load(e, w, into=self._direction, data=False)
+        return self._space.vector(self._factored_action if factored else self._tangent)
+
+    def directional(self, x: Array, mu: Array, e: Array) -> Array:
+        self._space.load(x)
+        self.weigh(mu[self.owners], mu)
+        return np.nan_to_num(self.tangent(e), posinf=0, neginf=0)
+
+    def require_balance(self, field: str, rows: Array, x: Array, mu: Array, leak: float) -> None:
+        """Where a field is fixed only up to a constant, its equations must sum to zero."""
+        space, zero = self._space, 0 * x
+        self.weigh(mu[self.owners], mu)
+        for k in range(-1, space.driven):
+            space.load(x if k < 0 else zero)
+            if k < 0:
+                flux = space.vector(self.residual)[rows]
+                space.load(zero)
+                gross = space.ranks.sum(abs(space.vector(self.residual)[rows]).sum())
+            else:
+                flux = self.tangent(zero, np.eye(space.driven)[k])[rows]
+                gross = 0.0
+            # Data that move along the boundary have no flux at all: compare with data across it.
+            across = self._across(k, rows)
+            if abs(space.ranks.sum(flux.sum())) > leak * max(gross, across) > 0:
+                whose = "the boundary data and sources" if k < 0 else f"actuator {k + 1}"
+                raise InputError(
+                    f"Field {field!r} is fixed only up to a constant, so what flows in must flow "
+                    f"out, but that fails for {whose}. Balance them, or leave an outflow free."
+                )
+
+    def _across(self, k: int, rows: Array) -> float:
+        """How much data of the size of the boundary data, or of input k, can load those rows."""
+        space, data = self._space, self._space.boundary
+        values = abs(data.held if k < 0 else data.driven[:, k])
+        largest = max(space.ranks.everyones(values.max(initial=0.0)))
+        self._direction.x.array[:] = 0
+        self._direction.x.array[: len(values)] = np.where(values > 0, largest, 0.0)
+        self._direction.x.scatter_forward()
+        total = space.ranks.sum(abs(space.vector(self._tangent)[rows]).sum())
+        self._direction.x.array[:] = 0
+        return float(total)

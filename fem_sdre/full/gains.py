@@ -1,0 +1,60 @@
+"""The full-order gains of a model, and its growth rate."""
+
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.riccati.dense import inverse_root
+from fem_sdre.riccati.reach import UNREACHABLE
+from fem_sdre.riccati.recycled import RecycledRiccati
+from fem_sdre.riccati.spectrum import rightmost_modes
+
+if TYPE_CHECKING:
+    from fem_sdre.full.model import FullModel
+
+
+class FullGains:
+    """Each gain is good to a relative `tolerance`."""
+
+    def __init__(self, model: "FullModel", tolerance: float, least_reach: float) -> None:
+        costs = model.costs
+        C = np.sqrt(costs.weights)[:, None] * costs.C
+        self.riccati = RecycledRiccati(model.pencil(), C, tolerance, least_reach, weight=costs.W)
+        self._model, self._L = model, inverse_root(model.setting.control_weight)
+
+    def close(self) -> None:
+        self.riccati.close()
+
+    def gain(self, x: Array, target: Target) -> Array:
+        model = self._model
+        B = model.inputs(x, target.parameters, target.input) @ self._L
+        A = model.operator(x, target)
+        if not np.isfinite(A.mat.norm() + model.ranks.norm(B)):
+            raise RiccatiError("A(x) or B(x) holds values that are not finite at this state.")
+        return self._L @ self.riccati.gain(A, B)
+
+
+def growth_rate(model: "FullModel", target: Target, start: Array) -> float:
+    """At the target. Raises if a growing mode is out of the actuators' reach.
+
+    Where nothing grows at the target, as under a diffusion that vanishes there, only a failure at
+    the `start` too shows that no feedback can work.
+    """
+    B = [model.inputs(x, target.parameters, target.input) for x in (target.state, start)]
+    for x in (target.state, start):
+        rate = 0.0
+        try:
+            with closing(model.pencil()) as pencil:
+                frozen = pencil.freeze(model.operator(x, target))
+                modes = rightmost_modes(pencil, frozen, None, model.setting.inputs)
+                rate = float(modes.rates.max())
+                modes.require_reach(pencil, np.hstack(B) if model.actuation else B[0], UNREACHABLE)
+            break
+        except RiccatiError:
+            if x is start or rate * model.setting.t_end > 1e-6:
+                raise
+    return rate

@@ -1,0 +1,51 @@
+"""The smoothest shapes of each field, which stand for disturbances that nobody has foreseen."""
+
+from contextlib import closing
+
+import numpy as np
+from dolfinx import fem
+from scipy.linalg import eigh
+
+from fem_sdre.core.noise import normal
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Solver, solver_options
+from fem_sdre.full.compiler import compile_form
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import DYNAMIC
+
+_SWEEPS, _SPARE = 3, 4
+"""Inverse iterations and extra vectors. The shapes must be smooth, not exact eigenfunctions."""
+
+
+def usual_count(model: FullModel) -> int:
+    """About three half-waves along each axis of a solid, four in a plane, and twelve in 1D."""
+    return 12 if model.space.mesh.topology.dim == 1 else 16
+
+
+def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
+    """For each field with a capacity, the Laplacian's first eigenfunctions under its boundary
+    conditions. Each has the root mean square one over its wave number, relative to the first."""
+    space, integrals, ranks, layout = model.space, model.integrals, model.ranks, model.space.layout
+    kinds = list(range(len(layout.components)))
+    span = space.coverage.span
+    shift = fem.Constant(space.mesh, (2 * np.pi / span.max()) ** 2)
+    integrand = integrals.product(kinds, gradients=True) + shift * integrals.product(kinds)
+    form = compile_form(integrals.over(None, integrand, "the shapes").form, "the shapes")
+    options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, 1e-4)
+    values, found = model.pattern.values(form), {}
+    with closing(Solver(model.pattern.wrap(values), "sdre_step_", options)) as solver:
+        for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
+            rows = layout.rows(layout.select(field))
+            width = min(count + _SPARE, int(ranks.sum(rows.sum())))
+            X = np.column_stack([rows * normal(layout.keys, 3, k) for k in range(width)])
+            signs, load = X[:, 0].copy(), model.gram @ X
+            for _ in range(_SWEEPS):
+                X = rows[:, None] * solver.solve(load)
+                stiffness, load = ranks.dot(X, load), model.gram @ X
+                inverse, U = eigh(ranks.dot(X, load), (stiffness + stiffness.T) / 2)
+                U = (U / np.sqrt(abs(inverse)))[:, ::-1]
+                X, load = X @ U, load @ U
+            volume = ranks.sum(model.node_volumes[rows].sum()) / len(layout.select(field))
+            sizes = np.sqrt(volume * abs(inverse[::-1] / inverse[-1]))
+            found[field] = (X * np.copysign(sizes, ranks.dot(X, signs)))[:, :count]
+    return found

@@ -1,0 +1,74 @@
+"""Refuses a problem whose terms are not finite, vanish, or leave a field undetermined."""
+
+from contextlib import closing
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.noise import uniform
+from fem_sdre.full.constraints import Constraints
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.integrals import Integral
+
+if TYPE_CHECKING:
+    from fem_sdre.full.model import FullModel
+
+
+def require_sound(model: "FullModel") -> None:
+    _require_finite(model)
+    for forces in (model.affine.forces, model.varying):
+        for term in forces.parts:
+            if term.suspect:
+                _require_effect(model, forces, term)
+    if model.constrained:
+        at = model.guess, model.typical, np.zeros(model.setting.inputs)
+        with closing(Constraints(model, *at)) as constraints:
+            constraints.require_regular()
+
+
+def _require_finite(model: "FullModel") -> None:
+    space, ranks = model.space, model.ranks
+    states = {"the guess steady" if ranks.norm(model.guess) else "y = 0": model.guess}
+    if not model.relative:
+        states["the initial state"] = model.initial
+    for where, x in states.items():
+        space.load(x)
+        for forces in (model.varying, model.actuation):
+            for part in forces.parts:
+                forces.only(part, model.typical)
+                # A weight of zero does not silence a NaN, so a failure needs the part alone.
+                if not np.isfinite(ranks.norm(space.vector(forces.residual))):
+                    alone = Forces(part.label, [part], model.integrals, space)
+                    alone.only(part, model.typical)
+                    if not np.isfinite(ranks.norm(space.vector(alone.residual))):
+                        hint = (
+                            "" if x is model.initial else " Give a state near the target as steady."
+                        )
+                        raise InputError(
+                            f"The values of {part.label} are not finite at {where}.{hint}"
+                        )
+
+
+def _require_effect(model: "FullModel", forces: Forces, term: Integral) -> None:
+    """At a random state, and with random values on the boundary."""
+    space, ranks, elements = model.space, model.ranks, model.space.elements
+    size = max(ranks.everyones(np.abs([model.guess, model.initial]).max(initial=0.0))) or 1.0
+    keys = np.arange(elements.owned, dtype=np.uint64) + np.uint64(ranks.offset(elements.owned))
+    forces.only(term, model.typical)
+    values = space.load(model.guess).x
+    values.array[: elements.owned] += 0.1 * size * uniform(keys, 0)
+    values.scatter_forward()
+    whole = elements.assemble(forces.residual)
+    values.array[:] = 0
+    everywhere, inside = ranks.norm(whole), ranks.norm(space.restrict(whole))
+    if everywhere and inside <= 1e-12 * everywhere:
+        raise InputError(
+            f"{term.label.capitalize()} vanishes: it touches only nodes that are held by Dirichlet "
+            "data, which by default cover the whole boundary. Leave its part out of dirichlet."
+        )
+    if not everywhere and term.second_derivatives:
+        raise InputError(
+            f"{term.label.capitalize()} vanishes: its second derivatives are zero on these "
+            "elements. Integrate by parts, and give a higher derivative a field without capacity."
+        )
