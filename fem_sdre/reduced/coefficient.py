@@ -1,0 +1,75 @@
+"""A pointwise function of the reduced state, at a few points."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.reduced.expression import Evaluator, Tree, evaluator
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """c(y; mu) - c(origin; `reference`) at a set of points.
+
+    `modes` is (components, points, coordinates): those values and derivatives of the modes that c
+    needs. `origin` has the same of the origin, and `scales` their usual sizes. `data` is (arrays,
+    points).
+    """
+
+    tree: Tree
+    modes: Array
+    data: Array
+    origin: Array
+    scales: Array
+    reference: Array
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return evaluator(self.tree)
+
+    @cached_property
+    def at_origin(self) -> Array:
+        with np.errstate(all="ignore"):
+            value = self._evaluate(self.origin, self.data, self.reference)
+        return np.broadcast_to(value, self.origin.shape[1])
+
+    def __call__(self, x: Array, mu: Array) -> Array:
+        """For a state, or as (points, states) for columns of states and of parameters."""
+        if x.ndim == 1:
+            return self._evaluate(self.modes @ x + self.origin, self.data, mu) - self.at_origin
+        with np.errstate(all="ignore"):
+            state = self.modes @ x + self.origin[..., None]
+            return self._evaluate(state, self.data[..., None], mu) - self.at_origin[:, None]
+
+    def derivative(self, states: Array, weights: Array, mu: Array) -> Array:
+        """(points, coordinates): a weighted sum over the columns of `states`, by central
+        differences in each component. It is zero where c has none."""
+        count, state = len(self.modes), self.modes @ states + self.origin[..., None]
+        h = _STEP * np.maximum(abs(state).max(axis=(1, 2), initial=0.0), self.scales)
+        h[h == 0] = 1e-12
+        steps = np.concatenate([np.diag(h), np.diag(-h)], axis=1)[:, :, None, None]
+        with np.errstate(all="ignore"):
+            values = self._evaluate(state[:, None] + steps, self.data[..., None], mu)
+            values = np.broadcast_to(values, (2 * count, *state.shape[1:]))
+            slopes = (values[:count] - values[count:]) @ weights / (2 * h[:, None])
+        slopes[~np.isfinite(slopes)] = 0
+        if count == 1:
+            return slopes[0][:, None] * self.modes[0]
+        return np.einsum("kq,kqc->qc", slopes, self.modes)
+
+    def scaled(self, scales: Array) -> "Coefficient":
+        return replace(self, scales=scales)
+
+    def at(self, points: Array) -> "Coefficient":
+        chosen = {
+            name: getattr(self, name)[:, points].copy() for name in ("modes", "data", "origin")
+        }
+        return replace(self, **chosen)

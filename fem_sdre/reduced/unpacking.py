@@ -1,0 +1,161 @@
+"""From a model file's header and arrays to the fields of a model. Raises on any mismatch."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.checks import finite, not_negative, positive, weight_matrix, whole
+from fem_sdre.core.errors import require_choice
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.scheme import SCHEMES
+from fem_sdre.core.setting import Setting, Table
+from fem_sdre.mesh.grid import Grid
+from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
+from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.coefficient import Coefficient
+from fem_sdre.reduced.equations import Equations
+from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+
+MODEL_ARRAYS = ("initial", "C", "offset", "Q", "gram", "spread", "reference", "probe", "signature")
+FLAGS = ("relative", "at_rest", "bulk", "leftover", "trained", "warnings", "notes")
+GROUPS = ("nonlinear", "actuation")
+Header = Mapping[str, Any]
+Arrays = Mapping[str, Array]
+
+
+def _require_shapes(arrays: Arrays, prefix: str = "", /, **shapes: tuple[int, ...]) -> None:
+    for name, shape in shapes.items():
+        if (found := arrays[prefix + name].shape) != shape:
+            raise ValueError(f"{prefix}{name} has shape {found}, not {shape}")
+
+
+def _require_indices(array: Array, lowest: int, end: int) -> None:
+    if array.dtype.kind not in "iu" or not lowest <= array.min() <= array.max() < end:
+        raise ValueError("its grid does not match its modes")
+
+
+def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
+    (size, rank), (rows, inputs) = arrays["modes"].shape, arrays["B"].shape
+    setting, layout = _setting(header, arrays, inputs), _layout(header, arrays, size)
+    count, outputs, columns = len(setting.names), len(setting.setpoints), rows + layout.driven
+    if not 0 < rank <= rows or layout.driven not in (0, inputs):
+        raise ValueError("its equations do not match its modes")
+    _require_shapes(
+        arrays,
+        duals=(size, rank),
+        origin=(size,),
+        readout=(size, outputs),
+        extra=(size, columns - rank),
+        scales=(rows,),
+        singular_values=(len(arrays["singular_values"]),),
+        **dict.fromkeys(("importance", "initial", "probe"), (rank,)),
+        linear=(count, rows, columns),
+        constant=(count, rows),
+        C=(outputs, columns),
+        offset=(outputs,),
+        Q=(columns, columns),
+        gram=(rank, rank),
+        spread=(rank, arrays["spread"].shape[-1]),
+        reference=(count,),
+        signature=(rows, count + inputs),
+    )
+    groups: dict[str, Any] = {}
+    for group, owners in zip(GROUPS, (count, inputs), strict=True):
+        groups[group] = tuple(_part(e, f"{group}{k}_", arrays) for k, e in enumerate(header[group]))
+        for part in groups[group]:
+            state, mu = np.zeros((columns, 1)), arrays["reference"]
+            shapes = part.value(state[:, 0], mu).shape, part.slope(state, np.ones(1), mu).shape
+            if not 0 <= part.owner < owners or shapes != ((rows,), (rows, columns)):
+                raise ValueError("an interpolant does not match its model")
+    for name in header["trained"]:
+        require_choice("parameter", name, setting.names)
+    vectors = (arrays[name] for name in ("origin", "extra", "scales", "importance", "readout"))
+    return {name: arrays[name] for name in MODEL_ARRAYS} | {
+        "setting": setting,
+        "basis": Basis(
+            arrays["modes"], arrays["duals"], arrays["singular_values"], layout, *vectors
+        ),
+        "equations": Equations(arrays["linear"], arrays["constant"], B=arrays["B"], **groups),
+        "degree": math.inf
+        if header["degree"] is None
+        else not_negative("degree", header["degree"]),
+        "trained": _ranges(header["trained"]),
+        **{name: bool(header[name]) for name in ("relative", "at_rest")},
+        **{name: not_negative(name, header[name]) for name in ("bulk", "leftover")},
+        **{name: tuple(map(str, header[name])) for name in ("warnings", "notes")},
+    }
+
+
+def _ranges(pairs: Header) -> dict[str, tuple[float, float]]:
+    return {name: (finite(name, low), finite(name, high)) for name, (low, high) in pairs.items()}
+
+
+def _setting(header: Header, arrays: Arrays, inputs: int) -> Setting:
+    def course(name: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return finite(name, value)
+        _require_shapes(arrays, **{value["table"]: (max(len(arrays[value["table"]]), 1), 3)})
+        return Table(arrays[value["table"]], positive("dt", value["dt"]))
+
+    known = {name: course(name, value) for name, value in header["known"].items()}
+    bounds, names = _ranges(header["bounds"]), tuple(header["names"])
+    if sorted([*known, *bounds]) != sorted(set(names)) or len(set(names)) < len(names):
+        raise ValueError("its parameters do not match its terms")
+    if any(low >= high for low, high in bounds.values()):
+        raise ValueError("its bounds are reversed")
+    setpoints = tuple(s if s is None else course("a setpoint", s) for s in header["setpoints"])
+    weights = tuple(not_negative("a weight", weight) for weight in header["output_weights"])
+    gains = tuple(whole("a gain", gain, -1) for gain in header["gains"])
+    if len(weights) != len(setpoints) or len(gains) != inputs or max(gains) >= len(names):
+        raise ValueError("its outputs or actuators do not match")
+    require_choice("scheme", header["scheme"], SCHEMES)
+    times = positive("dt", header["dt"]), positive("t_end", header["t_end"])
+    if not 1 <= times[1] / times[0] <= 1e8:
+        raise ValueError("its times do not match")
+    R = weight_matrix("the weight", arrays["control_weight"], inputs)
+    return Setting(names, known, bounds, R, *times, header["scheme"], setpoints, weights, gains)
+
+
+def _layout(header: Header, arrays: Arrays, size: int) -> Layout:
+    components, dimension = [], arrays["nodes"].shape[1]
+    _require_shapes(arrays, nodes=(size, dimension), kinds=(size,))
+    _require_indices(arrays["kinds"], 0, len(header["components"]))
+    for k, entry in enumerate(header["components"]):
+        parts = "points", "cells", "rows", "reference", "held", "driven"
+        grid = Grid(*(arrays[f"grid{k}_{name}"] for name in parts))
+        count, (corners, tdim) = len(grid.points), grid.reference.shape
+        _require_shapes(
+            arrays,
+            f"grid{k}_",
+            points=(count, dimension),
+            cells=(len(grid.cells), corners),
+            rows=(count,),
+            held=(count,),
+            driven=(count, arrays["grid0_driven"].shape[1]),
+        )
+        _require_indices(grid.cells, 0, count)
+        _require_indices(grid.rows, -1, size)
+        require_choice("role", entry["role"], (DYNAMIC, ALGEBRAIC, MULTIPLIER))
+        if not (0 < tdim <= dimension <= 3 and grid.is_lagrange()):
+            raise ValueError("its cells are no Lagrange elements")
+        components.append(Component(str(entry["name"]), str(entry["field"]), entry["role"], grid))
+    return Layout(tuple(components), arrays["nodes"], arrays["kinds"])
+
+
+def _part(entry: Header, prefix: str, arrays: Arrays) -> Part:
+    owner = whole("an owner", entry["owner"], 0)
+    if entry["kind"] == "quadratic":
+        return Quadratic(owner, arrays[prefix + "tensor"])
+    modes, data = arrays[prefix + "modes"], arrays[prefix + "data"]
+    shapes = {"origin": modes.shape[:2], "scales": modes.shape[:1]}
+    _require_shapes(arrays, prefix, data=(len(data), modes.shape[1]), **shapes)
+    if len(modes) > 200:
+        raise ValueError("a term has too many components")
+    own = arrays[prefix + "origin"], arrays[prefix + "scales"], arrays["reference"]
+    coefficient = Coefficient(entry["tree"], modes, data, *own)
+    if entry["kind"] == "sampled":
+        return Sampled(owner, coefficient, arrays[prefix + "left"])
+    require_choice("kind of term", entry["kind"], ["factored"])
+    return Interpolant(owner, coefficient, arrays[prefix + "tensor"], arrays.get(prefix + "left"))
