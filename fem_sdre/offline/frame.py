@@ -1,0 +1,81 @@
+"""The trial and test functions of a reduced model, and projection on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Sparse
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
+from fem_sdre.reduced.basis import Basis
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`reference` has the parameters at which terms are expanded about the origin."""
+
+    model: FullModel
+    basis: Basis
+    reference: Array
+
+    @property
+    def origin(self) -> Array:
+        return self.basis.origin
+
+    @cached_property
+    def trial(self) -> Array:
+        """A column for each coordinate of the extended state."""
+        basis = self.basis
+        return np.hstack([basis.modes, basis.extra]) if basis.extra.shape[1] else basis.modes
+
+    @cached_property
+    def boundary(self) -> Array:
+        """The inputs on the boundary, for each column of `trial`."""
+        driven, columns = self.model.space.driven, self.trial.shape[1]
+        return np.eye(driven, columns, columns - driven)
+
+    @cached_property
+    def test(self) -> Array:
+        """A state's coordinates test the fields with a capacity, and the others test the rest."""
+        layout, basis = self.model.space.layout, self.basis
+        if len(layout.fields) == 1:
+            return basis.modes
+        rank, rows = basis.modes.shape[1], len(basis.scales)
+        test = self.trial[:, :rows] / basis.scales**2
+        test[:, :rank] *= layout.rows(layout.playing(DYNAMIC))[:, None]
+        test[:, rank:] *= layout.rows(layout.playing(ALGEBRAIC))[:, None]
+        return test
+
+    def each_mode(self) -> Iterator[None]:
+        """Make each column of `trial` the field in turn."""
+        for mode, w in zip(self.trial.T, self.boundary.T, strict=True):
+            self.model.space.load(mode, w, data=False)
+            yield
+
+    def load(self, s: Array) -> None:
+        """Make an extended state the field."""
+        self.model.space.load(self.origin + self.trial @ s, self.boundary @ s)
+
+    def vector(self, entries: Array) -> Array:
+        return self.model.ranks.dot(self.test, entries)
+
+    def matrix(self, A: Sparse, lifts: Array | None = None) -> Array:
+        """`lifts` are the columns of A that belong to the inputs on the boundary."""
+        image = A @ self.trial
+        if lifts is not None:
+            image[:, image.shape[1] - lifts.shape[1] :] += lifts
+        return self.vector(image)
+
+    def slope(self, forces: Forces, factored: bool = False) -> Array:
+        """The Jacobian of weighed forces at the loaded field, or their factored matrix."""
+        model, zero = self.model, np.zeros(len(self.origin))
+        if not any(part.degree for part in forces.parts):
+            return np.zeros((self.test.shape[1], self.trial.shape[1]))
+        values = model.pattern.values(forces.factored if factored else forces.jacobian)
+        lifts = [forces.tangent(zero, w, factored) for w in np.eye(model.space.driven)]
+        A = model.holding(values if factored else np.nan_to_num(values, posinf=0, neginf=0))
+        return self.matrix(A, np.nan_to_num(np.column_stack(lifts)) if lifts else None)

@@ -1,0 +1,186 @@
+"""Chooses the basis from the snapshots."""
+
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError, WarningLog
+from fem_sdre.core.ranks import Array, length
+from fem_sdre.full.constraints import Constraints
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
+from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
+from fem_sdre.offline.snapshots import Snapshots
+from fem_sdre.offline.store import ROUGH, FieldProduct
+from fem_sdre.reduced.basis import Basis
+
+_MOST = 80
+"""Main modes by default. With more, a step costs as much as a small full model's."""
+_UPSET_SHARE = 0.03
+"""The importance of a mode that only upsets show, beside the first mode's."""
+
+
+class Choice(NamedTuple):
+    """`states` are the extended states of the main snapshots, and `upsets` those of the others.
+    `centres` has the target of each of the `states`."""
+
+    basis: Basis
+    states: Array
+    centres: Array
+    upsets: Array
+    leftover: float
+
+
+def choose_basis(
+    model: FullModel, snapshots: Snapshots, wanted: int | None, log: WarningLog
+) -> Choice:
+    store, main = snapshots.store, snapshots.main
+    fields = [name for name, role in store.roles.items() if role == DYNAMIC]
+    directions, leftover = _directions(snapshots, fields, wanted, log)
+    largest = max(store.peaks[name] for name in fields)
+    columns, coordinates, scales, importance = [], [], [], []
+    for name, (U, weights) in zip(fields, directions, strict=True):
+        vectors, own = store.pods[name].vectors(U)
+        unit = (store.peaks[name] or store.bulks[name] or largest) / largest
+        columns.append(_embedded(model, store.rows[name], unit * vectors))
+        coordinates.append(own / unit)
+        scales += [unit] * len(weights)
+        importance += [*weights]
+    modes, extra = np.hstack(columns) if len(columns) > 1 else columns[0], store.lifts
+    X, scale = np.vstack(coordinates), np.array(scales)
+    if model.constrained:
+        modes, extra, Z, more = _constrain(model, snapshots, modes, scale, largest)
+        X, scale = np.vstack([X, Z]), np.append(scale, more)
+    duals = model.mass(modes) / scale[: modes.shape[1]] ** 2
+    values, layout = snapshots.singular_values, model.space.layout
+    basis = Basis(
+        modes,
+        duals,
+        values,
+        layout,
+        store.origin,
+        extra,
+        scale,
+        np.array(importance),
+        model.costs.C.T,
+    )
+
+    X = np.vstack([X, np.transpose([record.inputs for record in store.records])])
+    is_state = np.array([record.centre is not None for record in store.records])
+    centres = X[:, [record.centre or 0 for record in store.records]]
+    X = X + centres
+    return Choice(
+        basis, X[:, is_state & main], centres[:, is_state & main], X[:, is_state & ~main], leftover
+    )
+
+
+def _embedded(model: FullModel, rows: Array, vectors: Array) -> Array:
+    if len(model.space.layout.fields) == 1:
+        return vectors
+    whole = np.zeros((model.space.size, vectors.shape[1]), order="F")
+    whole[rows] = vectors
+    return whole
+
+
+def _leading(values: list[Array], count: int) -> list[int]:
+    """How many of each field's values are among the `count` largest. Each field's first is."""
+    boosted = [np.where(np.arange(len(own)) == 0, np.inf, own) for own in values]
+    field = np.repeat(np.arange(len(values)), [len(own) for own in values])
+    order = np.argsort(-np.concatenate(boosted), kind="stable")
+    return np.bincount(field[order[:count]], minlength=len(values)).tolist()
+
+
+def _directions(
+    snapshots: Snapshots, fields: list[str], wanted: int | None, log: WarningLog
+) -> tuple[list[tuple[Array, Array]], float]:
+    """For each field, its modes in its stored set, with their importance. Also the share of the
+    main snapshots that they leave out.
+
+    The main modes come first, then those of the upsets, and then finer main ones.
+    """
+    store, main = snapshots.store, snapshots.main
+    pods = [store.pods[name] for name in fields]
+    modes, values = zip(*(pod.decomposition(main) for pod in pods), strict=True)
+    everyones = np.sort(np.concatenate(values))[::-1]
+    if wanted is not None and wanted < len(fields):
+        raise InputError(f"rank must be at least {len(fields)}: each field has modes of its own.")
+    usual = min(choose_count(everyones, None, 0.0, log), _MOST)
+
+    def rest(counts: list[int]) -> list[tuple[Array, Array]]:
+        found = []
+        for pod, U, count in zip(pods, modes, counts, strict=True):
+            upsets = pod.coordinates()[:, ~main] * (0.1 * ROUGH / store.tolerance)
+            for _ in range(2):
+                upsets -= U[:, :count] @ (U[:, :count].T @ upsets)
+            V, sizes, _ = (
+                np.linalg.svd(upsets, full_matrices=False)
+                if upsets.size
+                else (upsets[:, :0], upsets.ravel(), 0)
+            )
+            V *= np.where(V.T @ upsets @ np.linspace(1, 2, upsets.shape[1]) < 0, -1, 1)
+            most = 2 * snapshots.upsets.count if snapshots.upsets else 0
+            found.append((V[:, :most][:, sizes[:most] > ROUGH], sizes[:most][sizes[:most] > ROUGH]))
+        return found
+
+    extra = sum(len(sizes) for _, sizes in rest(_leading([*values], usual)))
+    count = (
+        usual if wanted is None else min(max(wanted - extra, min(wanted, usual)), len(everyones))
+    )
+    counts = _leading([*values], count)
+    others = rest(counts)
+    more = _leading([sizes for _, sizes in others], extra if wanted is None else wanted - count)
+    if wanted is not None and (held := count + sum(more)) < wanted:
+        log.add(
+            "rank",
+            f"The snapshots hold only {held} directions, so the rank is {held} and not {wanted}.",
+        )
+    found, missed = [], 0.0
+    for pod, U, own, k, (V, sizes), j in zip(
+        pods, modes, values, counts, others, more, strict=True
+    ):
+        U, inside = np.hstack([U[:, :k], V[:, :j]]), pod.coordinates()[:, main]
+        weights = np.sqrt(own[:k] / everyones[0]), _UPSET_SHARE * np.sqrt(np.minimum(sizes[:j], 1))
+        found.append((U, np.concatenate(weights)))
+        missed += length(inside - U @ (U.T @ inside)) ** 2
+    return found, missed**0.5 / length(everyones)
+
+
+def _constrain(
+    model: FullModel, snapshots: Snapshots, modes: Array, scales: Array, largest: float
+) -> tuple[Array, Array, Array, Array]:
+    """The modes within the constraints and with their multipliers; the extra columns; and the
+    snapshots' coordinates in the algebraic fields, with the scales of those."""
+    store, layout = snapshots.store, model.space.layout
+    at = store.origin, model.typical, np.zeros(model.setting.inputs)
+    with closing(Constraints(model, *at)) as constraints:
+        whole = constraints.with_multipliers(constraints.represent(model.mass(modes)))
+    overlap = model.ranks.dot(whole / scales, model.mass(whole) / scales)
+    if abs(overlap - np.eye(len(overlap))).max() > 0.1:
+        raise InputError(
+            "The constraint cannot be reduced: it is not linear, moves with a parameter, or ties "
+            "several fields that have a capacity. Use --controller full, with --known or "
+            "--regression strong."
+        )
+    whole = (whole / scales) @ np.linalg.inv(np.linalg.cholesky(overlap)).T * scales
+    columns, coordinates, more = [], [], []
+    for name in [name for name, role in store.roles.items() if role == ALGEBRAIC]:
+        # They must hold their answer to every mode, or a fourth-order term would miss that mode.
+        rows, stored = store.rows[name], store.pods[name]
+        product = FieldProduct(model.gram, rows, len(whole))
+        pod = IncrementalPod(product, len(rows), model.ranks, 0.01 * LEFT_OUT)
+        U, values = stored.decomposition(snapshots.main)
+        for x in (*whole[rows].T, *store.lifts[rows].T):
+            pod.add(x)
+        for x, value in zip(stored.vectors(U)[0].T, values, strict=True):
+            pod.add(x, weight=0.1 * value / values[0])
+        vectors = pod.modes(choose_count(pod.singular_values, None, 0.0, WarningLog()))[0]
+        every, own = stored.vectors(np.eye(len(stored.coordinates())))
+        scale = (store.peaks[name] or store.bulks[name] or largest) / largest
+        images = np.column_stack([product(x) for x in vectors.T])
+        columns.append(_embedded(model, rows, scale * vectors))
+        coordinates.append(model.ranks.dot(images, every) @ own / scale)
+        more += [scale] * vectors.shape[1]
+    whole[layout.rows(layout.playing(ALGEBRAIC))] = 0
+    Z = np.vstack([np.empty((0, len(store.records))), *coordinates])
+    return whole, np.hstack([*columns, store.lifts]), Z, np.array(more)

@@ -1,0 +1,129 @@
+"""Simulates the full model under a feedback, and keeps what it shows."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_sdre.core.errors import NumericalError, RiccatiError
+from fem_sdre.core.model import Parameters, Progress, Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
+from fem_sdre.core.steady import SteadyStates
+from fem_sdre.core.trajectory import Trajectory
+from fem_sdre.full.model import FullModel
+from fem_sdre.offline.store import ROUGH, Store
+
+_GROWTH = 10.0
+"""A trajectory is followed until it has grown this much: the controller will not go there."""
+_RETRY = 8
+"""Substeps, for a run whose first step fails."""
+
+Gain = Callable[[Trajectory], Array | None]
+
+
+def constant(K: Array, late: int = 0) -> Gain:
+    return lambda plant: K if plant.steps >= late else None
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`shift` is added to the plant's target to give the start; None is the problem's start. A
+    `whole` run is not cut short. `kicks` is the size of random inputs."""
+
+    gain: Gain
+    shift: Array | None = None
+    main: bool = True
+    whole: bool = False
+    kicks: Array | None = None
+
+
+class Runner:
+    """`total` is the number of runs that the progress counts towards."""
+
+    def __init__(self, model: FullModel, store: Store, progress: Progress) -> None:
+        self.model, self.store, self._progress = model, store, progress
+        self._newton, self._brief = max(store.tolerance / 10, 1e-13), store.tolerance > 1e-10
+        self._random = np.random.default_rng(0)
+        self.done, self.total, self._peak = 0, 1, 0.0
+        self.largest_input = np.zeros(model.setting.inputs)
+        self.blow_up: float | None = None
+
+    @contextmanager
+    def plant(
+        self, parameters: Parameters, near: Target | None, setting: Setting | None = None
+    ) -> Iterator[Trajectory]:
+        """Its targets are on the branch of `near`, or else of the guess."""
+        setpoints = (setting or self.model.setting).setpoints_at
+        with closing(SteadyStates(self.model)) as steady:
+            if near is not None:
+                steady.resume(near)
+
+            def targets(time: float) -> Target:
+                return steady.at(parameters(time), setpoints(time))
+
+            with closing(Trajectory(self.model, parameters, targets, self._newton)) as plant:
+                yield plant
+
+    def follow(self, plant: Trajectory, run: Run) -> None:
+        """Raises if even the first step fails, also in shorter substeps."""
+        self.done += 1
+        target = plant.targets(0.0)
+        if run.shift is None:
+            start = self.model.start(target)
+        else:
+            start = self.model.obeying(target.state + run.shift, target)
+        try:
+            self._follow(plant, run, start)
+        except NumericalError as error:
+            if isinstance(error, RiccatiError) or not run.main:
+                raise
+            finer = Trajectory(self.model, plant.parameters, plant.targets, self._newton, _RETRY)
+            with closing(finer):
+                self._follow(finer, run, start)
+
+    def _follow(self, plant: Trajectory, run: Run, start: Array) -> None:
+        store, steps, familiar = self.store, self.model.setting.steps, 0
+        plant.restart(start)
+        first, calm = plant.target, _last_move(plant)
+        store.add_state(start, plant.input, first, run.main)
+        for step in range(steps if run.main else min(steps, max(steps // 3, 12))):
+            self._progress("Snapshots", (self.done - 1) * steps + step, self.total * steps)
+            try:
+                self._step(plant, run)
+            except NumericalError as error:
+                if step == 0 or isinstance(error, RiccatiError):
+                    raise type(error)(f"In a snapshot at t = {plant.time:g}: {error}") from None
+                self.blow_up = plant.time if run.main and self.blow_up is None else self.blow_up
+                return
+            new = store.add_state(plant.state, plant.input, plant.target, run.main)
+            # A run ends once it repeats what the others have shown.
+            if run.main:
+                seen = new < 10 * store.tolerance and plant.norm < self._peak
+                familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
+                repeats = self._brief and familiar >= 8 and step >= max(steps // 3, calm)
+            else:
+                familiar = familiar + 1 if new < ROUGH else 0
+                repeats = familiar >= 2
+            grown = plant.norm > _GROWTH * plant.challenge > 0
+            if not run.whole and (repeats or grown):
+                return
+
+    def _step(self, plant: Trajectory, run: Run) -> None:
+        K, target = run.gain(plant), plant.target
+        held = target.input if K is None else target.input + self.model.ranks.sum(K @ target.state)
+        if run.kicks is not None:
+            held = held + run.kicks * self._random.standard_normal(len(held)) * 0.8**plant.steps
+        plant.advance(held, K)
+        if run.main and run.kicks is None:
+            self.largest_input = np.maximum(self.largest_input, abs(plant.input - target.input))
+
+
+def _last_move(plant: Trajectory) -> int:
+    """A few steps after the last change of a parameter or a setpoint."""
+    setting = plant.model.setting
+    times = setting.moments(200)
+    course = [np.append(plant.parameters(t), np.nan_to_num(setting.setpoints_at(t))) for t in times]
+    moves = np.flatnonzero(np.diff(course, axis=0).any(axis=1))
+    return round(times[moves[-1] + 1] / setting.dt) + 8 if len(moves) else 0

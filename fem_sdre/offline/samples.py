@@ -1,0 +1,107 @@
+"""The parameter samples behind the snapshots, each with its target and its LQR gain."""
+
+from collections.abc import Iterable
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError, NumericalError, RiccatiError
+from fem_sdre.core.model import Progress, Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
+from fem_sdre.core.steady import SteadyStates
+from fem_sdre.full.model import FullModel
+from fem_sdre.problem.statement import Problem
+
+_REACH = 1e-3
+"""A mesh that barely breaks a symmetry leaves a reach below this, and a useless, huge gain."""
+
+
+class Sample(NamedTuple):
+    """`rate` is its fastest growth, and `unstable` has its left unstable modes."""
+
+    target: Target
+    gain: Array
+    rate: float
+    unstable: Array
+
+
+def draw_samples(setting: Setting, count: int) -> Array:
+    """A Latin hypercube in the bounds: of 50 fixed draws, the one most evenly spread."""
+    if not len(setting.unknown):
+        return setting.middle[None]
+    random = np.random.default_rng(0)
+    levels = np.tile((np.arange(count) + 0.5) / count, (len(setting.unknown), 1))
+
+    def closest_pair(design: Array) -> float:
+        return np.linalg.norm(design[:, None] - design, axis=2)[np.triu_indices(count, 1)].min()
+
+    design = max((random.permuted(levels, axis=1).T for _ in range(50)), key=closest_pair)
+    width = setting.upper - setting.lower
+    return np.array([setting.complete(setting.lower + width * row) for row in design])
+
+
+def choose_samples(problem: Problem, setting: Setting, kind: str) -> Array:
+    if kind == "sampled":
+        return draw_samples(setting, min(4 + 3 * len(setting.unknown), 16))
+    if not problem.samples:
+        return draw_samples(setting, min(3 + 2 * len(setting.unknown), 12))
+    middle = dict(zip(setting.names, setting.middle, strict=True))
+    return np.array([list((middle | dict(sample)).values()) for sample in problem.samples])
+
+
+def listing(setting: Setting, samples: Array, chosen: Iterable[Array]) -> str:
+    """Names some of the samples by the values in which they differ."""
+    varied = np.flatnonzero(np.ptp(samples, axis=0))
+    shown = varied if len(varied) else range(len(setting.names))
+    return "; ".join(", ".join(f"{setting.names[j]} = {mu[j]:.4g}" for j in shown) for mu in chosen)
+
+
+def nominal_target(model: FullModel) -> Target:
+    """In the middle of the bounds, or failing that at the first sample that has one."""
+    setting, failure = model.setting, None
+    for mu in (setting.middle, *draw_samples(setting, 4)[: 4 * len(setting.unknown)]):
+        with closing(SteadyStates(model)) as steady:
+            try:
+                return steady.at(mu, setting.setpoints_at(0.0))
+            except NumericalError as error:
+                failure = failure or error
+    raise NumericalError(f"{failure} Four other samples of the bounds have none either.") from None
+
+
+def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Target | None]:
+    """Each on the branch of the nominal one."""
+    found: list[Target | None] = []
+    with closing(SteadyStates(model)) as steady:
+        for mu in samples:
+            steady.resume(nominal)
+            try:
+                found.append(steady.at(mu, model.setting.setpoints_at(0.0)))
+            except (NumericalError, InputError):
+                found.append(None)
+    return found
+
+
+def find_gains(
+    model: FullModel, targets: list[Target], shift: Array, progress: Progress
+) -> list[Sample]:
+    """For the targets that can be stabilised, gains just good enough to excite a plant. If no
+    linearisation at a target will do, as where B vanishes there, one a `shift` away may."""
+    for away, reach in ((False, _REACH), (True, 1e-3 * _REACH)):
+        found = []
+        with closing(model.gain_solver(tolerance=0.02, least_reach=reach)) as solver:
+            for k, target in enumerate(targets):
+                progress("Sample gains", k, len(targets))
+                try:
+                    K = solver.gain(target.state + shift if away else target.state, target)
+                except RiccatiError as error:
+                    failure = error
+                    continue
+                modes = solver.riccati.modes
+                found.append(
+                    Sample(target, K, modes.rates.max(), modes.W[:, : modes.unstable].copy())
+                )
+        if found:
+            return found
+    raise type(failure)(f"At t = 0, no snapshot sample has a gain. {failure}")

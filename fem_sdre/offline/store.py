@@ -1,0 +1,117 @@
+"""Snapshots, compressed field by field, so that fields of any size survive the POD."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Sparse
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
+from fem_sdre.offline.pod import IncrementalPod
+
+ROUGH = 3e-3
+"""How closely the basis holds the snapshots of upsets."""
+_RESOLVED = 1e-4
+"""Of the target. The solvers' round-off shows in a smaller distance from it, which counts less."""
+
+
+class Record(NamedTuple):
+    """A snapshot is `main`, or of an upset. If it is a state's distance from its target, `centre`
+    is the number of the snapshot of that target, and `inputs` are those on the boundary."""
+
+    main: bool
+    centre: int | None
+    inputs: Array
+
+
+class Store:
+    """`origin` is where the reduced coordinates start. `peaks` has each field's largest distance
+    from a target. `lifts` say how far the inputs on the boundary move a state at once."""
+
+    def __init__(self, model: FullModel, origin: Array, lifts: Array, tolerance: float) -> None:
+        self._model, self.origin, self.lifts, self.tolerance = model, origin, lifts, tolerance
+        layout, self.records = model.space.layout, list[Record]()
+        self.roles = {name: role for name, role in layout.fields.items() if role != MULTIPLIER}
+        self.rows = {name: np.flatnonzero(layout.rows(layout.select(name))) for name in self.roles}
+        self.pods = {
+            name: IncrementalPod(self._product(name), len(rows), model.ranks, tolerance)
+            for name, rows in self.rows.items()
+        }
+        self.bulks, self.peaks = self.lengths(origin), dict.fromkeys(self.roles, 0.0)
+        self._floors = self.bulks
+        self._centre: tuple[Target | None, int] = None, 0
+
+    def _product(self, name: str) -> "FieldProduct":
+        model = self._model
+        matrix = model.M if self.roles[name] == DYNAMIC else model.gram
+        return FieldProduct(matrix, self.rows[name], len(self.origin))
+
+    def lengths(self, x: Array) -> dict[str, float]:
+        return {name: pod.length(x[self.rows[name]]) for name, pod in self.pods.items()}
+
+    def add(self, x: Array, main: bool = True, weight: float = 1.0) -> float:
+        """A direction that the basis must hold. Returns the share of it that was new."""
+        return self._add(x, Record(main, None, np.zeros(self.lifts.shape[1])), weight)
+
+    def add_target(self, target: Target) -> int:
+        if target is not self._centre[0] and not (target.zero and self._is_at_zero()):
+            w = self._boundary_inputs(target.input, target)
+            self._floors = self.lengths(target.state)
+            self._add(target.state - self.origin - self.lifts @ w, Record(True, None, w), 1.0, True)
+            self._centre = target, len(self.records) - 1
+        return self._centre[1]
+
+    def _is_at_zero(self) -> bool:
+        return self._centre[0] is not None and self._centre[0].zero
+
+    def add_state(self, x: Array, u: Array, target: Target, main: bool = True) -> float:
+        centre, w = self.add_target(target), self._boundary_inputs(u - target.input, target)
+        e = x - target.state - self.lifts @ w
+        return self._add(e, Record(main, centre, w), 1.0, True)
+
+    def _boundary_inputs(self, u: Array, target: Target) -> Array:
+        return (u * self._model.setting.amplification(target.parameters))[: self.lifts.shape[1]]
+
+    def _add(self, x: Array, record: Record, weight: float, measured: bool = False) -> float:
+        """A `measured` snapshot has the size of the plant's states, and their round-off."""
+        lengths = self.lengths(x)
+        if record.main and record.centre is not None:
+            self.peaks = {name: max(peak, lengths[name]) for name, peak in self.peaks.items()}
+        shares = {
+            n: size / (max(self.peaks[n], size * measured) or size or 1)
+            for n, size in lengths.items()
+        }
+        weight *= (1.0 if record.main else self.tolerance / (0.1 * ROUGH)) / (
+            max(shares.values()) or 1
+        )
+        self.records.append(record)
+        new = 0.0
+        for name, pod in self.pods.items():
+            floor = _RESOLVED * measured * max(self._floors[name], self.bulks[name])
+            resolved = min(lengths[name] / floor, 1.0) if floor else 1.0
+            new = max(
+                new, pod.add(x[self.rows[name]], weight * shares[name] * resolved, lengths[name])
+            )
+        return new if record.main else new / self.tolerance * 0.1 * ROUGH
+
+    def outside(self, x: Array, level: float) -> float:
+        """The largest share of a field of x that the leading modes leave out."""
+        lengths = self.lengths(x)
+        return max(
+            pod.outside(x[self.rows[name]], level)
+            for name, pod in self.pods.items()
+            if self.roles[name] == DYNAMIC and (lengths[name] or len(self.pods) == 1)
+        )
+
+
+class FieldProduct:
+    """A mass matrix, on the rows of one field."""
+
+    def __init__(self, matrix: Sparse, rows: Array, size: int) -> None:
+        self._matrix, self._rows, self._whole = matrix, rows, np.zeros(size)
+
+    def __call__(self, x: Array) -> Array:
+        self._whole[self._rows] = x
+        return (self._matrix @ self._whole)[self._rows]

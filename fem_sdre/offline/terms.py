@@ -1,0 +1,144 @@
+"""Projects each term that is not linear: exactly if it is quadratic, and else by interpolation."""
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError, WarningLog
+from fem_sdre.core.ranks import Array
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.integrals import Integral
+from fem_sdre.full.model import FullModel
+from fem_sdre.offline.deim import interpolate, row_deim
+from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.modes import Choice
+from fem_sdre.offline.options import Offline
+from fem_sdre.offline.sampling import PointSampler
+from fem_sdre.offline.training import Training, training_set
+from fem_sdre.offline.translation import Translation, translate
+from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+
+Projected = tuple[Array, Array, Part | None]
+"""A term's value at the origin, its linear part, and the rest."""
+
+
+def is_quadratic(term: Integral) -> bool:
+    return term.degree <= 2 and not term.inner
+
+
+def translated(model: FullModel, integral: Integral, factored: bool = False) -> Translation:
+    expression = integral.coefficient if factored else integral.integrand
+    return translate(expression, integral.label, model.integrals, model.space.field)
+
+
+class TermProjector:
+    def __init__(
+        self, frame: Frame, choice: Choice, spread: Array, options: Offline, log: WarningLog
+    ) -> None:
+        self._frame, self._model, self._choice, self._spread = frame, frame.model, choice, spread
+        self._options, self._log = options, log
+        self._zero = np.zeros(frame.trial.shape[1])
+        self._about_zero = not (frame.model.space.lifted or frame.model.ranks.norm(frame.origin))
+
+    def _at(self, forces: Forces, integral: Integral, s: Array, mu: Array) -> Forces:
+        forces.only(integral, mu)
+        self._frame.load(s)
+        return forces
+
+    def _value(self, forces: Forces, integral: Integral, s: Array, mu: Array) -> Array:
+        form = self._at(forces, integral, s, mu).residual
+        return self._frame.vector(self._model.space.vector(form))
+
+    def _training(self, integral: Integral, tangents: bool) -> Training:
+        setting, reference = self._model.setting, self._frame.reference
+        return training_set(
+            self._choice, self._spread, setting, reference, integral.inner, tangents
+        )
+
+    def term(self, term: Integral) -> Projected:
+        frame, forces = self._frame, self._model.varying
+        if term.bilinear is not None and self._about_zero:
+            return self._factored(term)
+        value = self._value(forces, term, self._zero, frame.reference)
+        slope = frame.slope(forces)
+        if is_quadratic(term):
+            return value, slope, self._quadratic(term, slope)
+        sampled, linear = self._sampled(forces, term, value, slope)
+        return value, linear, sampled
+
+    def actuator(self, actuator: Integral) -> tuple[Array, Sampled | None]:
+        forces = self._model.actuation
+        value = self._value(forces, actuator, self._zero, self._frame.reference)
+        return value, self._sampled(forces, actuator, value, None)[0]
+
+    def _factored(self, term: Integral) -> Projected:
+        frame, model, wanted = self._frame, self._model, self._options.deim_points
+
+        def matrix(s: Array, mu: Array) -> Array:
+            return frame.slope(self._at(model.varying, term, s, mu), factored=True)
+
+        linear = matrix(self._zero, frame.reference)
+        if not np.isfinite(linear).all():
+            raise InputError(f"The values of {term.label} are not finite at y = 0.")
+        sampler = PointSampler(model.space, term, translated(model, term, factored=True))
+        training, part = self._training(term, tangents=False), None
+        if self._options.deim == "rows" and term.cover.facets is None:
+            if term.inner or model.space.driven or len(model.space.layout.components) > 1:
+                raise InputError(
+                    f"deim='rows' cannot serve {term.label}: it is for one scalar field, without "
+                    "Dirichlet inputs or parameters inside the coefficient. Leave deim out."
+                )
+            states = training.states[:, np.linalg.norm(training.states, axis=0) > 0]
+            part = row_deim(frame, sampler, states, wanted, self._log)
+        elif found := interpolate(
+            sampler.candidates(frame),
+            0,
+            training,
+            lambda s, mu: matrix(s, mu) - linear,
+            None,
+            (wanted, 40 + len(linear)),
+            term.label,
+            self._log,
+        ):
+            part = Interpolant(term.owner, *found)
+        return np.zeros(len(linear)), linear, part
+
+    def _quadratic(self, term: Integral, slope: Array) -> Quadratic:
+        """The Jacobian is linear in the state. Large steps keep round-off out of it."""
+        frame, forces = self._frame, self._model.varying
+        basis, states = frame.basis, self._choice.states
+        steps = np.full(
+            len(self._zero), max(abs(states[: len(basis.scales)]).max(), abs(basis.shift).max())
+        )
+        steps[len(basis.scales) :] = abs(states[len(basis.scales) :]).max(initial=0.0) or 1.0
+        tensor = np.array(
+            [
+                (frame.slope(self._at(forces, term, s, frame.reference)) - slope) / (2 * s.sum())
+                for s in np.diag(steps)
+            ]
+        )
+        return Quadratic(term.owner, (tensor + tensor.transpose(2, 1, 0)) / 2)
+
+    def _sampled(
+        self, forces: Forces, integral: Integral, value: Array, slope: Array | None
+    ) -> tuple[Sampled | None, Array]:
+        """Also the linear part, less what the interpolant already has of it."""
+        frame, model = self._frame, self._model
+        translation = translated(model, integral)
+        candidates = PointSampler(model.space, integral, translation).candidates(frame)
+        training = self._training(integral, tangents=slope is not None)
+        scales = abs(candidates.modes @ training.states[:, :50]).max(axis=(1, 2))
+        candidates, origin = candidates.scaled(scales), (self._zero[:, None], np.ones(1))
+        linear = np.zeros((len(value), len(self._zero))) if slope is None else slope
+        found = interpolate(
+            candidates,
+            len(translation.tests),
+            training,
+            lambda s, mu: self._value(forces, integral, s, mu) - value - linear @ s,
+            None if slope is None else candidates.derivative(*origin, frame.reference),
+            (self._options.deim_points, 100 + 6 * len(value)),
+            integral.label,
+            self._log,
+        )
+        if found is None:
+            return None, linear
+        part = Sampled(integral.owner, found[0], np.ascontiguousarray(found[1].T))
+        return part, linear - part.slope(*origin, frame.reference)

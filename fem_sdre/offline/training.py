@@ -1,0 +1,75 @@
+"""The states and parameters on which the nonlinear terms are interpolated."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
+from fem_sdre.offline.modes import Choice
+
+_MAIN = 300
+_NEAR, _FAR = 1e-2, 1e-3
+"""The weights of states beside the snapshots, and of upsets. Weight one is held to 1e-6."""
+
+
+class Training(NamedTuple):
+    """Extended states and parameters as columns, each with its weight."""
+
+    states: Array
+    parameters: Array
+    weights: Array
+
+
+def varied(states: Array, count: int) -> Array:
+    """The `count` columns that differ most in shape from their neighbours, and some of the rest."""
+    if states.shape[1] <= count:
+        return np.arange(states.shape[1])
+    lengths = np.linalg.norm(states, axis=0)
+    shapes = states / np.where(lengths > 0, lengths, 1.0)
+    turns = np.sqrt(np.linalg.norm(np.diff(shapes, axis=1, prepend=0), axis=0))
+    distance = np.cumsum(turns + 0.5 * turns.mean())
+    return np.unique(np.searchsorted(distance, np.linspace(0, distance[-1], count)))
+
+
+def training_set(
+    choice: Choice,
+    spread: Array,
+    setting: Setting,
+    reference: Array,
+    inner: tuple[int, ...],
+    tangents: bool,
+) -> Training:
+    """With `tangents`, it has states all around the snapshots, which teach the Jacobian."""
+    random, chosen = np.random.default_rng(0), varied(choice.states - choice.centres, _MAIN)
+    states, centres = choice.states[:, chosen], choice.centres[:, chosen]
+    sets, rank = [(states, 1.0)], len(spread)
+
+    def beside(columns: Array, root: Array) -> Array:
+        moved = columns.copy()
+        moved[:rank] += root @ random.standard_normal((root.shape[1], columns.shape[1]))
+        return moved
+
+    def some(count: int) -> Array:
+        """Of the snapshots, the larger ones more often."""
+        sizes = np.linalg.norm(states - centres, axis=0)
+        return random.choice(len(sizes), count, p=(sizes + sizes.mean()) / (2 * sizes.sum()))
+
+    if tangents or inner:
+        size = np.linalg.norm((states - centres)[:rank], axis=0).max()
+        root = np.diag(0.05 * size * np.maximum(choice.basis.importance, 0.02))
+        count = min(200 + 6 * rank, 700)
+        picks = some(count)
+        between = centres[:, picks] + (states - centres)[:, picks] * random.uniform(0, 1.2, count)
+        sets += [(between[:, : _MAIN // 2], 1.0), (beside(between, root), _NEAR)]
+    if choice.upsets.size:
+        picks = some(min(100 + 2 * rank, _MAIN))
+        signs = random.uniform(-1.1, 1.1, len(picks))
+        mixed = beside(centres[:, picks] + (states - centres)[:, picks] * signs, 0.4 * spread)
+        sets += [(choice.upsets[:, varied(choice.upsets, 100)], _FAR), (mixed, _FAR)]
+    states = np.hstack([columns for columns, _ in sets])
+    parameters = np.tile(reference[:, None], states.shape[1])
+    for j in inner:
+        parameters[j] = random.uniform(*setting.span(setting.names[j]), states.shape[1])
+    weights = np.concatenate([np.full(columns.shape[1], weight) for columns, weight in sets])
+    return Training(states, parameters, weights)
