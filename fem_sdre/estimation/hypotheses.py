@@ -1,0 +1,78 @@
+"""Which hypotheses the bank holds: it starts, adds and drops them."""
+
+import math
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.estimation.bank import Bank
+from fem_sdre.estimation.noises import RATIO, Noises
+
+_QUIETEST = 14
+"""The level of 2e-7 of an upset. A filter whose noise sank with its state would go deaf."""
+_NEW, _DROPPED = -7.0, -11.0
+"""Scores, from the best: of a change of level or an upset, which come once in a thousand steps,
+and of a hypothesis that is given up."""
+_MOST = 12
+
+
+class Hypotheses:
+    """`floor` is the error that one reading leaves: far less process noise would not show."""
+
+    def __init__(self, noises: Noises, floor: float, prior: Array) -> None:
+        self._noises, self._prior = noises, prior
+        lowest = math.log(100 * noises.size / floor, RATIO) if floor else _QUIETEST
+        self._quietest = int(np.clip(lowest, 4, _QUIETEST))
+
+    def first(self, a: Array, S: Array, P: Array, mean: Array) -> Bank:
+        """One for each level, and with setpoints a few more under a load."""
+        level = np.arange(1, self._quietest + 1)
+        bank = Bank(
+            a[None], S[None], P[None], mean[None], self._prior[None], np.zeros(1), level[:1]
+        )
+        bank = bank.take(0 * level)._replace(level=level)
+        if not self._noises.load.any():
+            return bank
+        loaded = bank.take([len(level) // 2, -1])
+        return bank.joined(loaded._replace(P=loaded.P + self._noises.load))
+
+    def disturbed(self, bank: Bank, common: Array) -> Bank:
+        """After one step's process noise, and the `common` covariance."""
+        noise = RATIO ** (-2.0 * bank.level)[:, None, None] * self._noises.process
+        return bank._replace(P=bank.P + noise + common)
+
+    def alternatives(self, bank: Bank, direct: Array | None, surprise: float) -> Bank:
+        """What else could explain a surprise of the best hypothesis: more noise, an upset of some
+        size, a new load, and where the step's `direct` derivative is given, new parameters."""
+        best, noises = bank.take([int(np.argmax(bank.score))]), self._noises
+        level, best = int(best.level[0]), best._replace(score=best.score + _NEW)
+        reach = math.ceil(math.log(max(surprise, 1.0), RATIO) / 2) + 2
+        louder = np.arange(max(level - reach, 1), level - 1)
+        found = best.take(0 * louder)._replace(level=louder)
+        sizes = 10.0 ** (1 - np.arange(level // 2 + 2))
+        sizes = sizes[sizes < 100 * RATIO ** (reach - level)][:4]
+        for covariance in (noises.upset + 1e-2 * noises.process, noises.load):
+            if covariance.any():
+                changed = best.take(np.zeros(len(sizes), dtype=int))
+                found = found.joined(
+                    changed._replace(P=changed.P + np.multiply.outer(sizes**2, covariance))
+                )
+        if direct is not None:
+            spread = (best.S - direct) @ np.linalg.inv(best.R)
+            fresh = best._replace(
+                S=direct[None], P=best.P + spread @ spread.mT, R=self._prior[None]
+            )
+            found = found.joined(fresh)
+        return found
+
+    def pruned(self, bank: Bank) -> Bank:
+        """The likely ones, with a neighbour on each side of the best."""
+        score = bank.score - bank.score.max()
+        order = np.argsort(-score, kind="stable")[:_MOST]
+        bank = bank._replace(score=score).take(order[score[order] > _DROPPED])
+        best, held = int(bank.level[0]), set(bank.level.tolist())
+        wanted = [k for k in (best - 1, best + 1) if 0 < k <= self._quietest and k not in held]
+        if not wanted:
+            return bank
+        new = bank.take([0] * len(wanted))
+        return bank.joined(new._replace(level=np.array(wanted), score=new.score + _NEW))

@@ -1,0 +1,108 @@
+"""What the filter assumes of all that the reduced model lacks.
+
+Its hidden vector has the state; a steady load, if there are setpoints; and at each point sensor,
+the part of the field that the basis leaves out.
+"""
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array, length
+from fem_sdre.reduced.model import ReducedModel
+
+RATIO = 3.0
+"""Between levels of process noise. Level k is RATIO^-k of an upset, in each step."""
+_MODEL_ERROR = 1e-5
+"""The least error of a step, in each mode, relative to the distance from the target."""
+_PLAIN = 0.3
+"""Of an upset: a part without a preferred shape, since model errors have none."""
+_GALERKIN = 3.0
+"""How much more a reduced trajectory misses than the best one in its basis would."""
+_UNSEEN, _UNSEEN_NOISE = 0.02, 0.1
+"""The shares of an upset, and of process noise, that lie outside the basis."""
+_MEMORY = 0.9
+"""Of the part outside the basis, what lasts from one step to the next. It is not white."""
+_PATIENCE = 10.0
+"""Steps in which a load wanders by as much as would explain the process noise."""
+
+
+class Noises:
+    """`H` has the sensors' values of the modes, or is None if the whole state is measured."""
+
+    def __init__(
+        self, model: ReducedModel, H: Array | None, kinds: Array | None, loads: bool
+    ) -> None:
+        self._model, r, dt = model, model.rank, model.setting.dt
+        self.size = length(model.spread)
+        self.D, sensors = (
+            _loads(model, H) if loads else np.zeros((r, 0)),
+            0 if H is None else len(H),
+        )
+        self.count = r + self.D.shape[1] + sensors
+        self.x, self.d, self.b = (
+            slice(0, r),
+            slice(r, self.count - sensors),
+            slice(self.count - sensors, None),
+        )
+        self._heights = np.zeros(0) if kinds is None else _heights(model)[kinds]
+        shapes = model.spread @ model.spread.T
+        steady = np.ones(self.D.shape[1])
+        plain = (_PLAIN * self.size) ** 2 / r
+        wander = self.size / (dt * _PATIENCE * (length(self.D) or 1.0))
+        self.upset = self._blocks(shapes, 0 * steady, _UNSEEN * self.size)
+        self.process = self._blocks(
+            shapes + plain * np.eye(r), wander * steady, _UNSEEN_NOISE * self.size
+        )
+        self.load = self._blocks(0 * shapes, steady, 0.0)
+        self.transition = np.diag(np.r_[np.zeros(r), steady, np.full(sensors, _MEMORY)])
+        self._tail = np.argsort(model.basis.importance)[: max(r // 6, 1)]
+
+    def _blocks(self, state: Array, load: Array, unseen: float) -> Array:
+        matrix = np.diag(np.r_[np.zeros(len(state)), load, unseen * self._heights] ** 2)
+        matrix[self.x, self.x] = state
+        return matrix
+
+    def unseen(self, e: Array) -> float:
+        """How much the basis leaves out, at this distance from the target. The last modes tell."""
+        share = max(_GALERKIN * self._model.leftover, 1e-4)
+        return share * length(e) + 0.3 * length(e[self._tail])
+
+    def relative(self, e: Array, error: float) -> Array:
+        """The variances of a step's errors that go with the state. `error` is the integrator's."""
+        r, unseen = self._model.rank, self.unseen(e)
+        step = _MODEL_ERROR * length(e) + (error + 0.1 * self._model.leftover * length(e)) / r**0.5
+        fresh = (1 - _MEMORY**2) ** 0.5 * unseen * self._heights
+        return np.r_[np.full(r, step), np.zeros(self.D.shape[1]), fresh] ** 2
+
+    def first(self, e: Array) -> Array:
+        return self._blocks(np.zeros((len(e), len(e))), np.zeros(self.D.shape[1]), self.unseen(e))
+
+
+def _heights(model: ReducedModel) -> Array:
+    """For each component, the usual value of a field whose coordinates have length one."""
+    layout, basis = model.basis.layout, model.basis
+    upset = np.square(basis.modes @ model.spread).sum(axis=1) / length(model.spread) ** 2
+    if (algebraic := len(basis.scales) - model.rank) > 0:
+        upset += np.square(basis.extra[:, :algebraic]).mean(axis=1)
+    sums = [np.bincount(layout.kinds, w, len(layout.components)) for w in (upset, None)]
+    total, count = layout.ranks.sum(np.array(sums))
+    return np.sqrt(total / np.maximum(count, 1))
+
+
+def _loads(model: ReducedModel, H: Array | None) -> Array:
+    """The likeliest forces that give each steady reading. With as many as there are sensors, no
+    steady misfit is left, and so no offset."""
+    at = model.guess, model.reference, np.zeros(model.setting.inputs)
+    J, B, spread = model.jacobian(*at), model.inputs(*at), model.spread
+    rate = max(10 / model.setting.t_end, float(abs(np.linalg.eigvals(J)).min()))
+    B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    forces = rate * np.hstack(
+        [spread, 0.5 * length(spread) * B, 0.03 * length(spread) * np.eye(len(B))]
+    )
+    if H is None or len(H) >= model.rank:
+        return np.linalg.qr(forces.T, mode="r").T
+    readings = H @ np.linalg.solve(1e-3 * rate * np.eye(len(J)) - J, forces)
+    _, sizes, directions = np.linalg.svd(
+        readings / np.maximum(np.linalg.norm(readings, axis=1, keepdims=True), 1e-300),
+        full_matrices=False,
+    )
+    return forces @ directions[sizes > 1e-9 * sizes[0]].T
