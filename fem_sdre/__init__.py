@@ -19,8 +19,11 @@ _MODULES = {
     "simulation.run": "run",
     "problem.builtin": "advection allen_cahn",
     "mesh.tagged": "read_mesh unit_square",
-    "problem.regions": "Boundary Box Group",
-    "problem.statement": "Actuator Problem Term upwind",
+    "problem.regions": "Boundary Box Group Point",
+    "problem.statement": "Problem",
+    "problem.terms": "Actuator Term upwind",
+    "problem.fields": "Dirichlet Field",
+    "problem.costs": "Norm Output",
     "reduced.model": "ReducedModel load_model",
     "report.plots": "plot_estimate plot_state",
 }
@@ -40,13 +43,16 @@ if TYPE_CHECKING:
     from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_square
     from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
     from fem_sdre.problem.builtin import advection as advection, allen_cahn as allen_cahn
-    from fem_sdre.problem.regions import Boundary as Boundary, Box as Box, Group as Group
-    from fem_sdre.problem.statement import (
-        Actuator as Actuator,
-        Problem as Problem,
-        Term as Term,
-        upwind as upwind,
+    from fem_sdre.problem.costs import Norm as Norm, Output as Output
+    from fem_sdre.problem.fields import Dirichlet as Dirichlet, Field as Field
+    from fem_sdre.problem.regions import (
+        Boundary as Boundary,
+        Box as Box,
+        Group as Group,
+        Point as Point,
     )
+    from fem_sdre.problem.statement import Problem as Problem
+    from fem_sdre.problem.terms import Actuator as Actuator, Term as Term, upwind as upwind
     from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model
     from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
     from fem_sdre.report.result import Result as Result

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from fem_sdre.control.sdre import RiccatiLaw
 from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.estimation.filter import WeakRegression
 from fem_sdre.estimation.strong import StrongRegression
-from fem_sdre.estimation.weak import WeakRegression
 
 
 class Entry(NamedTuple):
@@ -23,6 +23,8 @@ LAWS = {
     "lqr": Entry(lambda brief: RiccatiLaw(brief, brief.full, linear=True), told=True),
     "none": Entry(lambda brief: None),
 }
+OWN_LOOP_LAWS = {"sdre": "reduced"}
+"""Those that a user's `Controller` offers, by the names that it takes."""
 REGRESSIONS = {
     "weak": Entry(WeakRegression, reduced=True),
     "strong": Entry(StrongRegression),

@@ -7,45 +7,65 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
+from fem_sdre.control.aim import Aim
+from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, REGRESSIONS, Entry
 from fem_sdre.control.law import Feedback, Law
 from fem_sdre.control.watch import PodWatch, doubts
-from fem_sdre.core.checks import finite, of_type, real_array
+from fem_sdre.core.checks import of_type, real_array
 from fem_sdre.core.errors import InputError, NumericalError, WarningLog, require_choice
 from fem_sdre.core.options import option, takes
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.scheme import SCHEMES
+from fem_sdre.core.setting import value_at
 from fem_sdre.core.threads import single_thread
-from fem_sdre.estimation.briefing import Briefing, Tuning
+from fem_sdre.estimation.briefing import CONTINUOUS, Briefing
 from fem_sdre.estimation.estimator import Estimate, Estimator, estimates
+from fem_sdre.estimation.filter import WeakRegression
 from fem_sdre.estimation.measurement import Measurement, Readings, State
+from fem_sdre.estimation.tuning import Tuning
 from fem_sdre.reduced.model import ReducedModel
 
 
 @dataclass(frozen=True, kw_only=True)
 class ControllerOptions(Tuning):
-    known: Mapping[str, float] | None = option(None, "values of parameters, by name, not to learn")
+    known: Mapping[str, Any] | None = option(
+        None, "parameters not to learn, by name: numbers, or functions of time"
+    )
+    law: str = option("sdre", "the feedback law", choices=OWN_LOOP_LAWS)
+    scheme: str = option(
+        CONTINUOUS,
+        "how the plant moves: euler is for one that takes an implicit Euler step per sample",
+        choices=(CONTINUOUS, *SCHEMES),
+    )
+    setpoints: Any = option(None, "in place of the problem's: see the attribute of that name")
 
 
 class Controller:
-    """Takes a measurement every `dt`, and returns the input u = -K(x; mu) x to hold until the next.
+    """Takes a measurement every `dt`, and returns the input to hold until the next.
 
-    The state x and the unknown parameters mu are estimated by the weak regression. It needs only
-    NumPy and SciPy. The whole state is measured at `model.nodes`.
+    It estimates the state x and the unknown parameters, finds the target (x*, u*) of that estimate,
+    and returns u = u* - K(x) (x - x*). It needs only NumPy and SciPy, and can be pickled. The
+    whole state is measured at `model.nodes`.
     """
 
     @takes(ControllerOptions, first="sensors")
     def __init__(self, model: ReducedModel, **options: Any) -> None:
         of_type("A Controller's model", model, ReducedModel, "one from load_model or reduce")
         chosen, setting = ControllerOptions(**options), model.setting
-        for name, value in (chosen.known or {}).items():
+        for name, value in of_type("known", chosen.known or {}, Mapping, "a dict").items():
             require_choice("parameter", name, setting.names)
+            first = value_at(f"Parameter {name!r}", value, 0.0)
+            known = {**setting.known, name: value if callable(value) else first}
             bounds = {other: pair for other, pair in setting.bounds.items() if other != name}
-            setting = replace(
-                setting, known={**setting.known, name: finite(name, value)}, bounds=bounds
-            )
-        briefing = Briefing(setting, chosen, WarningLog(), replace(model, setting=setting))
-        self._assemble(briefing, LAWS["reduced"], REGRESSIONS["weak"])
-        self._state = State(model.basis, reduced=briefing.guess())
+            setting = replace(setting, known=known, bounds=bounds)
+        if chosen.setpoints is not None:
+            setting = setting.with_setpoints(chosen.setpoints)
+        own = {"setting": setting, "reduced": model.under(setting), "scheme": chosen.scheme}
+        with single_thread():
+            briefing = Briefing.of(chosen, model.basis.layout, log=WarningLog(), **own)
+            self._assemble(briefing, LAWS[OWN_LOOP_LAWS[chosen.law]], REGRESSIONS["weak"])
+        assert isinstance(self.estimator, WeakRegression)
+        self._state = self.estimator.state
 
     @classmethod
     def assembled(cls, briefing: Briefing, law: Entry, estimator: Entry) -> Self:
@@ -55,30 +75,30 @@ class Controller:
         return controller
 
     def _assemble(self, briefing: Briefing, law: Entry, estimator: Entry) -> None:
-        self.briefing, tuning, model = briefing, briefing.tuning, briefing.reduced
+        self.briefing, self._watch = briefing, PodWatch(briefing)
         self.dt: float = briefing.setting.dt
-        self.sensors: Array | None = None
-        if model is not None and tuning.sensors is not None:
-            points = tuning.sensor_points(model.nodes.shape[1])
-            self.sensors = model.place_sensors(tuning.sensors) if points is None else points
-            self._modes = model.basis.at(self.sensors)
-        self._no_input = np.zeros(len(briefing.setting.control_weight))
-        self._limit, self._watch = tuning.input_limit(len(self._no_input)), PodWatch(briefing)
+        self.sensors: Array | None = (
+            None if briefing.sites is None else briefing.sites.points.copy()
+        )
         self.estimator: Estimator = estimator.make(briefing)
         self.law: Law | None = law.make(briefing)
+        self._aim = None if self.law is None else Aim(briefing, self.law.model)
+        self._no_input = np.zeros(briefing.setting.inputs)
         self._last: Array | None = None
+        self._earlier: Array | None = None
         self._steps = 0
 
     def close(self) -> None:
         """Internal: releases a full-order law's PETSc objects."""
-        if self.law is not None:
-            self.law.close()
+        for part in (self.law, self._aim):
+            if part is not None:
+                part.close()
 
     def step(self, measurement: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """The input for the next `dt`, with one entry for each actuator.
 
-        `measurement` has one value for each sensor, and NaN where a reading is missing. Give
-        `applied` if the plant got another input than the one that the last call returned.
+        `measurement` has one value for each sensor, and NaN or a mask where a reading is missing.
+        Give `applied` if the plant got another input than the one that the last call returned.
         """
         data, acted = self._measurement(measurement), self._last
         if applied is not None and acted is not None:
@@ -99,39 +119,63 @@ class Controller:
 
     def observe(self, measurement: Measurement, applied: Array | None) -> None:
         """Internal: the first half of `step`. `applied` acted since the last measurement."""
-        self._state = self.estimator.update(measurement, applied)
+        centre = self._target_state()
+        self._state = self.estimator.update(measurement, applied, centre)
         self._steps += applied is not None
+        u, belief = (
+            self._no_input if applied is None else np.atleast_2d(applied)[-1],
+            self.estimator.belief,
+        )
         if isinstance(measurement, State):
-            self._watch.see(measurement, self._steps * self.dt)
+            self._watch.see(measurement, centre, belief.mean, u, self._steps * self.dt)
+        if self._aim is not None:
+            self._aim.see(belief, self._state, u)
 
     def decide(self, hold_gain: bool) -> Feedback:
-        """Internal: the second half. While learning, the first input is zero, as in the paper."""
-        law = self.law
-        if law is None or (self.briefing.learning and self._steps == 0):
-            return Feedback(self._no_input)
-        x = self._state.for_model(law.model)
-        u, K = feedback = law.feedback(x, self.estimator.belief.mean, self._steps * self.dt)
+        """Internal: the second half."""
+        law, briefing, now = self.law, self.briefing, self._steps * self.dt
+        waits = briefing.learning and briefing.first_input == "zero" and self._steps == 0
+        if law is None or self._aim is None or waits:
+            return Feedback(self._limited(self._no_input))
+        x = ahead = self._state.for_model(law.model)
+        if hold_gain and briefing.scheme != "euler":  # a gain of the step's middle keeps the order
+            ahead = x if self._earlier is None or self._steps < 2 else 1.5 * x - 0.5 * self._earlier
+            self._earlier, now = x, now + self.dt / 2
+        u, K = feedback = law.feedback(ahead, self._aim, now)
         if hold_gain:
             return feedback
-        u = u if K is None else u - law.model.ranks.sum(K @ x)
-        return Feedback(u if self._limit is None else np.clip(u, -self._limit, self._limit))
+        return Feedback(self._limited(u if K is None else u - law.model.ranks.sum(K @ x)))
+
+    def _limited(self, u: Array) -> Array:
+        return u if self.briefing.limits is None else np.clip(u, *self.briefing.limits)
 
     def _measurement(self, measurement: ArrayLike) -> Measurement:
         assert self.briefing.reduced is not None
-        basis = self.briefing.reduced.basis
-        modes = basis.modes if self.sensors is None else self._modes
-        values = np.atleast_1d(real_array("The measurement", measurement, allow_nan=True))
-        if values.shape != modes.shape[:1]:
-            place = "node of model.nodes" if self.sensors is None else "sensor"
-            raise InputError(
-                f"The measurement must have {len(modes)} values, one for each {place}, "
-                f"but has shape {values.shape}."
-            )
+        basis, count = self.briefing.reduced.basis, len(self.briefing.noise)
+        with basis.ranks.together():
+            values = np.atleast_1d(real_array("The measurement", measurement, allow_nan=True))
+            if values.shape != (count,):
+                place = "node of model.nodes" if self.sensors is None else "sensor"
+                raise InputError(
+                    f"The measurement must have {count} values, one for each {place}, "
+                    f"but has shape {values.shape}."
+                )
         if self.sensors is not None:
-            return Readings(values, modes)
+            return Readings(values)
+        values = self._watch.screened(values, self._steps * self.dt)
         if basis.ranks.sum(float(np.isnan(values).any())):
-            return Readings(basis.ranks.stack(values), basis.ranks.stack(modes))
+            return Readings(basis.ranks.stack(values))
         return State(basis, full=values)
+
+    def _target_state(self) -> State | None:
+        reduced, target = self.briefing.reduced, self._aim and self._aim.target
+        if reduced is None or self.law is None or not target:
+            return None
+        if self.law.model is not reduced:
+            return State(reduced.basis, full=target.state)
+        return State(
+            reduced.basis, extended=reduced.extend(target.state, target.parameters, target.input)
+        )
 
     def doubts(self) -> dict[str, str]:
         return doubts(self.briefing.setting, self.estimator.belief)
@@ -146,6 +190,37 @@ class Controller:
     def state(self) -> Array:
         """The present estimate of the state, at `model.nodes`."""
         return self._state.full.copy()
+
+    @property
+    def target(self) -> Array | None:
+        """The steady state that the last input aimed at, at `model.nodes`."""
+        found = self._target_state()
+        return None if found is None else found.full.copy()
+
+    @property
+    def setpoints(self) -> Array:
+        """The present setpoint of each mean output, and NaN where there is none. Assign a value
+        for each output, or for each that has a setpoint: a number, a function of time, or None."""
+        values = self.briefing.setting.setpoints_at(self._steps * self.dt)
+        values.flags.writeable = False  # a change in place would reach nothing
+        return values
+
+    @setpoints.setter
+    def setpoints(self, values: Any) -> None:
+        if not self.briefing.setting.has_setpoints:
+            raise InputError(
+                "This controller was made without setpoints, and estimates no load. Give them "
+                "first in the problem's outputs, or as Controller(model, setpoints=...)."
+            )
+        self.briefing.setting = self.briefing.setting.with_setpoints(values)
+
+    @property
+    def sensor_fields(self) -> list[str] | None:
+        """The field, or the vector's component, that each of `sensors` measures."""
+        sites, reduced = self.briefing.sites, self.briefing.reduced
+        if sites is None or reduced is None:
+            return None
+        return [reduced.basis.layout.components[k].name for k in sites.kinds]
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
+from fem_sdre.control.aim import Aim
 from fem_sdre.core.errors import NumericalError
 from fem_sdre.core.model import Model
 from fem_sdre.core.ranks import Array
@@ -20,6 +21,7 @@ class Law(Protocol):
     failure: NumericalError | None
     """Why the last feedback is not the one that was asked for."""
 
-    def feedback(self, x: Array, mu: Array, now: float) -> Feedback: ...
+    def feedback(self, x: Array, aim: Aim, now: float) -> Feedback:
+        """`aim` has the target, and the parameters and setpoints at any time."""
 
     def close(self) -> None: ...

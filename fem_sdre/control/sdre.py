@@ -1,51 +1,55 @@
-"""The SDRE and LQR laws, u = -K x, with K from a full or a reduced model."""
+"""The SDRE and LQR laws, u = u* - K (x - x*), with K from a full or a reduced model."""
 
 import time
 
-import numpy as np
-
+from fem_sdre.control.aim import Aim
 from fem_sdre.control.law import Feedback
 from fem_sdre.core.errors import NumericalError, RiccatiError
-from fem_sdre.core.model import Model
+from fem_sdre.core.model import Model, Target
 from fem_sdre.core.ranks import Array
 from fem_sdre.estimation.briefing import Briefing
 
 
 class RiccatiLaw:
-    """SDRE: K(x; mu) = R^-1 B(x)^T X M, where X solves the Riccati equation of A(x; mu).
+    """SDRE: K = R^-1 B(x)^T X M, where X solves the Riccati equation of A(x) about the target.
 
-    If `linear`, the gain at x = 0 is computed once and kept: that is LQR. Where the parameters
-    are not being learnt, having no gain at all is an error.
+    If `linear`, the gain is that at the target, and is kept until the target moves: that is LQR.
+    Where the parameters are not being learnt, having no gain at all is an error.
     """
 
     def __init__(self, briefing: Briefing, model: Model | None, linear: bool = False) -> None:
         assert model is not None
         start = time.perf_counter()
         self.model, self._log, self._linear = model, briefing.log, linear
-        self._certain = not briefing.learning and bool(model.ranks.norm(model.initial))
-        self._solver, self._rest = model.gain_solver(), np.zeros(len(model.setting.control_weight))
+        self._certain, self._solver = not briefing.learning, model.gain_solver()
         self._gain: Array | None = None
+        self._about: Target | None = None
         self.failure: NumericalError | None = None
         self.seconds = time.perf_counter() - start
 
     def close(self) -> None:
         self._solver.close()
 
-    def feedback(self, x: Array, mu: Array, now: float) -> Feedback:
-        """The last good gain if this equation has no solution, if there has been one."""
-        if self._linear and self._gain is not None:
-            return Feedback(self._rest, self._gain)
+    def feedback(self, x: Array, aim: Aim, now: float) -> Feedback:
+        """With the last good gain if this equation has no solution, if there has been one."""
+        target, about = aim.at(now), self._about
+        if not (self._linear and about and (target is about or (target.zero and about.zero))):
+            self._renew(target.state if self._linear else x, target, now, x)
+        if self._gain is None or target.zero:
+            return Feedback(target.input, self._gain)
+        return Feedback(target.input + self.model.ranks.sum(self._gain @ target.state), self._gain)
+
+    def _renew(self, at: Array, target: Target, now: float, x: Array) -> None:
         start = time.perf_counter()
         try:
-            self._gain, self.failure = self._solver.gain(0 * x if self._linear else x, mu), None
+            self._gain, self._about, self.failure = self._solver.gain(at, target), target, None
         except RiccatiError as error:
-            if self._certain and self._gain is None:
+            if self._certain and self._gain is None and self.model.norm(x - target.state):
                 raise
             self.failure = error
-            kept = "no input was applied" if self._gain is None else "the last good gain was kept"
+            kept = "there was no feedback" if self._gain is None else "the last good gain was kept"
             self._log.add(
                 "gain", f"At t = {now:g} there was no Riccati solution, so {kept}. {error}"
             )
         finally:
             self.seconds += time.perf_counter() - start
-        return Feedback(self._rest, self._gain)

@@ -2,35 +2,72 @@
 
 import numpy as np
 
-from fem_sdre.core.model import Setting
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
 from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import State
+from fem_sdre.mesh.layout import DYNAMIC
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""
+_ISOLATED = 4.0
+"""A node that leaves the basis by this many times more than any other has spiked."""
 
 
 class PodWatch:
-    def __init__(self, briefing: Briefing) -> None:
-        self._log, self._noise, self._peak = briefing.log, briefing.tuning.sensor_noise, 0.0
+    """Looks at what a measurement of the whole state has outside the basis."""
 
-    def see(self, state: State, now: float) -> None:
-        if state.basis is None or not state.is_nodal:
+    def __init__(self, briefing: Briefing) -> None:
+        self._log, self._noise, self._model = briefing.log, briefing.noise, briefing.reduced
+        self._peaks: dict[str, float] = {}
+        self._rest: Array | None = None
+
+    def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> None:
+        if self._model is None or not state.is_nodal:
             return
-        x, ranks = state.full, state.basis.ranks
-        rest = x - state.basis.lift(state.reduced)
-        size, outside, count = ranks.sum(np.array([x @ x, rest @ rest, len(x)]))
-        self._peak = max(self._peak, size)
-        outside -= self._noise**2 * (count + 6 * (2 * count) ** 0.5 + 10)
-        # What is left of a state that has all but gone says nothing of the model.
-        if outside > _OUTSIDE**2 * size and size > 1e-4 * self._peak:
-            self._log.add(
-                "outside",
-                f"At t = {now:g} the state left the POD space: "
-                f"{(outside / size) ** 0.5:.0%} of it lies outside. Raise the rank, or reduce "
-                "again with snapshots that look like this run.",
-            )
+        basis, layout = self._model.basis, self._model.basis.layout
+        self._rest = rest = state.full - basis.lift(self._model.extend(state.reduced, mu, u))
+        e = state.full - (basis.origin if centre is None or self._model.at_rest else centre.full)
+        for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
+            rows = layout.rows(layout.select(field)) if len(layout.fields) > 1 else slice(None)
+            noise = self._noise[rows] ** 2
+            sums = [e[rows] @ e[rows], rest[rows] @ rest[rows], noise.sum(), noise @ noise]
+            size, outside, mean, square = basis.ranks.sum(np.array(sums))
+            self._peaks[field] = peak = max(self._peaks.get(field, 0.0), size)
+            outside -= mean + 6 * (2 * square) ** 0.5 + 10 * square / (mean or 1.0)
+            if outside <= _OUTSIDE**2 * size:
+                continue
+            # What is left of a state that has all but gone says nothing of the model.
+            usual = basis.ranks.norm(basis.modes[rows] @ self._model.spread)
+            if size > max(1e-3 * peak, 1e-6 * usual**2):
+                self._log.add(
+                    "outside",
+                    f"At t = {now:g} the state left the POD space: "
+                    f"{(outside / size) ** 0.5:.0%} of it lies outside. Raise the rank or upsets, "
+                    "or reduce again with this run's start among the starts.",
+                )
+
+    def screened(self, values: Array, now: float) -> Array:
+        """With NaN for a node that has spiked."""
+        if self._model is None or self._rest is None or self._model.basis.ranks.size > 1:
+            return values
+        basis, layout = self._model.basis, self._model.basis.layout
+        if not self._model.plain or np.isnan(values).any() or len(values) < 3 * self._model.rank:
+            return values
+        jumps = abs(values - basis.lift(basis.project(values)) - self._rest)
+        worst = int(np.argmax(jumps))
+        others = np.delete(jumps, worst)[np.delete(layout.kinds, worst) == layout.kinds[worst]]
+        usual = np.linalg.norm(basis.modes[worst] @ self._model.spread)
+        if jumps[worst] <= max(_ISOLATED * others.max(), 8 * self._noise[worst], 0.01 * usual):
+            return values
+        where = ", ".join(f"{x:.4g}" for x in layout.nodes[worst])
+        self._log.add(
+            "node",
+            f"The reading of node {worst} ({layout.labels[worst]} at {where}) spiked after "
+            f"t = {now:g}. It is set aside for as long as it does so. Check it.",
+        )
+        return np.where(np.arange(len(values)) == worst, np.nan, values)
 
 
 def doubts(setting: Setting, belief: Belief) -> dict[str, str]:

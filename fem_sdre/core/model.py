@@ -1,14 +1,14 @@
-"""What full and reduced models have in common: M x' = sum_j mu_j A_j(x) x + B(x) u."""
+"""What full and reduced models have in common: M x' = F(x, mu, u)."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 
 from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.core.setting import Setting
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its total."""
@@ -21,38 +21,14 @@ def no_progress(stage: str, done: int, total: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """All that a controller may know of a problem besides its operators."""
+class Target:
+    """A steady state and the input that holds it, at those `parameters`."""
 
-    names: tuple[str, ...]
-    known: Mapping[str, float]
-    bounds: Mapping[str, tuple[float, float]]
-    control_weight: Array
-    dt: float
-    t_end: float
-
-    @property
-    def steps(self) -> int:
-        return math.ceil(self.t_end / self.dt - 1e-9)
-
-    @cached_property
-    def unknown(self) -> Array:
-        """The positions of the unknown parameters in `names`."""
-        return np.array([j for j, name in enumerate(self.names) if name in self.bounds], dtype=int)
-
-    @cached_property
-    def lower(self) -> Array:
-        return np.array([self.bounds[self.names[j]][0] for j in self.unknown], dtype=float)
-
-    @cached_property
-    def upper(self) -> Array:
-        return np.array([self.bounds[self.names[j]][1] for j in self.unknown], dtype=float)
-
-    def complete(self, unknown: Array) -> Array:
-        """All parameters, given the unknown ones."""
-        mu = np.array([self.known.get(name, 0.0) for name in self.names])
-        mu[self.unknown] = unknown
-        return mu
+    state: Array
+    input: Array
+    parameters: Array
+    zero: bool = False
+    """Whether both the state and the input are zero."""
 
 
 class LinearSolver(Protocol):
@@ -63,8 +39,12 @@ class LinearSolver(Protocol):
 
 
 class GainSolver(Protocol):
-    def gain(self, x: Array, mu: Array) -> Array:
-        """K = R^-1 B(x)^T X M, where X solves the Riccati equation of A(x; mu)."""
+    def gain(self, x: Array, target: Target) -> Array:
+        """K = R^-1 B^T X M, where X solves the Riccati equation of A(x) and B(x) about `target`.
+
+        A(x) is the mean of F's Jacobian on the line from the target to x. About a zero target, a
+        term with a coefficient is factored by that coefficient.
+        """
 
     def close(self) -> None: ...
 
@@ -74,31 +54,61 @@ class Model(Protocol):
 
     setting: Setting
     ranks: Ranks
-    initial: Array
+    guess: Array
+    """Where the search for a steady state starts."""
+    at_rest: bool
+    """Whether the guess is zero, and zero is steady at any parameters."""
+    bulk: float
+    """The size of what is added to a state to make the field: it sets the round-off."""
     factorisation_cost: int
     """What `linearise` costs, in Newton iterations."""
+
+    def start(self, target: Target) -> Array:
+        """The initial state of a plant with that target."""
 
     def mass(self, x: Array) -> Array:
         """M x."""
 
-    def rate(self, x: Array, mu: Array) -> Array:
-        """sum_j mu_j A_j(x) x."""
+    def norm(self, e: Array) -> float:
+        """In L2, over the fields with a capacity."""
 
-    def terms(self, x: Array) -> Array:
-        """The columns A_j(x) x."""
+    def sizes(self, x: Array) -> Array:
+        """A length for each of the groups of rows that may differ in their units."""
 
-    def inputs(self, x: Array) -> Array:
-        """B(x). The same array each time, if it does not depend on x."""
+    def rate(self, x: Array, mu: Array, u: Array) -> Array:
+        """F."""
 
-    def outputs(self, x: Array) -> Array:
-        """C x."""
+    def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in the unknown parameters, as columns."""
+
+    def inputs(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in u, as columns."""
+
+    def outputs(self, x: Array, mu: Array, u: Array) -> Array:
+        """The means over the output regions."""
+
+    def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives of `outputs` in x and in u."""
+
+    def loss(self, e: Array, du: Array, target: Target) -> float:
+        """The running cost of the state, at these distances of state and input from the target."""
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> LinearSolver:
-        """A solver for M - dt J, with J the derivative of the right-hand side in x."""
+        """A solver for M - dt J, with J the derivative of F in x."""
 
     def gain_solver(self) -> GainSolver:
         """A Riccati solver that starts each equation from the last."""
 
 
-def l2_norm(model: Model, x: Array) -> float:
-    return max(float(model.ranks.dot(x, model.mass(x))), 0.0) ** 0.5
+@cache
+def line_rule(degree: float) -> tuple[Array, Array]:
+    """Gauss points on [0, 1] and their weights, for the Jacobian of an F of that degree. They are
+    exact up to degree 8, and beyond it give a factorisation that is close to exact."""
+    points, weights = np.polynomial.legendre.leggauss(max(int(min(degree, 8) + 1) // 2, 1))
+    return (points + 1) / 2, weights / 2
+
+
+def parameter_step(setting: Setting, j: int, mu: Array) -> float:
+    """For a central difference in the unknown parameter j."""
+    lower, upper = setting.bounds[setting.names[j]]
+    return 1e-5 * min(upper - lower, abs(mu[j]) or np.inf) + 1e-9 * abs(mu[j])

@@ -13,15 +13,16 @@ def _mix(z: Array) -> Array:
     return z ^ (z >> np.uint64(31))
 
 
-def point_keys(points: Array, ranks: Ranks) -> Array:
-    """A 64-bit key for each point, which round-off in its coordinates does not change."""
+def point_keys(points: Array, ranks: Ranks, kinds: Array | None = None) -> Array:
+    """A 64-bit key for each point, which round-off in its coordinates does not change. Whole
+    numbers in `kinds` tell apart points that lie in one place."""
     extent = max(ranks.everyones(float(abs(points).max(initial=0.0)))) or 1.0
     # The irrational scale keeps the nodes of regular grids away from the rounding boundaries.
     cells = np.rint(points * (np.pi * 1e8 / extent)).astype(np.int64).view(np.uint64)
     keys = np.zeros(len(points), dtype=np.uint64)
     for column in cells.T:
         keys = _mix(keys + column + np.uint64(1))
-    return keys
+    return keys if kinds is None else keys + _mix(kinds.astype(np.uint64))
 
 
 def uniform(keys: Array, *stream: int) -> Array:

@@ -1,12 +1,15 @@
 """The few collective operations that the NumPy layers need, with or without MPI."""
 
 import pickle
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fem_sdre.core.errors import InputError
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -25,6 +28,10 @@ class Ranks:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A communicator cannot be pickled. The place in it can."""
+        return _rejoined, (self.rank, self.size)
 
     def sum(self, local: Any) -> Any:
         if self.size == 1:
@@ -82,6 +89,27 @@ class Ranks:
             if self.rank == 0:
                 result = work()
         return result if self.size == 1 else self.comm.bcast(result, root=0)
+
+
+class _Lost:
+    """Stands for the ranks that an unpickled object has left behind."""
+
+    def __init__(self, rank: int, size: int) -> None:
+        self.rank, self.size = rank, size
+
+    def __getattr__(self, name: str) -> Any:
+        raise InputError(
+            f"This object was pickled on rank {self.rank} of {self.size}, and holds only that "
+            "rank's nodes. Unpickle it there. To move a model, use save and load_model."
+        )
+
+
+def _rejoined(rank: int, size: int) -> Ranks:
+    if size == 1:
+        return SERIAL
+    world = getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)
+    same = world is not None and (world.rank, world.size) == (rank, size)
+    return Ranks(world if same else _Lost(rank, size))
 
 
 def _portable(error: Exception | None) -> Exception | None:

@@ -1,45 +1,74 @@
 """A model's course in time, for the plant and for the snapshots."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Model, Parameters, l2_norm
+from fem_sdre.core.model import Model, Parameters, Target
 from fem_sdre.core.ranks import Array
-from fem_sdre.core.stepper import ImplicitEuler
+from fem_sdre.core.stepper import Stepper, Substep
 
 _BLOW_UP = 1e10
+Targets = Callable[[float], Target]
+"""The target at a time."""
 
 
 class Trajectory:
-    """Advances a model from its initial state. `parameters` gives mu at a time."""
+    """Advances a model from its initial state. `norm` is its distance from its `target`, and
+    `challenge` the initial distance plus all that has moved it or its target since."""
 
-    def __init__(self, model: Model, parameters: Parameters, tolerance: float = 1e-9) -> None:
-        self.model, self._parameters = model, parameters
-        self._stepper = ImplicitEuler(model, model.setting.dt, tolerance)
-        self._no_input = np.zeros(len(model.setting.control_weight))
-        self.restart(model.initial)
+    def __init__(
+        self,
+        model: Model,
+        parameters: Parameters,
+        targets: Targets,
+        tolerance: float = 1e-9,
+        substeps: int = 1,
+    ) -> None:
+        self.model, self.parameters, self.targets = model, parameters, targets
+        self.stepper = Stepper(model, tolerance, substeps)
+        self.restart(model.start(targets(0.0)))
 
     def restart(self, state: Array) -> None:
-        self.state, self.steps = state, 0
-        self.norm = self.initial_norm = l2_norm(self.model, state)
+        self.state, self.steps, self.target = state, 0, self.targets(0.0)
+        self.input = self.target.input
+        self.norm = self.challenge = self.model.norm(self.deviation)
 
     @property
     def time(self) -> float:
         return self.steps * self.model.setting.dt
 
-    def close(self) -> None:
-        self._stepper.close()
+    @property
+    def deviation(self) -> Array:
+        return self.state if self.target.zero else self.state - self.target.state
 
-    def advance(self, held: Array | None = None, gain: Array | None = None) -> Array:
-        """One step under u = held - gain x+. Returns that input."""
-        mu = self._parameters(self.time)
-        held = self._no_input if held is None else held
-        self.state, u = self._stepper.step(self.state, mu, held, gain)
+    def close(self) -> None:
+        self.stepper.close()
+
+    def push(self, change: Array) -> None:
+        """Disturb the state."""
+        self.state = self.state + change
+        self.norm = self.model.norm(self.deviation)
+        self.challenge += self.model.norm(change)
+
+    def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
+        """One step under u = held - gain x."""
+        model, before = self.model, self.target
+        centre = None if before.zero else before.state
+        path = self.stepper.step(self.state, self.time, self.parameters, held, gain, centre)
+        self.state, self.input = path[-1].states[-1], path[-1].inputs[-1]
         self.steps += 1
-        self.norm = l2_norm(self.model, self.state)
-        if self.initial_norm and not self.norm <= _BLOW_UP * self.initial_norm:
-            raise NumericalError(
-                f"The plant blew up: its norm has grown by a factor of more than {_BLOW_UP:.0e}. "
-                "Use a controller, a higher input limit, more actuators or a smaller dt."
-            )
-        return u
+        self.target = self.targets(self.time)
+        if self.target is not before and not (self.target.zero and before.zero):
+            self.challenge += model.norm(self.target.state - before.state)
+        self.norm = model.norm(self.deviation)
+        if self.challenge and not self.norm <= _BLOW_UP * self.challenge:
+            size = 0.0 if self.target.zero else model.norm(self.target.state)
+            if not self.norm <= _BLOW_UP * size or not np.isfinite(self.norm):
+                raise NumericalError(
+                    "The plant blew up: its norm has grown by a factor of more than "
+                    f"{_BLOW_UP:.0e}. Use a controller, a higher input limit, more actuators or "
+                    "a smaller dt."
+                )
+        return path

@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
 from fem_sdre.estimation.briefing import Briefing
 from fem_sdre.estimation.measurement import Measurement, State
 
@@ -26,18 +26,20 @@ class Belief:
     """All parameters, inside their bounds, with their standard deviations.
 
     `doubt` is the error to expect of each, and `excess` how far the data put it beyond its bounds.
+    `load` is a steady force that the reduced model lacks, if one is estimated.
     """
 
     def __init__(self, mean: Array) -> None:
         self.mean = mean
         self.std, self.doubt, self.excess = np.zeros((3, len(mean)))
+        self.load: Array | None = None
 
     @classmethod
     def about(
-        cls, setting: Setting, inside: Array, free: Array, std: Array, doubt: Array
+        cls, setting: Setting, mean: Array, free: Array, std: Array, doubt: Array
     ) -> "Belief":
-        """From values for the unknown parameters alone."""
-        belief, j = cls(setting.complete(inside)), setting.unknown
+        """All but `mean` have values for the unknown parameters alone."""
+        belief, j = cls(mean), setting.unknown
         belief.std[j], belief.doubt[j] = std, doubt
         belief.excess[j] = abs(free - np.clip(free, setting.lower, setting.upper))
         return belief
@@ -46,10 +48,12 @@ class Belief:
 class Estimator(Protocol):
     belief: Belief
 
-    def update(self, measurement: Measurement, applied: Array | None) -> State:
-        """Take in the measurement after the input `applied`, which is None before the first step.
-
-        Returns the state to control from.
+    def update(
+        self, measurement: Measurement, applied: Array | None, centre: State | None
+    ) -> State:
+        """Take in the measurement after the input `applied`, which is None before the first step,
+        and has a row for each stage if it changed within the step. `centre` is the target that the
+        input aimed at. Returns the state to control from.
         """
 
 
@@ -57,12 +61,14 @@ class Known:
     """The whole state is measured, and the parameters are given."""
 
     def __init__(self, briefing: Briefing) -> None:
-        assert briefing.given is not None
-        self._parameters, self._dt, self._steps = briefing.given, briefing.setting.dt, 0
-        self.belief = Belief(briefing.given(0.0))
+        self._briefing, self._steps = briefing, 0
+        self.belief = Belief(briefing.parameters(np.empty(0), 0.0))
 
-    def update(self, measurement: Measurement, applied: Array | None) -> State:
+    def update(
+        self, measurement: Measurement, applied: Array | None, centre: State | None
+    ) -> State:
         assert isinstance(measurement, State)
         self._steps += applied is not None
-        self.belief = Belief(self._parameters(self._steps * self._dt))
+        now = self._steps * self._briefing.setting.dt
+        self.belief = Belief(self._briefing.parameters(np.empty(0), now))
         return measurement

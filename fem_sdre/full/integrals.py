@@ -1,141 +1,227 @@
-"""Turns a problem's terms, actuators and outputs into checked UFL integrals."""
+"""Turns a problem's terms and actuators into checked UFL integrals."""
 
-import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
-from ufl.algorithms.analysis import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
 from fem_sdre.core.errors import InputError
+from fem_sdre.full import analysis
+from fem_sdre.full.calls import as_ufl, call, capacity_field, require_shape
 from fem_sdre.full.space import Space
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Box, Region
-from fem_sdre.problem.statement import Actuator, Problem, Term
+from fem_sdre.problem.statement import Problem
+from fem_sdre.problem.terms import Actuator, Term
+
+_BY_PARTS = "Integrate by parts, and give a higher derivative a field without capacity."
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The integral of coefficient * integrand, where only `coefficient` may hold the state.
+    """`integrand` is linear in v, and holds the powers `lowest` to `degree` of y.
 
-    `owner` is the index of its parameter or actuator, and `label` names it in messages.
+    `owner` is the index of its parameter or actuator, `label` names it in messages, and `inner`
+    has the indices of the parameters inside it. Where the user has factored it, it is
+    `coefficient` times the `bilinear` integrand of y and v.
     """
 
     owner: int
     label: str
-    coefficient: Any
     integrand: Any
     measure: Any
     cover: Cover
-    nonlinear: bool
+    lowest: float = 0
+    degree: float = 0
+    inner: tuple[int, ...] = ()
+    coefficient: Any = None
+    bilinear: Any = None
+    kinds: tuple[int, ...] = ()
+    """The components that an actuator acts on."""
+    second_derivatives: bool = False
+
+    @property
+    def suspect(self) -> bool:
+        """Whether the elements or the boundary data may make it vanish."""
+        return self.second_derivatives or self.cover.facets is not None
 
     @property
     def form(self) -> Any:
-        return self.coefficient * self.integrand * self.measure
+        return self.integrand * self.measure
 
 
 class Integrals:
+    """`parameters` are the constants that stand for parameters inside a form."""
+
     def __init__(self, problem: Problem, space: Space) -> None:
-        self._problem, self._space = problem, space
+        self._problem, self._space, self._elements = problem, space, space.elements
         self.trial = ufl.TrialFunction(space.functions)
         self.test = ufl.TestFunction(space.functions)
+        self.parameters = [fem.Constant(space.mesh, 0.0) for _ in problem.names]
+        self._y, self._v = space.elements.view(space.field), space.elements.view(self.test)
+        self._degree = max(field.degree for field in problem.system.values())
         # One list serves every facet integral, since those in one form must share their data.
         self._facets: list[tuple[int, Any]] = []
-        self.mass = self._integral(0, "the mass", None, self.trial * self.test, None)
+        self.warnings: list[str] = []
         self.terms = [self._term(term) for term in problem.terms]
-        self.actuators, self.outputs = [], []
-        for k, entry in enumerate(problem.actuators):
-            a = entry if isinstance(entry, Actuator) else Actuator(entry)
-            label = f"actuator {k + 1}"
-            self.actuators.append(self._integral(k, label, a.coefficient, self.test, a.region))
-        for k, region in enumerate(problem.outputs):
-            self.outputs.append(self._integral(k, f"output {k + 1}", None, self.test, region))
+        self.actuators = [
+            self._actuator(k, actuator)
+            for k, actuator in enumerate(problem.drives)
+            if actuator.dirichlet is None
+        ]
 
-    def _call(self, what: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The scalar that a user's function returns. It gets the position too, if it wants it."""
-        try:
-            inspect.signature(function).bind(*arguments)
-        except TypeError:
-            arguments = (*arguments, ufl.SpatialCoordinate(self._space.mesh))
-        except ValueError:
-            pass  # no signature to read
-        try:
-            value = function(*arguments)
-            if not isinstance(value, ufl.Form):
-                value = ufl.as_ufl(value)
-        except Exception as error:
-            raise InputError(
-                f"{what} failed: {type(error).__name__}: {error}. It must be UFL: "
-                "write ufl.exp, say, not numpy.exp."
-            ) from error
-        if isinstance(value, ufl.Form):
-            raise InputError(f"{what} must be an integrand. Leave out dx or ds, and use region=.")
-        if value.ufl_shape or value.ufl_free_indices:
-            raise InputError(f"{what} must be a scalar, but has shape {value.ufl_shape}.")
-        return value
+    def product(self, kinds: list[int], gradients: bool = False) -> Any:
+        """The sum of trial times test function, over some components."""
+        u, v = (self._elements.pieces(argument) for argument in (self.trial, self.test))
+        if gradients:
+            return sum(ufl.inner(ufl.grad(u[k]), ufl.grad(v[k])) for k in kinds)
+        return sum(u[k] * v[k] for k in kinds)
+
+    def mass(self) -> Any:
+        """The form of M."""
+        problem, forms = self._problem, []
+        for name, field in problem.system.items():
+            product, capacity = self.product(problem.select(name, "")), field.capacity
+            if callable(capacity):
+                degree = 0 if problem.lumped else 2 * field.degree + 2
+                what = "The capacity" + (f" of field {name!r}" if problem.fields else "")
+                product *= capacity_field(what, capacity, self._space, degree)
+                if degree:
+                    forms.append(product * ufl.dx(self._space.mesh, degree=degree))
+                    continue
+            elif capacity != 1:
+                product *= fem.Constant(self._space.mesh, float(capacity))
+            forms.append(self.over(None, product, "the mass").form)
+        return sum(forms)
+
+    def _call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
+        names = self._problem.names
+        keywords = {n: self.parameters[names.index(n)] for n in self._problem.inner(function)}
+        return call(what, function, arguments, keywords, self._space.mesh, **more)
 
     def _term(self, term: Term) -> Integral:
-        label = f"term {term.name!r}"
-        integrand = self._call(f"The form of {label}", term.form, self.trial, self.test)
+        label, y = f"term {term.name!r}", self._space.field
+        form = self._call(f"The form of {label}", term.form, self._y, self._v)
         try:
-            expanded = expand_derivatives(integrand)
-            check_integrand_arity(expanded, (self.test, self.trial))
-            bilinear = len(extract_arguments(expanded)) == 2
+            expanded = expand_derivatives(form)
+            check_integrand_arity(expanded, (self.test,))
+            linear = len(extract_arguments(expanded)) == 1
         except (ArityMismatch, ValueError):
-            bilinear = False
-        if not bilinear:
+            expanded, linear = form, False
+        if isinstance(expanded, ufl.classes.Zero):
             raise InputError(
-                f"The form of {label} is not bilinear: it must be linear in u and linear in v. "
-                "Move the nonlinear part into its coefficient: y^3 is u * v with lambda y: y**2."
+                f"The form of {label} is zero. Leave it out, or set its parameter to 0."
             )
-        owner = self._problem.setting.names.index(term.name)
-        return self._integral(owner, label, term.coefficient, integrand, term.region)
+        if not linear:
+            raise InputError(
+                f"The form of {label} must be linear in v: each of its summands holds v once, as "
+                "in (1 + y**3) * v."
+            )
+        coefficient = None
+        if term.coefficient is not None:
+            coefficient = self._nonzero(
+                self._call(f"The coefficient of {label}", term.coefficient, self._y)
+            )
+        integral = self.over(
+            term.region, form if coefficient is None else coefficient * form, label
+        )
+        if integral.cover.points is not None:
+            raise InputError(
+                f"The region of {label} is a Point, which only actuators and outputs take."
+            )
+        second = self._second_derivatives(label, expanded, coefficient)
+        owner = self._problem.names.index(term.name)
+        integral = replace(integral, owner=owner, second_derivatives=second)
+        is_bilinear = analysis.powers(expanded, y) == (1, 1) and not self._inside(expanded)
+        if coefficient is None or not is_bilinear or integral.degree == 1:
+            return integral
+        bilinear = self._indicator(term.region, integral.cover, label, False) * form
+        return replace(integral, coefficient=coefficient, bilinear=bilinear)
 
-    def _integral(
-        self,
-        owner: int,
-        label: str,
-        function: Callable[..., Any] | None,
-        integrand: Any,
-        region: Region | None,
+    def _second_derivatives(self, label: str, form: Any, coefficient: Any) -> bool:
+        """Continuous elements have them only inside each cell, which serves stabilisation alone."""
+        y = self._space.field
+        linear = coefficient is not None and self._degree == 1
+        if linear and analysis.derivative_order(expand_derivatives(coefficient), y) > 1:
+            raise InputError(
+                f"The coefficient of {label} holds a second derivative of y, which vanishes "
+                "on elements of degree 1. Give that derivative a field without capacity."
+            )
+        orders = [analysis.derivative_order(form, function) for function in (y, self.test)]
+        if max(orders) > 1 and not analysis.holds_cell_size(form):
+            what = f"The form of {label} holds a second derivative, of which continuous elements "
+            what += "have only the part inside each cell: on linear ones it vanishes. "
+            if orders[1] != 1:
+                raise InputError(what + _BY_PARTS)
+            self.warnings.append(f"{what}That is right for stabilisation alone. {_BY_PARTS}")
+        return max(orders) > 1
+
+    def _actuator(self, number: int, actuator: Actuator) -> Integral:
+        label, given = f"actuator {number + 1}", actuator.coefficient
+        kinds, v = self._problem.select(actuator.field, label), self._elements.pieces(self.test)
+        shape, what = (len(kinds),) * (len(kinds) > 1), f"The coefficient of {label}"
+        if callable(given):
+            coefficient = self._call(what, given, self._y, shape=shape)
+        else:
+            coefficient = require_shape(what, as_ufl(1.0 if given is None else given), shape)
+        factors = [*coefficient] if shape else [coefficient]
+        integrand = sum(self._nonzero(c) * v[k] for c, k in zip(factors, kinds, strict=True))
+        integral = self.over(actuator.region, integrand, label, pointwise=True)
+        if integral.cover.points is not None and (integral.degree or integral.inner):
+            raise InputError(
+                f"{what} depends on the state or on a parameter, which at a Point it cannot. "
+                "Use gain=, or a small Box."
+            )
+        return replace(integral, owner=number, coefficient=coefficient, kinds=tuple(kinds))
+
+    def _nonzero(self, coefficient: Any) -> Any:
+        """UFL would drop a literal zero, and the test function with it."""
+        is_zero = isinstance(coefficient, ufl.classes.Zero)
+        return fem.Constant(self._space.mesh, 0.0) if is_zero else coefficient
+
+    def _inside(self, integrand: Any) -> tuple[int, ...]:
+        return tuple(j for j, c in enumerate(self.parameters) if analysis.holds(integrand, c))
+
+    def over(
+        self, region: Region | None, integrand: Any, label: str, pointwise: bool = False
     ) -> Integral:
-        y, coefficient = self._space.field, ufl.as_ufl(1.0)
-        if function is not None:
-            coefficient = self._call(f"The coefficient of {label}", function, y)
-            if isinstance(coefficient, ufl.classes.Zero):
-                coefficient = fem.Constant(self._space.mesh, 0.0)
-        nonlinear = any(found is y for found in extract_coefficients(coefficient))
-        options: dict[str, Any] = {"metadata": self._quadrature(coefficient * integrand, nonlinear)}
-        what = label[0].upper() + label[1:]
+        """If `pointwise`, the vertex rule takes a box for its nodes."""
+        expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
+        lowest, degree = analysis.powers(expanded, self._space.field)
         cover = Cover() if region is None else self._space.coverage.cover(region, what)
+        rule = self._quadrature(expanded, degree > (0 if pointwise else 1), cover)
+        options: dict[str, Any] = {"metadata": rule}
         if cover.facets is not None:
             self._facets.append((len(self._facets) + 1, cover.facets.ravel()))
             options |= {"subdomain_id": len(self._facets), "subdomain_data": self._facets}
-        elif region is not None:
-            integrand = self._indicator(region, cover, what, integrand is self.test) * integrand
+        integrand = self._indicator(region, cover, what, pointwise) * integrand
         measure = ufl.Measure("dx" if cover.facets is None else "ds", self._space.mesh, **options)
-        return Integral(owner, label, coefficient, integrand, measure, cover, nonlinear)
+        return Integral(0, label, integrand, measure, cover, lowest, degree, self._inside(expanded))
 
-    def _quadrature(self, integrand: Any, nonlinear: bool) -> dict[str, Any]:
+    def _quadrature(self, integrand: Any, nonlinear: bool, cover: Cover) -> dict[str, Any]:
         """Fixed here, so that a term's matrix, action and Jacobian share one rule."""
-        if self._problem.lumped:
+        mesh = self._space.mesh
+        if self._problem.lumped and (cover.facets is None or mesh.topology.dim > 1):
             return {"quadrature_rule": "vertex", "quadrature_degree": 1}
-        estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
-        affine = self._space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        most = 4 * self._problem.degree + (0 if nonlinear else 4)
+        estimate = estimate_total_polynomial_degree(integrand)
+        affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        most = 4 * self._degree + (0 if nonlinear else 4)
         return {"quadrature_degree": int(min(estimate, most)) + (0 if affine else 1)}
 
-    def _indicator(self, region: Region, cover: Cover, what: str, pointwise: bool) -> Any:
+    def _indicator(self, region: Region | None, cover: Cover, what: str, pointwise: bool) -> Any:
         """Under the vertex rule, boxes of inputs and outputs are sets of nodes, as in the paper."""
-        space = self._space
+        space, nodal = self._space, self._elements.scalars[0]
+        if region is None or cover.shares is None:
+            return 1
         if self._problem.lumped and pointwise and all(isinstance(p, Box) for p in region.parts):
-            indicator = fem.Function(space.functions)
-            indicator.x.array[:] = space.coverage.nodes(region, space.functions, what)
+            indicator = fem.Function(nodal)
+            indicator.x.array[:] = space.coverage.nodes(region, nodal, what)
             space.coverage.require_some(np.count_nonzero(indicator.x.array), region, what, "node")
             return indicator
         constants = fem.functionspace(space.mesh, ("DG", 0))

@@ -1,244 +1,265 @@
 """The full-order model: every operator assembled by DOLFINx, and distributed by rows."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
-from fem_sdre.core.errors import InputError, RiccatiError
-from fem_sdre.core.noise import point_keys
+from fem_sdre.core.model import Target, line_rule, parameter_step
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Solver, Sparse, solver_options
+from fem_sdre.full.affine import Affine
 from fem_sdre.full.compiler import compile_form, release_expressions
-from fem_sdre.full.integrals import Integral, Integrals
-from fem_sdre.full.space import Pattern, Space
+from fem_sdre.full.constraints import Constraints, assign_roles
+from fem_sdre.full.costs import Costs
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.gains import FullGains
+from fem_sdre.full.integrals import Integrals
+from fem_sdre.full.pattern import Pattern
+from fem_sdre.full.soundness import require_sound
+from fem_sdre.full.space import Space
+from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.problem.statement import Problem
-from fem_sdre.riccati.dense import inverse_root
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.reach import UNREACHABLE
-from fem_sdre.riccati.recycled import RecycledRiccati
-from fem_sdre.riccati.spectrum import rightmost_modes
 
 
 class FullModel:
     """Use it in a `with` block, which releases its PETSc objects.
 
-    Terms without the state are assembled once. The others form one weighted sum, so that an
-    operator, a residual or a Jacobian takes one pass over the cells.
+    Terms that are linear in the state are assembled once. The `varying` ones, and the `actuation`
+    that depends on the state, are assembled as needed. The inputs times their gains are w.
     """
 
-    factorisation_cost = 30
+    factorisation_cost, bulk = 30, 0.0
 
     def __init__(self, problem: Problem) -> None:
-        self.setting, self.space = problem.setting, Space(problem)
-        self.ranks = self.space.ranks
-        self.integrals = Integrals(problem, self.space)
-        self.initial = self.space.interpolate(problem.initial)
-        self.nonlinear = [term for term in self.integrals.terms if term.nonlinear]
-        self.actuation = [a for a in self.integrals.actuators if a.nonlinear]
-        self._forms: dict[Integral, Any] = {}
-        self._pattern = Pattern(self.space, self.compiled(self.integrals.mass))
-        self._mass = self._pattern.values(self.compiled(self.integrals.mass))
-        self._linear: dict[int, Array] = {}
-        for term in self.integrals.terms:
-            if not term.nonlinear:
-                values = self._finite(self._pattern.values(self.compiled(term)), term)
-                self._linear[term.owner] = self._linear.get(term.owner, 0) + values
-        self._B = np.column_stack([self._column(a) for a in self.integrals.actuators])
-        self.C = np.array([self._mean(output) for output in self.integrals.outputs])
-        self._mu = [fem.Constant(self.space.mesh, 0.0) for _ in self.setting.names]
-        self._u = [fem.Constant(self.space.mesh, 0.0) for _ in self.integrals.actuators]
-        self._require_finite_coefficients()
-
-        self._sum, self._sum_of = np.zeros(self._pattern.size), np.zeros(len(self._mu))
-        self._values = np.zeros(self._pattern.size)
-        self.M, self._linear_part, self._A = (
-            Sparse(self._pattern.wrap(values)) for values in (self._mass, self._sum, self._values)
-        )
+        self._stack = ExitStack()
+        self._stack.callback(release_expressions)
+        try:
+            self._assemble(problem)
+            require_sound(self)
+        except BaseException:
+            self._stack.close()
+            raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for matrix in (self.M, self._linear_part, self._A):
-            matrix.close()
-        release_expressions()
+        self._stack.close()
 
-    def compiled(self, integral: Integral) -> Any:
-        if integral not in self._forms:
-            self._forms[integral] = compile_form(integral.form, integral.label)
-        return self._forms[integral]
+    def _assemble(self, problem: Problem) -> None:
+        self.setting, self.space = problem.setting, Space(problem)
+        self.ranks, space = self.space.ranks, self.space
+        self.integrals = integrals = Integrals(problem, space)
+        self.degrees = {name: field.degree for name, field in problem.system.items()}
+        self.constrained = not all(field.dynamic for field in problem.system.values())
+        if self.constrained:
+            everything = Forces("the terms", integrals.terms, integrals, space)
+            assign_roles(space, everything, space.state("steady", problem.steady), self.typical)
+        self.guess = space.state("steady", problem.steady)
+        self.relative = problem.initial is None
+        given = problem.disturbance if self.relative else problem.initial
+        self.initial = space.state("disturbance" if self.relative else "initial", given)
 
-    def _finite(self, values: Array, integral: Integral, where: str = "") -> Array:
-        if self.ranks.sum(float(not np.isfinite(values).all())):
-            raise InputError(f"The values of {integral.label} are not finite{where}.")
-        return values
-
-    def _column(self, integral: Integral) -> Array:
-        column = self._finite(self.space.vector(self.compiled(integral)), integral, " at y = 0")
-        if not integral.nonlinear and not self.ranks.norm(column):
-            raise InputError(
-                f"{integral.label.capitalize()} is zero, or touches only nodes that are held at "
-                "zero. Move it, or leave its part of the boundary out of dirichlet."
-            )
-        return column
-
-    def _mean(self, output: Integral) -> Array:
-        return self._column(output) / self.space.total(self.compiled(output))
-
-    def _require_finite_coefficients(self) -> None:
-        states = {" at y = 0": 0 * self.initial, " at the initial state": self.initial}
-        for where, x in states.items():
-            self.space.load(x)
-            self._weigh(np.ones(len(self._mu)))
-            if self.nonlinear and not np.isfinite(self.ranks.norm(self.space.vector(self._action))):
-                for term in self.nonlinear:
-                    self._finite(self._pattern.values(self.compiled(term)), term, where)
-
-    def _weigh(self, mu: Array) -> None:
-        for constant, value in zip(self._mu, mu, strict=True):
-            constant.value = value
-
-    def _linear_sum(self, mu: Array) -> Array:
-        if (mu != self._sum_of).any():
-            self._sum[:], self._sum_of = 0, mu.copy()
-            for owner, values in self._linear.items():
-                self._sum += mu[owner] * values
-        return self._sum
-
-    @cached_property
-    def _weighted(self) -> Any:
-        return sum(
-            self._mu[t.owner] * t.coefficient * t.integrand * t.measure for t in self.nonlinear
+        mass = compile_form(integrals.mass(), "the mass")
+        self.pattern = Pattern(space, mass)
+        self.mass_values = self.pattern.values(mass)
+        self._values = np.zeros(self.pattern.size)
+        self.M, self._A = self.own(self.mass_values), self.own(self._values)
+        self._unit = all(field.capacity in (0, 1) for field in problem.system.values())
+        varying = [term for term in integrals.terms if term.degree > 1 or term.inner]
+        self.varying = Forces("the nonlinear terms", varying, integrals, space)
+        varying = [
+            actuator for actuator in integrals.actuators if actuator.degree or actuator.inner
+        ]
+        self.actuation = Forces("the actuators", varying, integrals, space)
+        self.affine = Affine(self)
+        self.costs = self._stack.enter_context(
+            closing(Costs(problem, space, integrals, self.pattern))
         )
-
-    @cached_property
-    def _matrix(self) -> Any:
-        return compile_form(self._weighted, "the nonlinear terms")
-
-    @cached_property
-    def _action(self) -> Any:
-        return compile_form(ufl.action(self._weighted, self.space.field), "the nonlinear terms")
-
-    @cached_property
-    def _jacobian(self) -> Any:
-        y = self.space.field
-        rate = sum(
-            self._u[a.owner] * a.coefficient * a.integrand * a.measure for a in self.actuation
+        self.degree = max(
+            [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
         )
-        if self.nonlinear:
-            rate += ufl.action(self._weighted, y)
-        return compile_form(ufl.derivative(rate, y, self.integrals.trial), "the Jacobian")
+        self.homogeneous = not space.lifted and all(term.lowest > 0 for term in integrals.terms)
+        self.at_rest = self.homogeneous and not self.ranks.norm(self.guess)
+        layout = space.layout
+        self._fields = [
+            layout.rows(layout.select(name))
+            for name, role in layout.fields.items()
+            if role == DYNAMIC
+        ]
 
-    def operator(self, x: Array, mu: Array) -> Sparse:
-        """A(x; mu). The next call overwrites it."""
-        if self.nonlinear:
-            self.space.load(x)
-            self._weigh(mu)
-            self._pattern.values(self._matrix, out=self._values)
-            self._values += self._linear_sum(mu)
-        else:
-            self._values[:] = self._linear_sum(mu)
-        return self._A
+    def own(self, values: Array) -> Sparse:
+        """A matrix that follows `values`, and lives as long as the model."""
+        return self._stack.enter_context(closing(Sparse(self.pattern.wrap(values))))
 
-    def term_operator(self, term: Integral, x: Array) -> Sparse:
-        """The matrix of one term alone. It shares its storage with `operator`."""
-        self.space.load(x)
-        self._pattern.values(self.compiled(term), out=self._values)
-        return self._A
+    @cached_property
+    def typical(self) -> Array:
+        """Parameters that are not zero, unless they are known to stay so."""
+        setting, mu = self.setting, self.setting.middle
+        mu[setting.unknown] = np.where(mu[setting.unknown], mu[setting.unknown], setting.upper / 2)
+        return mu
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """The L2 product of all fields, without their capacities."""
+        if self._unit and not self.constrained:
+            return self.M
+        product = self.integrals.product(list(range(len(self.space.layout.components))))
+        form = self.integrals.over(None, product, "the mass").form
+        return self.own(self.pattern.values(compile_form(form, "the mass")))
+
+    def start(self, target: Target) -> Array:
+        if self.relative and not self.ranks.norm(self.initial):
+            return target.state
+        return self.obeying(self.initial + self.relative * target.state, target)
+
+    def obeying(self, x: Array, target: Target) -> Array:
+        """x, projected onto the constraints."""
+        if not self.constrained:
+            return x
+        at = x, target.parameters, target.input
+        with closing(Constraints(self, *at)) as constraints:
+            return constraints.obeying(*at)
 
     def mass(self, x: Array) -> Array:
         return self.M @ x
 
-    def rate(self, x: Array, mu: Array) -> Array:
-        self._linear_sum(mu)
-        rate = self._linear_part @ x
-        if self.nonlinear:
-            self.space.load(x)
-            self._weigh(mu)
-            rate += self.space.vector(self._action)
+    def norm(self, e: Array) -> float:
+        if self.constrained:
+            e = e * np.any(self._fields, axis=0)
+        return max(float(self.ranks.dot(e, (self.M if self._unit else self.gram) @ e)), 0.0) ** 0.5
+
+    def sizes(self, x: Array) -> Array:
+        if len(self.degrees) == 1:
+            return np.array([self.ranks.norm(x)])
+        return np.sqrt(self.ranks.sum(np.array([x[rows] @ x[rows] for rows in self._fields])))
+
+    def load(self, x: Array, mu: Array, u: Array) -> Array:
+        """Make these the arguments of all forms. Returns w."""
+        w = u * self.setting.amplification(mu)
+        if self.varying or self.actuation:
+            self.space.load(x, w)
+            self.varying.weigh(mu[self.varying.owners], mu)
+            self.actuation.weigh(w[self.actuation.owners], mu)
+        return w
+
+    def rate(self, x: Array, mu: Array, u: Array) -> Array:
+        rate = self.affine.rate(x, mu, self.load(x, mu, u))
+        for forces in (self.varying, self.actuation):
+            if forces:
+                rate += self.space.vector(forces.residual)
         return rate
 
-    def terms(self, x: Array) -> Array:
-        columns = np.zeros((len(x), len(self._mu)), order="F")
-        for owner, values in self._linear.items():
-            self._values[:] = values
-            columns[:, owner] = self._A @ x
-        self.space.load(x)
-        for owner in sorted({term.owner for term in self.nonlinear}):
-            self._weigh(np.eye(len(self._mu))[owner])
-            columns[:, owner] += self.space.vector(self._action)
+    def terms(self, x: Array, mu: Array, u: Array) -> Array:
+        """A column for each parameter: the sum of the terms that it multiplies."""
+        columns = self.affine.terms(x, self.load(x, mu, u))
+        for owner in np.unique(self.varying.owners):
+            self.varying.weigh(1.0 * (self.varying.owners == owner), mu)
+            columns[:, owner] += self.space.vector(self.varying.residual)
         return columns
 
-    def inputs(self, x: Array) -> Array:
-        if not self.actuation:
-            return self._B
-        B = self._B.copy()
-        self.space.load(x)
-        for actuator in self.actuation:
-            B[:, actuator.owner] = self.space.vector(self.compiled(actuator))
+    def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
+        setting, columns = self.setting, self.terms(x, mu, u)
+        inside = {j for part in (*self.varying.parts, *self.actuation.parts) for j in part.inner}
+        for j in sorted({*inside, *setting.gains} & {*setting.unknown}):
+            step = parameter_step(setting, j, mu) * (np.arange(len(mu)) == j)
+            columns[:, j] = self.rate(x, mu + step, u) - self.rate(x, mu - step, u)
+            columns[:, j] /= 2 * step[j]
+        return columns[:, setting.unknown]
+
+    def effects(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in w."""
+        B = self.affine.effects(mu)
+        if not (self.actuation or (self.space.driven and self.varying)):
+            return B
+        B = B.copy()
+        self.load(x, mu, u)
+        for k, w in enumerate(np.eye(self.space.driven)):
+            if self.affine.driving[k]:
+                B[:, k] += sum(f.tangent(0 * x, w) for f in (self.varying, self.actuation))
+        for actuator in self.actuation.parts:
+            self.actuation.only(actuator, mu)
+            B[:, actuator.owner] = self.space.vector(self.actuation.residual)
         return B
 
-    def outputs(self, x: Array) -> Array:
-        return self.ranks.sum(self.C @ x)
+    def inputs(self, x: Array, mu: Array, u: Array) -> Array:
+        return self.effects(x, mu, u) * self.setting.amplification(mu)
+
+    def _boundary_inputs(self, mu: Array, u: Array) -> Array:
+        return (u * self.setting.amplification(mu))[: self.space.driven]
+
+    def outputs(self, x: Array, mu: Array, u: Array) -> Array:
+        return self.costs.outputs(x, self._boundary_inputs(mu, u))
+
+    def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
+        D = self.costs.D if self.space.driven else np.zeros((len(self.costs.C), len(u)))
+        return self.costs.C, D * self.setting.amplification(mu)
+
+    def loss(self, e: Array, du: Array, target: Target) -> float:
+        return float(self.costs.matrix(e, self._boundary_inputs(target.parameters, du)))
+
+    def _add_slopes(self, forces: Forces, values: Array) -> None:
+        if any(part.degree for part in forces.parts):
+            # Where a term has no derivative, as |grad y| at 0, Newton and SDRE do without it.
+            values += np.nan_to_num(self.pattern.values(forces.jacobian), posinf=0, neginf=0)
+
+    def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
+        """Its values on the `pattern`."""
+        values = self.affine.values(mu).copy()
+        self.load(x, mu, u)
+        self._add_slopes(self.varying, values)
+        self._add_slopes(self.actuation, values)
+        return values
+
+    def operator(self, x: Array, target: Target) -> Sparse:
+        """A(x), as `GainSolver` defines it. The next call overwrites it."""
+        mu, varying, values = target.parameters, self.varying, self._values
+        factored = np.array([target.zero and part.bilinear is not None for part in varying.parts])
+        if factored.any():
+            self.load(x, mu, target.input)
+            self.pattern.values(varying.factored, out=values)
+            values += self.affine.values(mu)
+        else:
+            values[:] = self.affine.values(mu)
+        if not factored.all() or (self.actuation and not target.zero):
+            rule = line_rule(1 if x is target.state else self.degree)
+            for share, weight in zip(*rule, strict=True):
+                w = self.load(target.state + share * (x - target.state), mu, target.input)
+                varying.weigh(weight * mu[varying.owners] * ~factored.astype(bool), mu)
+                self.actuation.weigh(weight * w[self.actuation.owners], mu)
+                self._add_slopes(varying, values)
+                self._add_slopes(self.actuation, values)
+        return self._A
+
+    def matrix(self, form: Any) -> Sparse:
+        """Of a compiled form. It shares its storage with `operator`."""
+        return self.holding(self.pattern.values(form))
+
+    def holding(self, values: Array) -> Sparse:
+        self._values[:] = values
+        return self._A
 
     @cached_property
     def node_volumes(self) -> Array:
-        """The volume that each node stands for: the row sums of |M|, positive at any degree."""
-        return self.M.absolute_row_sums()
+        """The volume that each node stands for: row sums of |gram|, positive at any degree."""
+        return self.gram.absolute_row_sums()
 
-    @cached_property
-    def keys(self) -> Array:
-        return point_keys(self.space.nodes, self.ranks)
-
-    def _solver_options(self, rtol: float) -> dict[str, Any]:
-        dimension = self.space.mesh.topology.dim
+    def solver_options(self, rtol: float) -> dict[str, Any]:
+        dimension = 0 if self.constrained else self.space.mesh.topology.dim
         return solver_options(self.space.unknowns, dimension, self.ranks.size, rtol)
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Solver:
-        values = self._mass - dt * self._linear_sum(mu)
-        if self.nonlinear or self.actuation:
-            self.space.load(x)
-            self._weigh(mu)
-            for constant, value in zip(self._u, u, strict=True):
-                constant.value = value
-            # Where a coefficient has no derivative, as |grad y| at 0, Newton does without it.
-            values -= dt * np.nan_to_num(self._pattern.values(self._jacobian), posinf=0, neginf=0)
-        return Solver(self._pattern.wrap(values), "sdre_step_", self._solver_options(5e-3))
+        values = self.mass_values - dt * self.jacobian(x, mu, u)
+        rtol = 5e-3 if dt <= self.setting.t_end else 1e-8  # no mass hides a steady solve's error
+        return Solver(self.pattern.wrap(values), "sdre_step_", self.solver_options(rtol))
 
     def pencil(self, rtol: float = 0.03) -> Pencil:
-        return Pencil(self.M, self.keys, 10 / self.setting.t_end, self._solver_options(rtol))
+        keys = self.space.layout.keys
+        return Pencil(self.M, keys, 10 / self.setting.t_end, self.solver_options(rtol))
 
-    def growth_rate(self, mu: Array) -> float:
-        """Of the linearisation at zero. Raises if the actuators cannot reach an unstable mode."""
-        zero = 0 * self.initial
-        B = np.hstack([self.inputs(zero), self.inputs(self.initial)]) if self.actuation else self._B
-        with closing(self.pencil()) as pencil:
-            modes = rightmost_modes(
-                pencil, pencil.freeze(self.operator(zero, mu)), None, len(self._u)
-            )
-            modes.require_reach(pencil, B, UNREACHABLE)
-        return float(modes.rates.max())
-
-    def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> "FullGains":
-        return FullGains(self, RecycledRiccati(self.pencil(), self.C, tolerance, least_reach))
-
-
-class FullGains:
-    """The full-order gains of a model, each to a relative `tolerance`."""
-
-    def __init__(self, model: FullModel, riccati: RecycledRiccati) -> None:
-        self._model, self.riccati = model, riccati
-        self._L = inverse_root(model.setting.control_weight)
-
-    def close(self) -> None:
-        self.riccati.close()
-
-    def gain(self, x: Array, mu: Array) -> Array:
-        A, B = self._model.operator(x, mu), self._model.inputs(x) @ self._L
-        if not np.isfinite(A.mat.norm() + self._model.ranks.norm(B)):
-            raise RiccatiError("A(x) or B(x) holds values that are not finite at this state.")
-        return self._L @ self.riccati.gain(A, B)
+    def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
+        return FullGains(self, tolerance, least_reach)

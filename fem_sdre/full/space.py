@@ -1,148 +1,131 @@
-"""The finite element space without its Dirichlet nodes, and assembly into that numbering."""
+"""The unknowns: the degrees of freedom that are neither fixed nor a periodic copy."""
 
 from functools import cached_property
 from typing import Any
 
-import dolfinx
 import numpy as np
-from dolfinx import fem, la
-from petsc4py import PETSc
+from dolfinx import fem
 
 from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.core.ranks import Array
+from fem_sdre.full.boundary import BoundaryData
+from fem_sdre.full.elements import Elements
+from fem_sdre.full.joins import Joins
 from fem_sdre.mesh.grid import Grid
-from fem_sdre.mesh.memory import require_memory
+from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, Component, Layout
+from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
-from fem_sdre.problem.regions import Boundary
+from fem_sdre.problem.seams import find_seams
 from fem_sdre.problem.statement import Problem
 
 
 class Space:
-    """A state holds the values at this rank's free nodes. `field` is the state that forms see."""
+    """A state holds the values at this rank's `free` degrees of freedom. `field` is the state,
+    with its boundary data, that forms see."""
 
     def __init__(self, problem: Problem) -> None:
         tagged = as_tagged(problem.mesh)
-        self.mesh, self.coverage = tagged.mesh, Coverage(tagged)
-        self.ranks, tdim = Ranks(self.mesh.comm), self.mesh.topology.dim
-        self.mesh.topology.create_connectivity(0, tdim)
-        vertices = self.mesh.topology.index_map(0).size_global
-        require_memory(vertices * problem.degree**tdim, self.mesh.comm)
-        self.functions = fem.functionspace(self.mesh, ("Lagrange", int(problem.degree)))
+        seams = find_seams(tagged, problem.periodic)
+        self.mesh, self.coverage = tagged.mesh, Coverage(tagged, seams)
+        self.elements = elements = Elements(problem, self.mesh)
+        self.ranks, self.functions = elements.ranks, elements.functions
         self.field = fem.Function(self.functions, name="y")
-        self._vector = la.vector(self.functions.dofmap.index_map)
-        self._owned = self.functions.dofmap.index_map.size_local
+        self.boundary = BoundaryData(problem, elements, self.coverage)
+        self.joins = Joins(elements, seams) if seams else None
+        if self.joins is not None:
+            self.joins.share(self.boundary)
+        self._names = list(problem.components)
+        self.roles = {n: DYNAMIC if f.dynamic else ALGEBRAIC for n, f in problem.system.items()}
+        self.number()
 
-        fixed = self._vector
-        for k, region in enumerate(
-            [Boundary()] if problem.dirichlet is None else problem.dirichlet
-        ):
-            mask = self.coverage.nodes(region, self.functions, f"Dirichlet region {k + 1}")
-            if problem.dirichlet is not None:
-                self.coverage.require_some(mask.sum(), region, f"Dirichlet region {k + 1}", "node")
-            fixed.array[mask] = 1
-        fixed.scatter_reverse(la.InsertMode.add)
-        self.free = np.flatnonzero(fixed.array[: self._owned] == 0)
-        self.size, self.first = len(self.free), self.ranks.offset(len(self.free))
-        self.unknowns = int(self.ranks.sum(self.size))
-        if not self.unknowns:
-            raise InputError("Every node of the mesh is held at zero. Refine the mesh.")
-
-    def row_numbers(self, index_map: Any) -> Array:
-        """The global row of each owned and ghost node of `index_map`, or -1 if it is fixed."""
-        numbers = la.vector(index_map, dtype=np.int64)
-        numbers.array[:] = -1
-        numbers.array[self.free] = self.first + np.arange(self.size)
-        numbers.scatter_forward()
-        return numbers.array.copy()
-
-    @cached_property
-    def grid(self) -> Grid:
-        V, mesh = self.functions, self.mesh
-        return Grid(
-            points=V.tabulate_dof_coordinates()[:, : mesh.geometry.dim].copy(),
-            cells=V.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local].copy(),
-            rows=self.row_numbers(V.dofmap.index_map),
-            reference=np.array(V.element.basix_element.points),
-        )
-
-    @cached_property
-    def nodes(self) -> Array:
-        return self.grid.points[self.free]
-
-    def load(self, x: Array) -> Any:
-        """Make x the `field`."""
-        self.field.x.array[self.free] = x
-        self.field.x.scatter_forward()
-        return self.field
-
-    def interpolate(self, function: Any) -> Array:
-        def values(x: Array) -> Array:
-            with np.errstate(all="ignore"):
-                result = np.asarray(function(x))
-            if result.dtype.kind not in "fiub" or result.size not in (1, x.shape[1]):
+    def number(self) -> None:
+        """Again after `boundary` or `roles` have changed."""
+        data, joins, ranks = self.boundary, self.joins, self.ranks
+        free = ~data.fixed
+        if joins is not None:
+            free[joins.followers] = False
+        self.free = np.flatnonzero(free)
+        self.size, self.first = len(self.free), ranks.offset(len(self.free))
+        self.unknowns = int(ranks.sum(self.size))
+        self.rows = np.full(len(free), -1, dtype=np.int64)
+        self.rows[self.free] = self.first + np.arange(self.size)
+        if joins is not None:
+            self.rows[joins.members] = joins.own(
+                ranks.stack(self.rows[joins.members])[joins.leaders]
+            )
+            self._followers = joins.followers[self.rows[joins.followers] >= 0]
+            followed = ranks.stack(self.rows[self._followers]) - self.first
+            self._led = (followed >= 0) & (followed < self.size)
+            self._leaders, self._offset = followed[self._led], ranks.offset(len(self._followers))
+        self._fixed = np.flatnonzero(data.fixed)
+        self._held, self._driven = data.held[self._fixed], data.driven[self._fixed]
+        self.lifted = bool(ranks.norm(self._held))
+        self.driven = self._driven.shape[1]
+        vars(self).pop("layout", None)
+        counts = ranks.sum(np.bincount(self.elements.kinds[self.free], minlength=len(self._names)))
+        for field in self.roles:
+            if not counts[np.array(self.elements.fields) == field].any():
+                which = "the mesh" if len(self.roles) == 1 else f"field {field!r}"
                 raise InputError(
-                    "initial must return one real number for each column of x, "
-                    f"but gave {result.dtype} values of shape {result.shape} for {x.shape[1]}."
+                    f"Every node of {which} is held by Dirichlet data. Refine the mesh."
                 )
-            return np.broadcast_to(result.ravel(), x.shape[1]).astype(float)
 
+    @cached_property
+    def layout(self) -> Layout:
+        elements, data, components = self.elements, self.boundary, []
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        rows, held = elements.with_ghosts(self.rows), elements.with_ghosts(data.held)
+        driven = np.empty((elements.count, self.driven))
+        for k in range(self.driven):
+            driven[:, k] = elements.with_ghosts(data.driven[:, k])
+        for name, field, scalar, dofs in zip(
+            self._names, elements.fields, elements.scalars, elements.dofs, strict=True
+        ):
+            reference = np.array(scalar.element.basix_element.points)
+            nodes = elements.points[dofs], scalar.dofmap.list[:cells].copy(), rows[dofs]
+            grid = Grid(*nodes, reference, held[dofs], driven[dofs])
+            components.append(Component(name, field, self.roles[field], grid))
+        own = elements.points[self.free], elements.kinds[self.free]
+        return Layout(tuple(components), *own, self.ranks)
+
+    def load(self, x: Array, w: Array | None = None, *, into: Any = None, data: bool = True) -> Any:
+        """Make x the `field`, with the inputs w on the boundary. A change of a state is loaded
+        without the boundary `data`."""
+        function = self.field if into is None else into
+        values = function.x.array
+        values[self.free] = x
+        if self.lifted or self.driven:
+            values[self._fixed] = self._held if data else 0.0
+            if self.driven and w is not None:
+                values[self._fixed] += self._driven @ w
+        if self.joins is not None:
+            shared = np.zeros(len(self._led))
+            shared[self._led] = x[self._leaders]
+            own = slice(self._offset, self._offset + len(self._followers))
+            values[self._followers] = self.ranks.sum(shared)[own]
+        function.x.scatter_forward()
+        return function
+
+    def state(self, what: str, given: Any) -> Array:
+        """A user's state, at the unknowns."""
+        elements = self.elements
         with self.ranks.together():
-            points = self.functions.tabulate_dof_coordinates()[self.free]
-            state = values(np.ascontiguousarray(points.T)) if self.size else np.empty(0)
-            if not np.isfinite(state).all():
-                raise InputError("The initial state holds values that are not finite.")
+            own = elements.points[self.free], elements.kinds[self.free]
+            state = at_nodes(what, given, *own, elements.fields)
         return state
 
+    def restrict(self, whole: Array) -> Array:
+        """A linear form's entries at the unknowns, from those at the owned degrees of freedom."""
+        entries = whole[self.free]
+        if self.joins is not None:
+            np.add.at(entries, self._leaders, self.ranks.stack(whole[self._followers])[self._led])
+        return entries
+
     def vector(self, form: Any) -> Array:
-        self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, form)
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[self.free]
+        return self.restrict(self.elements.assemble(form))
 
-    def total(self, form: Any) -> float:
-        """A linear form's value at v = 1, fixed nodes included."""
-        self.vector(form)
-        return float(self.ranks.sum(self._vector.array[: self._owned].sum()))
-
-
-class Pattern:
-    """The sparsity that all matrices share, so that a matrix is an array of values.
-
-    Sums of matrices are then sums of arrays, and PETSc wraps an array without a copy.
-    """
-
-    def __init__(self, space: Space, form: Any) -> None:
-        self._space, self._assembled = space, dolfinx.fem.create_matrix(form)
-        starts, size = self._assembled.indptr, space.size
-        local_row = np.full(len(starts) - 1, -1, dtype=np.int32)
-        local_row[space.free] = np.arange(size)
-        rows = np.repeat(local_row, np.diff(starts))
-        columns = space.row_numbers(self._assembled.index_map(1))[self._assembled.indices]
-        own = (columns >= space.first) & (columns < space.first + size)
-        self._blocks, kept = [], []
-        for mask, shift in ((own, space.first), (~own & (columns >= 0), 0)):
-            entries = np.flatnonzero(mask & (rows >= 0))
-            if mask is not own:  # ghost columns are not in their global order
-                entries = entries[np.lexsort((columns[entries], rows[entries]))]
-            pointers = np.append(0, np.cumsum(np.bincount(rows[entries], minlength=size)))
-            indices = columns[entries] - shift
-            self._blocks.append((pointers.astype(PETSc.IntType), indices.astype(PETSc.IntType)))
-            kept.append(entries)
-        self._kept = np.concatenate(kept)
-        self.size = len(self._kept)
-
-    def values(self, form: Any, out: Array | None = None) -> Array:
-        self._assembled.data[:] = 0
-        fem.assemble_matrix(self._assembled, form)
-        self._assembled.scatter_reverse()
-        return self._assembled.data.take(self._kept, out=out, mode="clip")
-
-    def wrap(self, values: Array) -> Any:
-        """A PETSc matrix that follows later changes to `values`."""
-        (i, j), (far_i, far_j) = self._blocks
-        space, near = self._space, (i, j, values[: len(j)])
-        # PETSc renumbers the columns of the off-process block in place.
-        csr = near if space.ranks.size == 1 else (near, (far_i, far_j.copy(), values[len(j) :]))
-        sizes = ((space.size, space.unknowns),) * 2
-        return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=space.mesh.comm)
+    def on_boundary(self, whole: Array) -> tuple[float, Array]:
+        """A linear form's value at the boundary data, and at each Dirichlet input."""
+        entries = whole[self._fixed]
+        return float(self.ranks.sum(entries @ self._held)), self.ranks.sum(entries @ self._driven)

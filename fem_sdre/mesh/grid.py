@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,7 +10,7 @@ from scipy.sparse import csr_array
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
 
-_MOST_DRAWN = 60_000
+_MOST_DRAWN = 70_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,69 +22,83 @@ class Picture:
     triangles: Array | None
 
 
+class Probe(NamedTuple):
+    """The values at some points are `offset` + `feed` w + the sum over ranks of `weights` x, for
+    a state x and the inputs w that reach the boundary."""
+
+    weights: csr_array
+    offset: Array
+    feed: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """This rank's cells.
+    """This rank's cells, for one scalar component.
 
     `points` are the nodes' coordinates and `cells` indexes them. `rows` gives each node's row in
-    the distributed state, or -1 where it is held at zero. `reference` has the nodes of one cell
-    on the unit simplex, square or cube.
+    the distributed state, or -1 where it is held at `held` + `driven` w. `reference` has the nodes
+    of one cell on the unit simplex, square or cube.
     """
 
     points: Array
     cells: Array
     rows: Array
     reference: Array
+    held: Array
+    driven: Array
 
-    def nodes(self, first: int, count: int) -> Array:
-        """The coordinates of `count` rows, from row `first` on."""
-        own = (self.rows >= first) & (self.rows < first + count)
-        nodes = np.empty((count, self.points.shape[1]))
-        nodes[self.rows[own] - first] = self.points[own]
-        return nodes
+    def is_lagrange(self) -> bool:
+        """Whether `reference` has the nodes of an element of degree 1 or 2."""
+        halves = np.isin(self.reference.round(9), (0, 0.5, 1)).all()
+        return bool(halves) and bool(np.isfinite(_Element(self.reference).coefficients).all())
 
-    def picture(self, state: Array, ranks: Ranks) -> Picture:
+    def picture(self, state: Array, ranks: Ranks, w: Array) -> Picture:
         """The same on every rank."""
-        count, first = int(ranks.sum(len(state))), ranks.offset(len(state))
-        if count > _MOST_DRAWN:
-            chosen = np.random.default_rng(0).random(len(state)) < _MOST_DRAWN / count
-            points = self.nodes(first, len(state))[chosen]
-            return Picture(ranks.stack(points), ranks.stack(state[chosen]), None)
-        values = np.append(ranks.stack(state), 0.0)[ranks.stack(self.rows)]
+        first = ranks.offset(len(state))
+        fixed = self.held + self.driven @ w[: self.driven.shape[1]]
+        if (total := ranks.sum(len(self.points))) > _MOST_DRAWN:
+            chosen = np.random.default_rng(0).random(len(self.rows)) < _MOST_DRAWN / total
+            chosen &= (self.rows < 0) | ((self.rows >= first) & (self.rows < first + len(state)))
+            rows = self.rows[chosen]
+            values = np.append(state, 0.0)[np.where(rows < 0, -1, rows - first)] + fixed[chosen]
+            return Picture(ranks.stack(self.points[chosen]), ranks.stack(values), None)
+        values = np.append(ranks.stack(state), 0.0)[ranks.stack(self.rows)] + ranks.stack(fixed)
         cells, triangles = ranks.stack(self.cells + ranks.offset(len(self.points))), None
         if self.reference.shape[1] == self.points.shape[1] == 2:
             halves = [[0, 1, 2]] if _Element(self.reference).simplex else [[0, 1, 2], [1, 3, 2]]
             triangles = cells[:, halves].reshape(-1, 3)
         return Picture(ranks.stack(self.points), values, triangles)
 
-    def sampler(self, points: Array, count: int, ranks: Ranks) -> csr_array:
-        """S such that the sum over ranks of S x is the field at `points`."""
+    def probe(self, points: Array, count: int, ranks: Ranks, what: str = "The sensor") -> Probe:
+        """For states with `count` rows on this rank."""
         element = _Element(self.reference)
         corners = self.points[self.cells]
         low, high = corners.min(axis=1), corners.max(axis=1)
         margin = 0.25 * (high - low).max(axis=1, keepdims=True)
         low, high = low - margin, high + margin
-        found = []
+        found: list[tuple[Any, ...] | None] = []
         for point in points:
             near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
+            if not len(near):
+                found.append(None)
+                continue
             miss, weights = element.locate(corners[near], point)
-            best = int(np.argmin(miss)) if len(near) else -1
-            found.append(
-                (miss[best], self.rows[self.cells[near[best]]], weights[best])
-                if len(near)
-                else None
-            )
-        first, entries = ranks.offset(count), []
+            nodes, weights = self.cells[near[np.argmin(miss)]], weights[np.argmin(miss)]
+            fixed = weights @ self.held[nodes], weights @ self.driven[nodes]
+            found.append((miss.min(), self.rows[nodes], weights, fixed))
+        first, entries, boundary = ranks.offset(count), [], []
         for i, offers in enumerate(zip(*ranks.everyones(found), strict=True)):
             valid = [offer for offer in offers if offer is not None and offer[0] < 0.1]
             if not valid:
                 where = ", ".join(f"{value:g}" for value in points[i])
-                raise InputError(f"The sensor at ({where}) lies outside the mesh. Move it inside.")
-            _, rows, weights = min(valid, key=lambda offer: offer[0])
-            own = (rows >= first) & (rows < first + count)
+                raise InputError(f"{what} at ({where}) lies outside the mesh. Move it inside.")
+            _, rows, weights, fixed = min(valid, key=lambda offer: offer[0])
+            own = (rows >= first) & (rows < first + count) & (abs(weights) > 1e-11)
             entries.append((weights[own], np.full(own.sum(), i), rows[own] - first))
+            boundary.append(fixed)
         values, sensors, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
-        return csr_array((values, (sensors, columns)), shape=(len(points), count))
+        matrix = csr_array((values, (sensors, columns)), shape=(len(points), count))
+        return Probe(matrix, *map(np.array, zip(*boundary, strict=True)))
 
 
 class _Element:
@@ -95,13 +110,13 @@ class _Element:
         degree = len(np.unique(reference[:, 0].round(9))) - 1
         powers = product(range(degree + 1), repeat=reference.shape[1])
         self._powers = np.array([p for p in powers if not self.simplex or sum(p) <= degree])
-        self._coefficients = np.linalg.inv(self._monomials(reference))
+        self.coefficients = np.linalg.inv(self._monomials(reference))
 
     def _monomials(self, X: Array) -> Array:
         return (X[:, None, :] ** self._powers).prod(axis=2)
 
     def _basis(self, X: Array) -> Array:
-        return self._monomials(X) @ self._coefficients
+        return self._monomials(X) @ self.coefficients
 
     def locate(self, cells: Array, point: Array) -> tuple[Array, Array]:
         """How far `point` lies outside each cell, in cell widths, and the basis values there."""

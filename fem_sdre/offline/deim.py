@@ -1,4 +1,4 @@
-"""The offline half of DEIM: it finds the points and the T_q of sum_q c(y(point_q)) T_q."""
+"""The offline half of DEIM: it finds a term's points, and what each contributes."""
 
 from collections.abc import Callable
 
@@ -9,10 +9,13 @@ from scipy.linalg import qr
 from fem_sdre.core.errors import NumericalError, WarningLog
 from fem_sdre.core.noise import uniform
 from fem_sdre.core.ranks import SERIAL, Array
-from fem_sdre.full.model import FullModel
+from fem_sdre.core.sparse import Sparse
+from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
 from fem_sdre.offline.sampling import PointSampler, quadrature
-from fem_sdre.reduced.interpolant import Interpolant
+from fem_sdre.offline.training import Training
+from fem_sdre.reduced.coefficient import Coefficient
+from fem_sdre.reduced.parts import Interpolant
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 
 _ROUND_OFF = 1e-11
@@ -22,59 +25,76 @@ def _count(sizes: Array, wanted: int | None, label: str, log: WarningLog) -> int
     return choose_count(sizes, wanted, _ROUND_OFF, log, f" of {label}", "it has {} DEIM points")
 
 
-def coefficient_deim(
-    sampler: PointSampler,
-    modes: Array,
-    states: Array,
-    exact: Callable[[Array], Array],
-    wanted: int | None,
+def interpolate(
+    coefficient: Coefficient,
+    tests: int,
+    training: Training,
+    exact: Callable[[Array, Array], Array],
+    slope: Array | None,
+    limits: tuple[int | None, int],
+    label: str,
     log: WarningLog,
-) -> Interpolant | None:
-    """Interpolates the coefficient field from its values at a few of the training `states`.
+) -> tuple[Coefficient, Array] | None:
+    """Points, and an array T_q for each, such that `exact` is close to sum_q c_q T_q.
 
-    `exact` assembles the reduced operator at a reduced state. It is linear in the coefficient,
-    so the same interpolation weights serve for the operators.
+    `exact` assembles at a state and parameters. It is linear in c, so the weights that interpolate
+    c from a few training states serve for it too. If c's `slope` at the origin is given, that part
+    is left out of c. `limits` are the number of points that is wanted, and the most by default.
+    The last rows of c's data switch between its `tests`.
     """
-    integral, coefficient = sampler.integral, sampler.candidates(modes)
-    F = coefficient.along(states)
-    if not np.isfinite(F).all():
+    F = coefficient(training.states, training.parameters)
+    finite = np.isfinite(F).all(axis=0)
+    if not finite[training.weights == 1].mean() > 0.9:
         raise NumericalError(
-            f"The coefficient of {integral.label} is not finite on the projected snapshots. "
-            "Make it defined for all y, with abs or max_value, say."
+            f"The values of {label} are not finite on the projected snapshots. Make it defined "
+            "for all y, with abs or max_value, say."
         )
-    favour = 1 + 1e-4 * uniform(np.arange(F.shape[1], dtype=np.uint64), 0)
+    F, (states, parameters, weights) = F[:, finite], (part[..., finite] for part in training)
+    # The factors of v and of its derivatives, and those of each field, have their own units.
+    kinds = coefficient.data[len(coefficient.data) - tests :] > 0
+    units = np.ones(len(F))
+    for rows in kinds:
+        units[rows] = abs(F[rows]).max(initial=0.0) or 1.0
+    size = np.linalg.norm(F / units[:, None], axis=0).max()
+    if slope is not None:
+        F = F - slope @ states
+    F = F / units[:, None]
+    favour = weights * (1 + 1e-4 * uniform(np.arange(F.shape[1], dtype=np.uint64), 0))
     R, order = qr(np.linalg.qr(F * favour, mode="r"), mode="r", pivoting=True)
-    columns = order[: _count(abs(R.diagonal()), wanted, integral.label, log)]
-    if not len(columns):
+    sizes = abs(R.diagonal())
+    count = _count(sizes[sizes > 1e-9 * size * (slope is not None)], limits[0], label, log)
+    if not (columns := order[: count if limits[0] else min(count, limits[1])]).size:
         return None
     keys = np.arange(len(F), dtype=np.uint64)
     points = pivot_rows(np.linalg.qr(F[:, columns])[0], len(columns), keys, SERIAL)
-    at_zero = exact(0 * states[:, 0])
-    operators = np.array([(exact(states[:, s]) - at_zero).ravel() for s in columns])
-    tensor = np.linalg.solve(F[np.ix_(points, columns)].T, operators)
-    return Interpolant(integral.owner, coefficient.at(points), tensor.reshape(-1, *at_zero.shape))
+    values = np.array([exact(states[:, s], parameters[:, s]) for s in columns])
+    T = np.linalg.solve(F[np.ix_(points, columns)].T, values.reshape(len(columns), -1))
+    return coefficient.at(points), (T / units[points, None]).reshape(values.shape)
 
 
 def row_deim(
-    model: FullModel,
-    sampler: PointSampler,
-    modes: Array,
-    states: Array,
-    wanted: int | None,
-    log: WarningLog,
+    frame: Frame, sampler: PointSampler, states: Array, wanted: int | None, log: WarningLog
 ) -> Interpolant | None:
     """The paper's Psi^T Phi (P^T Phi)^-1 P^T N(x) Psi, with Phi from snapshots of N(x) x.
 
     N(x) is the term's A(x) - A(0), with its rows scaled to nodal values. A gain depends on what
     N(x) does to other states too, so Phi also gets N(x) z, for z a mix of x and other snapshots.
     """
-    term, space, ranks, volumes = sampler.integral, model.space, model.ranks, model.node_volumes
-    at_zero = model.term_operator(term, 0 * model.initial) @ modes
-    pod = IncrementalPod(model.mass, space.size, ranks, _ROUND_OFF if wanted else 0.1 * LEFT_OUT)
+    model, modes, term = frame.model, frame.trial, sampler.integral
+    space, ranks, volumes = model.space, model.ranks, model.node_volumes
+
+    def operator(state: Array) -> Sparse:
+        frame.load(state)
+        return model.matrix(model.varying.factored)
+
+    at_zero = operator(0 * states[:, 0]) @ modes
+    pod = IncrementalPod(
+        model.gram.__matmul__, space.size, ranks, _ROUND_OFF if wanted else 0.1 * LEFT_OUT
+    )
     random = np.random.default_rng(0)
     shapes = states / np.linalg.norm(states, axis=0)
     for state, shape in zip(states.T, shapes.T, strict=True):
-        A = model.term_operator(term, modes @ state)
+        A = operator(state)
         other = shapes @ random.standard_normal(len(shapes.T)) / len(shapes.T) ** 0.5
         for z in (shape, shape + 0.1 * other):
             whole = A @ (modes @ z)
@@ -85,18 +105,18 @@ def row_deim(
     if not count:
         return None
     Phi = pod.modes(count)[0]
-    rows = pivot_rows(Phi, count, model.keys, ranks)
+    rows = pivot_rows(Phi, count, space.layout.keys, ranks)
     left = ranks.dot(modes, volumes[:, None] * Phi) @ np.linalg.inv(take_rows(Phi, rows, ranks))
     left /= take_rows(volumes, rows, ranks)
 
     # A row of N(x) Psi is a sum over the quadrature points of the cells around its node.
     numbers = take_rows(space.first + np.arange(space.size), rows, ranks).astype(np.int64)
-    cell_rows = space.grid.rows[space.grid.cells]
+    grid = space.layout.components[0].grid
+    cell_rows = grid.rows[grid.cells]
     cells, corner = np.nonzero(np.isin(cell_rows, numbers))
     which = np.argmax(cell_rows[cells, corner][:, None] == numbers, axis=1)
     cells, weights = cells.astype(np.int32), quadrature(term, space.mesh.basix_cell())[1]
-    integrand = ufl.replace(term.integrand, {model.integrals.trial: space.field})
-    density = sampler.compile(abs(ufl.JacobianDeterminant(space.mesh)) * integrand)
+    density = sampler.compile(abs(ufl.JacobianDeterminant(space.mesh)) * term.bilinear)
     shape = len(cells), len(weights), cell_rows.shape[1]
     right = np.column_stack(
         [
@@ -104,10 +124,10 @@ def row_deim(
                 density.eval(space.mesh, cells).reshape(shape)[np.arange(len(cells)), :, corner]
                 * weights
             ).ravel()
-            for _ in sampler.each_mode(modes)
+            for _ in frame.each_mode()
         ]
     )
-    coefficient = sampler.coefficient(modes, np.column_stack([cells, np.zeros_like(cells)]))
+    coefficient = sampler.coefficient(frame, np.column_stack([cells, np.zeros_like(cells)]))
     right, which = ranks.stack(right), ranks.stack(np.repeat(which, len(weights)))
     used = np.flatnonzero(abs(right).max(axis=1) > 1e-14 * abs(right).max())
     return Interpolant(term.owner, coefficient.at(used), right[used, None], left.T[which[used]])

@@ -3,12 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fem_sdre.core.checks import whole
+import numpy as np
+
+from fem_sdre.core.checks import of_type, whole
 from fem_sdre.core.errors import require_choice
 from fem_sdre.core.model import Progress
 from fem_sdre.core.options import Options, option
 
 SNAPSHOT_SETS = ("lqr", "uncontrolled", "sdre", "lqr+adjoint", "sampled")
+
+
+def _listed(name: str, value: Any) -> None:
+    of_type(name, value, list | tuple | np.ndarray, "a list")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,11 +31,25 @@ class Offline(Options):
     rank: int | None = option(None, "POD modes. Default: from the singular values", whole, flag=int)
     deim: str | None = option(
         None,
-        "interpolate each coefficient (the default), or the rows of A(x) x as the paper does",
+        "for terms with a coefficient: interpolate it (the default), or the rows of A(x) x as the "
+        "paper does",
         choices=("coefficient", "rows"),
     )
     deim_points: int | None = option(
         None, "for each nonlinear term. Default: from the singular values", whole, flag=int
+    )
+    upsets: int | None = option(
+        None,
+        "how many smooth shapes of each field the basis also covers, or 0 for none. Default: 12 "
+        "in 1D and else 16, but none if one of the paper's snapshot sets is named",
+        lambda name, count: whole(name, count, 0),
+        flag=int,
+    )
+    starts: Any = option(
+        None, "more starts for the snapshots, each given as the problem gives its own", _listed
+    )
+    setpoints: Any = option(
+        None, "more targets for the snapshots, each a list with a value for each setpoint", _listed
     )
 
 

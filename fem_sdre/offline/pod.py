@@ -39,44 +39,49 @@ class IncrementalPod:
         self._count = 0
         self._columns: list[Array] = []
         self.lengths: list[float] = []
+        """What each column of `coordinates` is multiplied by, to give its snapshot."""
 
-    def _length(self, x: Array) -> float:
+    def length(self, x: Array) -> float:
         return max(float(self._ranks.dot(x, self._mass(x))), 0.0) ** 0.5
 
-    def add(self, x: Array) -> float:
-        """Returns the share of x that was new."""
-        length = self._length(x)
-        if not length > 1e-140:
+    def add(self, x: Array, weight: float = 1.0, length: float | None = None) -> float:
+        """Returns the share of x that was new, times the `weight` that it counts with."""
+        length = self.length(x) if length is None else length
+        if not (length > 1e-140 and weight > 0):
+            self._columns.append(np.zeros(0))
+            self.lengths.append(0.0)
             return 0.0
         if self._count == len(self._store):
             self._make_room()
-        Q, rest = self._store[: self._count], x / length
+        Q, rest = self._store[: self._count], x * (weight / length)
         column = np.zeros(self._count)
         for _ in range(2):
             part = self._ranks.sum(Q @ self._mass(rest))
             rest, column = rest - part @ Q, column + part
-            if (new := self._length(rest)) <= self.tolerance:
+            if (new := self.length(rest)) <= self.tolerance:
                 break
         else:
             self._store[self._count] = rest / new
             self._count += 1
             column = np.append(column, new)
         self._columns.append(column)
-        self.lengths.append(length)
+        self.lengths.append(length / weight)
         return new
 
     def outside(self, x: Array, level: float) -> float:
         """The share of x outside the modes whose singular values are above `level` of the first."""
-        U, values, _ = np.linalg.svd(self._coordinates(), full_matrices=False)
-        parts = self._ranks.sum(self._store[: self._count] @ self._mass(x)) / self._length(x)
+        if not (length := self.length(x)) or not self._count:
+            return float(length > 0)
+        U, values, _ = np.linalg.svd(self.coordinates(), full_matrices=False)
+        parts = self._ranks.sum(self._store[: self._count] @ self._mass(x)) / length
         inside = parts @ U[:, values > level * values[0]]
         return max(1 - float(inside @ inside), 0.0) ** 0.5
 
     def _make_room(self) -> None:
         """Drop the directions that carry nothing, and grow the store if it is still full."""
-        U, values, _ = np.linalg.svd(self._coordinates(), full_matrices=False)
+        U, values, _ = np.linalg.svd(self.coordinates(), full_matrices=False)
         U = U[:, : min(np.count_nonzero(values > self.tolerance), _MOST - 32)]
-        self._columns = list(self._coordinates().T @ U)
+        self._columns = list(self.coordinates().T @ U)
         for start in range(0, self._store.shape[1], 16_384):
             block = self._store[: self._count, start : start + 16_384]
             block[: U.shape[1]] = U.T @ block
@@ -84,23 +89,32 @@ class IncrementalPod:
         if self._count + 16 > len(self._store):
             self._store.resize((self._count + 32, self._store.shape[1]), refcheck=False)
 
-    def _coordinates(self) -> Array:
+    def coordinates(self) -> Array:
+        """Of each weighted snapshot, as a column, in the stored set."""
         coordinates = np.zeros((self._count, len(self._columns)))
         for k, column in enumerate(self._columns):
             coordinates[: len(column), k] = column
         return coordinates
 
+    def decomposition(self, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """The modes of some snapshots, in the stored set, and those of their singular values
+        that stand clear of what the compression and the solvers left out."""
+        coordinates = self.coordinates()[:, columns]
+        if not coordinates.size:
+            return coordinates[:, :0], np.empty(0)
+        U, values, _ = np.linalg.svd(coordinates, full_matrices=False)
+        U *= np.where(U.T @ coordinates @ np.linspace(1, 2, coordinates.shape[1]) < 0, -1, 1)
+        clear = values > self.tolerance * values[0]
+        return U[:, clear], values[clear]
+
     @property
     def singular_values(self) -> Array:
-        """Those that stand clear of what the compression and the solvers left out."""
-        if not self._count:
-            return np.empty(0)
-        values = np.linalg.svd(self._coordinates(), compute_uv=False)
-        return values[values > self.tolerance * values[0]]
+        return self.decomposition()[1]
+
+    def vectors(self, U: Array) -> tuple[Array, Array]:
+        """Orthonormal combinations of the stored set, and each snapshot's coordinates in them."""
+        return (U.T @ self._store[: self._count]).T, U.T @ self.coordinates() * self.lengths
 
     def modes(self, rank: int) -> tuple[Array, Array]:
-        """The leading modes as columns, and each snapshot's coordinates in them as a column."""
-        coordinates = self._coordinates()
-        U = np.linalg.svd(coordinates, full_matrices=False)[0][:, :rank]
-        U *= np.where(U.T @ coordinates @ np.linspace(1, 2, coordinates.shape[1]) < 0, -1, 1)
-        return (U.T @ self._store[: self._count]).T, U.T @ coordinates * self.lengths
+        """The `vectors` of the leading modes."""
+        return self.vectors(self.decomposition()[0][:, :rank])

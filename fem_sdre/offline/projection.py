@@ -1,25 +1,21 @@
-"""From snapshots to a reduced model, and from a saved model back onto a problem."""
+"""From snapshots to a reduced model."""
 
-from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from fem_sdre.core.errors import InputError, WarningLog
+from fem_sdre.core.errors import WarningLog
 from fem_sdre.core.model import Progress
-from fem_sdre.core.ranks import Array
-from fem_sdre.full.integrals import Integral
+from fem_sdre.core.ranks import Array, length
 from fem_sdre.full.model import FullModel
-from fem_sdre.offline.deim import coefficient_deim, row_deim
+from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.modes import Choice, choose_basis
 from fem_sdre.offline.options import Offline
-from fem_sdre.offline.pod import choose_count
-from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.snapshots import Snapshots
-from fem_sdre.reduced.basis import Basis
+from fem_sdre.offline.terms import TermProjector, is_quadratic, translated
+from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
-
-_TRAINING_STATES = 300
 
 
 class Reducer:
@@ -27,106 +23,111 @@ class Reducer:
 
     def __init__(self, model: FullModel) -> None:
         self.model = model
-        self._samplers = {
-            integral: PointSampler(model.space, integral)
-            for integral in (*model.nonlinear, *model.actuation)
-        }
+        for integral in (*model.varying.parts, *model.actuation.parts):
+            if integral in model.actuation.parts or not is_quadratic(integral):
+                translated(model, integral, factored=integral.bilinear is not None)
 
     def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
-        model, log, values = self.model, WarningLog(speak=False), snapshots.singular_values
-        deim, deim_points = options.deim, options.deim_points
-        rank = choose_count(values, options.rank, 0.0, log, "", "the rank is {}")
-        modes, coordinates = snapshots.pod.modes(rank)
-        basis = Basis(modes, model.mass(modes), values, model.space.grid, model.ranks)
-        states = _varied(coordinates[:, snapshots.states], _TRAINING_STATES)
-
-        parts = {}
-        for k, (integral, sampler) in enumerate(self._samplers.items()):
-            progress("DEIM", k, len(self._samplers))
-            if deim == "rows" and integral in model.nonlinear and integral.cover.facets is None:
-                parts[integral] = row_deim(model, sampler, modes, states, deim_points, log)
-            else:
-                exact = partial(self._projected, integral, modes)
-                parts[integral] = coefficient_deim(sampler, modes, states, exact, deim_points, log)
-
-        zero, linear = np.zeros(rank), np.zeros((len(model.setting.names), rank, rank))
-        for term in model.integrals.terms:
-            linear[term.owner] += self._projected(term, modes, zero)
-        probe = states[:, 0] + states[:, len(states.T) // 3]
-        return ReducedModel(
-            setting=model.setting,
-            basis=basis,
-            initial=basis.project(model.initial),
-            linear=linear,
-            nonlinear=tuple(part for term in model.nonlinear if (part := parts[term])),
-            B=model.ranks.dot(modes, model.inputs(modes @ zero)),
-            actuation=tuple(part for entry in model.actuation if (part := parts[entry])),
-            C=model.outputs(modes),
-            signature=_signature(model, modes, probe / 2),
-            probe=probe / 2,
-            warnings=snapshots.warnings + log.messages,
+        model, setting, log = self.model, self.model.setting, WarningLog(speak=False)
+        choice = choose_basis(model, snapshots, options.rank, log)
+        frame, spread = Frame(model, choice.basis, model.typical), _spread(snapshots, choice)
+        equations = self._equations(
+            frame, TermProjector(frame, choice, spread, options, log), progress
         )
-
-    def _projected(self, integral: Integral, modes: Array, state: Array) -> Array:
-        model, x = self.model, modes @ state
-        if integral in model.actuation:
-            return model.ranks.dot(modes, model.inputs(x)[:, [integral.owner]])
-        return model.ranks.dot(modes, model.term_operator(integral, x) @ modes)
-
-
-def _varied(states: Array, count: int) -> Array:
-    """The `count` states that differ most in shape from their neighbours, and some of the rest."""
-    if states.shape[1] <= count:
-        return states
-    shapes = states / np.linalg.norm(states, axis=0)
-    turns = np.sqrt(np.linalg.norm(np.diff(shapes, axis=1, prepend=0), axis=0))
-    distance = np.cumsum(turns + 0.5 * turns.mean())
-    return states[:, np.unique(np.searchsorted(distance, np.linspace(0, distance[-1], count)))]
-
-
-def _signature(model: FullModel, modes: Array, probe: Array) -> Array:
-    x = modes @ probe
-    return model.ranks.dot(modes, np.hstack([model.terms(x), model.inputs(x)]))
-
-
-def attach(saved: ReducedModel, model: FullModel) -> ReducedModel:
-    """`saved` with the rows of `model`, if it has that model's mesh and operators.
-
-    The initial state, the known values, the bounds, the weight and the times are the problem's.
-    """
-    names, space = model.setting.names, model.space
-
-    def refuse(why: str) -> InputError:
-        return InputError(
-            f"The reduced model was made for another {why}. Make one for this problem with "
-            "'fem-sdre reduce', with the same --set options."
+        rank, store = len(spread), snapshots.store
+        largest = np.argmax(np.linalg.norm((choice.states - choice.centres)[:rank], axis=0))
+        probe = (
+            choice.states[:rank, largest] + choice.states[:rank, len(choice.states.T) // 3]
+        ) / 2
+        inside = {j for part in (*model.varying.parts, *model.actuation.parts) for j in part.inner}
+        fields = [name for name, role in store.roles.items() if role == DYNAMIC]
+        bulks = [store.bulks[name] / (store.peaks[name] or np.inf) for name in fields]
+        parts = problem_parts(frame, probe)
+        parts["setting"] = setting.tabulated()
+        reduced = ReducedModel(
+            **parts,
+            equations=equations,
+            degree=float(model.degree),
+            at_rest=model.homogeneous and not model.ranks.norm(frame.origin),
+            bulk=max(bulks) * max(store.peaks[name] for name in fields),
+            spread=spread,
+            leftover=choice.leftover,
+            trained={setting.names[j]: setting.span(setting.names[j]) for j in sorted(inside)},
+            reference=frame.reference,
+            probe=probe,
+            notes=snapshots.notes,
         )
+        _check_interpolation(reduced, log)
+        reduced.warnings = (*model.integrals.warnings, *snapshots.warnings, *log.messages)
+        return reduced
 
-    if saved.setting.names != names:
-        raise refuse(f"problem, with the terms {', '.join(saved.setting.names)}")
-    if saved.B.shape[1] != len(model.integrals.actuators) or len(saved.C) != len(model.C):
-        raise refuse("problem, with other numbers of actuators or outputs")
-    source, modes = saved.basis, saved.basis.modes
-    size = int(source.ranks.sum(len(modes)))
-    if size != space.unknowns:
-        raise refuse(f"mesh, degree or boundary, with {size} unknowns and not {space.unknowns}")
-    same_rows = source.nodes.shape == space.nodes.shape and np.allclose(
-        source.nodes, space.nodes, rtol=1e-13, atol=0
-    )
-    if not all(model.ranks.everyones(same_rows)):
-        nodes, modes = source.ranks.stack(source.nodes), source.ranks.stack(modes)
-        if nodes.shape[1] != space.nodes.shape[1]:
-            raise refuse("mesh, of another dimension")
-        gaps, rows = KDTree(nodes).query(space.nodes)
-        if model.ranks.sum(float((gaps > 1e-9 * abs(nodes).max()).any())):
-            raise refuse("mesh, whose nodes lie elsewhere")
-        modes = modes[rows]
-    basis = Basis(modes, model.mass(modes), source.singular_values, space.grid, model.ranks)
-    if not np.allclose(basis.project(modes), np.eye(saved.rank), rtol=0, atol=1e-7):
-        raise refuse("mesh or quadrature, with another mass matrix")
-    labels = [f"term {name!r}" for name in names] + ["actuator"] * saved.B.shape[1] + ["output"]
-    now = [*_signature(model, modes, saved.probe).T, model.outputs(modes)]
-    for label, ours, theirs in zip(labels, now, [*saved.signature.T, saved.C], strict=True):
-        if not np.linalg.norm(ours - theirs) <= 1e-7 * np.linalg.norm(theirs):
-            raise refuse(f"problem, with a different {label}")
-    return replace(saved, setting=model.setting, basis=basis, initial=basis.project(model.initial))
+    def _equations(self, frame: Frame, projector: TermProjector, progress: Progress) -> Equations:
+        model, affine = self.model, self.model.affine
+        count, rows, columns = len(frame.reference), frame.test.shape[1], frame.trial.shape[1]
+        linear, B = np.zeros((count, rows, columns)), frame.vector(affine.B)
+        constant = frame.vector(affine.terms(frame.origin, np.zeros(model.setting.inputs))).T.copy()
+        for owner, values in affine.matrices.items():
+            linear[owner] = frame.matrix(model.holding(values), affine.lifts.get(owner))
+        nonlinear, actuation = [], []
+        total = len(model.varying.parts) + len(model.actuation.parts)
+        for k, term in enumerate(model.varying.parts):
+            progress("DEIM", k, total)
+            value, slope, part = projector.term(term)
+            constant[term.owner] += value
+            linear[term.owner] += slope
+            nonlinear += [part] if part else []
+        for k, actuator in enumerate(model.actuation.parts, start=len(model.varying.parts)):
+            progress("DEIM", k, total)
+            B[:, actuator.owner], sampled = projector.actuator(actuator)
+            actuation += [sampled] if sampled else []
+        return Equations(linear, constant, tuple(nonlinear), B, tuple(actuation))
+
+
+def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
+    """The fields of a reduced model that are quick to find again for another problem."""
+    model, basis, costs = frame.model, frame.basis, frame.model.costs
+    layout, ranks, modes = model.space.layout, model.ranks, frame.basis.modes
+    x, rest = basis.lift(probe), np.zeros(model.setting.inputs)
+    columns = model.terms(x, frame.reference, rest), model.effects(x, frame.reference, rest)
+    dynamic = modes * layout.rows(layout.playing(DYNAMIC))[:, None] if model.constrained else modes
+    return {
+        "setting": model.setting,
+        "basis": basis,
+        "relative": model.relative,
+        "initial": ranks.dot(basis.duals, model.initial) - basis.shift * (not model.relative),
+        "C": ranks.sum(costs.C @ frame.trial) + costs.D @ frame.boundary,
+        "offset": costs.outputs(basis.origin, rest[: model.space.driven]),
+        "Q": costs.matrix(frame.trial, frame.boundary),
+        "gram": ranks.dot(dynamic, model.gram @ dynamic),
+        "signature": frame.vector(np.hstack(columns)),
+    }
+
+
+def _spread(snapshots: Snapshots, choice: Choice) -> Array:
+    """Half of it is in the shapes of the main snapshots, and half in the smooth ones."""
+    basis, rank = choice.basis, len(choice.basis.importance)
+    size = np.linalg.norm((choice.states - choice.centres)[:rank], axis=0).max()
+    roots = [np.diag(size * basis.importance / length(basis.importance))]
+    if snapshots.upsets is not None:
+        smooth = basis.ranks.dot(basis.duals, snapshots.upsets.shapes)
+        roots.append(smooth * size / (length(smooth) or 1.0))
+    root = np.hstack(roots) / len(roots) ** 0.5
+    return np.linalg.cholesky(root @ root.T + (1e-8 * size) ** 2 * np.eye(rank))
+
+
+def _check_interpolation(model: ReducedModel, log: WarningLog) -> None:
+    """At a state that was no snapshot."""
+    equations, state = model.equations, np.pad(model.probe, (0, len(model.Q) - model.rank))
+    if len(model.signature) > model.rank:  # the probe lacks its algebraic fields
+        return
+    with np.errstate(all="ignore"):
+        found = equations.terms(state, model.reference)
+    for j in sorted({part.owner for part in equations.nonlinear if part.points}):
+        name, exact = model.setting.names[j], model.signature[:, j]
+        scale = max(length(exact), length(equations.linear[j] @ state))
+        if (error := length(found[:, j] - exact)) > 0.05 * scale > 0:
+            log.add(
+                name,
+                f"The reduced model misses {error / scale:.0%} of term {name!r} between the "
+                "snapshots. Raise deim_points, or make the term smooth.",
+            )

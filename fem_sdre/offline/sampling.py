@@ -1,6 +1,6 @@
 """Evaluates the POD modes and a coefficient's data at quadrature points."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import basix
@@ -9,11 +9,13 @@ import ufl
 
 from fem_sdre.core.noise import point_keys
 from fem_sdre.core.ranks import Array
+from fem_sdre.full.analysis import holds_normal
 from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.space import Space
-from fem_sdre.offline.translation import translate
-from fem_sdre.reduced.interpolant import Coefficient
+from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.translation import Translation
+from fem_sdre.reduced.coefficient import Coefficient
 
 _CANDIDATES = 4000
 
@@ -30,64 +32,63 @@ def quadrature(integral: Integral, cell: Any) -> tuple[Array, Array]:
 
 
 class PointSampler:
-    """A coefficient at the quadrature points of chosen cells, or of their facets.
+    """A translated expression at the quadrature points of its integral's cells or facets."""
 
-    Making one checks that the reduced model can evaluate the coefficient.
-    """
-
-    def __init__(self, space: Space, integral: Integral) -> None:
-        self.space, self.integral = space, integral
-        self._translation = translate(integral, space.field)
-        cell, y = space.mesh.basix_cell(), space.field
+    def __init__(self, space: Space, integral: Integral, translation: Translation) -> None:
+        self.space, self.integral, self._translation = space, integral, translation
+        cell = space.mesh.basix_cell()
+        self._by_facet = any(map(holds_normal, translation.data))
         if integral.cover.facets is None:
             points = quadrature(integral, cell)[0][None]
         else:
-            on_facet = quadrature(integral, basix.cell.subentity_types(cell)[-2][0])[0]
-            corners = basix.geometry(cell)[np.array(basix.topology(cell)[-2])]
-            edges = corners[:, 1 : 1 + on_facet.shape[1]] - corners[:, :1]
-            points = corners[:, :1] + on_facet @ edges
+            points = quadrature(integral, basix.cell.subentity_types(cell)[-2][0])[0][None]
+            if not self._by_facet:
+                corners = basix.geometry(cell)[np.array(basix.topology(cell)[-2])]
+                edges = corners[:, 1 : 1 + points.shape[2]] - corners[:, :1]
+                points = corners[:, :1] + points[0] @ edges
         self._shape = points.shape[:2]
-        self.points = points.reshape(-1, points.shape[2])
-        gradient = list(ufl.grad(y)) if self._translation.needs_gradient else []
-        self._state = self.compile(ufl.as_vector([y, *gradient]))
-        data = self._translation.data
-        self._data = self.compile(ufl.as_vector(data)) if data else None
+        self.points = np.concatenate(points)
+        self._state = self.compile(ufl.as_vector(translation.states))
+        self._data = self.compile(ufl.as_vector(translation.data)) if translation.data else None
 
     def compile(self, expression: Any) -> Any:
         return compile_expression(expression, self.points, self.space.mesh, self.integral.label)
 
     def _values(self, expression: Any, entities: Array) -> Array:
         """(points, components), for rows (cell, local facet or 0)."""
-        values = expression.eval(self.space.mesh, np.ascontiguousarray(entities[:, 0]))
+        where = entities if self._by_facet else entities[:, 0]
+        values = expression.eval(self.space.mesh, np.ascontiguousarray(where))
         values = values.reshape(len(entities), *self._shape, expression.value_size)
-        return values[np.arange(len(entities)), entities[:, 1]].reshape(-1, expression.value_size)
+        values = values[np.arange(len(entities)), 0 if self._by_facet else entities[:, 1]]
+        return values.reshape(-1, expression.value_size)
 
-    def each_mode(self, modes: Array) -> Iterator[None]:
-        """Make each mode the field in turn."""
-        for mode in modes.T:
-            self.space.load(mode)
-            yield
-
-    def coefficient(self, modes: Array, entities: Array) -> Coefficient:
+    def coefficient(self, frame: Frame, entities: Array) -> Coefficient:
         """At the points of all ranks' `entities`, the same on every rank."""
         stack = self.space.ranks.stack
-        state = stack(
-            np.dstack([self._values(self._state, entities) for _ in self.each_mode(modes)])
+        modes = stack(np.dstack([self._values(self._state, entities) for _ in frame.each_mode()]))
+        self.space.load(frame.origin)
+        origin = stack(self._values(self._state, entities))
+        data = origin[:, :0] if self._data is None else stack(self._values(self._data, entities))
+        arrays = modes.transpose(1, 0, 2).copy(), data.T.copy(), origin.T.copy()
+        return Coefficient(
+            self._translation.tree, *arrays, np.zeros(len(origin.T)), frame.reference
         )
-        data = state[:, :0, 0] if self._data is None else stack(self._values(self._data, entities))
-        return Coefficient(self._translation.tree, state.transpose(1, 0, 2).copy(), data.T.copy())
 
-    def candidates(self, modes: Array) -> Coefficient:
-        """At a few thousand points of the integral's region, whatever the number of ranks."""
-        grid, ranks, cover = self.space.grid, self.space.ranks, self.integral.cover
-        entities = cover.facets
+    def candidates(self, frame: Frame) -> Coefficient:
+        """At a few thousand points of the integral's region, whatever the number of ranks. Each
+        point comes once for each value or derivative of v."""
+        grid, ranks = self.space.layout.components[0].grid, self.space.ranks
+        entities, shares = self.integral.cover.facets, self.integral.cover.shares
         if entities is None:
             cells = np.arange(len(grid.cells), dtype=np.int32)
-            cells = cells if cover.shares is None else cells[cover.shares[cells] > 0]
+            cells = cells if shares is None else cells[shares[cells] > 0]
             entities = np.column_stack([cells, np.zeros_like(cells)])
         centres = sum(grid.points[nodes] for nodes in grid.cells[entities[:, 0]].T)
         keys = point_keys(np.asarray(centres), ranks) + entities[:, 1].astype(np.uint64)
-        count = max(_CANDIDATES // self._shape[1], 500)
+        tests = len(self._translation.tests)
+        count = max(_CANDIDATES // self._shape[1] // max(tests // 2, 1), 500)
         chosen = keys <= np.sort(ranks.stack(np.sort(keys)[:count]))[:count][-1]
         order = np.argsort(np.repeat(ranks.stack(keys[chosen]), self._shape[1]), kind="stable")
-        return self.coefficient(modes, entities[chosen]).at(order)
+        found = self.coefficient(frame, entities[chosen]).at(np.tile(order, max(tests, 1)))
+        switches = np.repeat(np.eye(tests), len(order), axis=1).reshape(tests, found.data.shape[1])
+        return replace(found, data=np.vstack([found.data, switches]))

@@ -1,26 +1,30 @@
 """The snapshot sets: which trajectories the reduced model learns from."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.errors import NumericalError, RiccatiError, WarningLog
-from fem_sdre.core.model import Progress, Setting, l2_norm
+from fem_sdre.core.errors import InputError, NumericalError, WarningLog
+from fem_sdre.core.model import Progress, Target
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import Setting
+from fem_sdre.core.steady import SteadyStates
 from fem_sdre.core.trajectory import Trajectory
+from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
-from fem_sdre.offline.pod import IncrementalPod
+from fem_sdre.offline import samples as sampling
+from fem_sdre.offline.adjoints import add_adjoints
+from fem_sdre.offline.options import Offline
+from fem_sdre.offline.runs import Run, Runner, constant
+from fem_sdre.offline.samples import Sample
+from fem_sdre.offline.store import Store
+from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
 from fem_sdre.problem.statement import Problem
-
-_SAMPLE_REACH = 1e-3
-"""A mesh that barely breaks a symmetry leaves a reach below this, and a useless, huge gain."""
-_GROWTH = 10.0
-"""A trajectory is followed until it has grown this much: the controller will not go there."""
-
-Feedback = Callable[[Trajectory], Array | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,210 +32,257 @@ class Snapshots:
     """Compressed snapshots of `problem`, from `collect_snapshots`. They stay distributed."""
 
     problem: Problem
-    pod: IncrementalPod
-    states: Array
-    """Which snapshots are states of the plant, and not of its adjoint."""
+    store: Store
+    upsets: Upsets | None
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def main(self) -> Array:
+        return np.array([record.main for record in self.store.records])
 
     @property
     def singular_values(self) -> Array:
-        return self.pod.singular_values
-
-
-def draw_samples(setting: Setting, count: int) -> Array:
-    """A Latin hypercube in the bounds: of 50 fixed draws, the one most evenly spread."""
-    if not len(setting.unknown):
-        return setting.complete(np.empty(0))[None]
-    random = np.random.default_rng(0)
-    levels = np.tile((np.arange(count) + 0.5) / count, (len(setting.unknown), 1))
-
-    def closest_pair(design: Array) -> float:
-        return np.linalg.norm(design[:, None] - design, axis=2)[np.triu_indices(count, 1)].min()
-
-    design = max((random.permuted(levels, axis=1).T for _ in range(50)), key=closest_pair)
-    width = setting.upper - setting.lower
-    return np.array([setting.complete(setting.lower + width * row) for row in design])
+        values = [pod.decomposition(self.main)[1] for pod in self.store.pods.values()]
+        return np.sort(np.concatenate(values))[::-1]
 
 
 def collect(
-    problem: Problem, model: FullModel, kind: str, tolerance: float, progress: Progress
+    problem: Problem,
+    model: FullModel,
+    kind: str,
+    options: Offline,
+    tolerance: float,
+    progress: Progress,
 ) -> Snapshots:
-    collector = _Collector(problem, model, tolerance, progress)
-    if kind == "uncontrolled":
-        collector.follow_truth([lambda plant: None], whole=True)
-    elif kind == "sdre":
-        with closing(model.gain_solver()) as solver:
-            collector.follow_truth(
-                [lambda plant: solver.gain(plant.state, problem.values(plant.time))], whole=True
-            )
+    collector = _Collector(problem, model, kind, options, tolerance, progress)
+    if kind in ("uncontrolled", "sdre"):
+        collector.follow_truth()
     else:
-        collector.follow_samples(kind)
-    return Snapshots(problem, collector.pod, np.array(collector.states), collector.log.messages)
+        collector.follow_samples()
+    collector.follow_extras()
+    collector.excite()
+    upsets = collector.upset()
+    if (time := collector.runner.blow_up) is not None:
+        collector.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
+    return Snapshots(problem, collector.store, upsets, collector.log.messages, (*collector.notes,))
 
 
 class _Collector:
     def __init__(
-        self, problem: Problem, model: FullModel, tolerance: float, progress: Progress
+        self,
+        problem: Problem,
+        model: FullModel,
+        kind: str,
+        options: Offline,
+        tolerance: float,
+        progress: Progress,
     ) -> None:
-        self._problem, self._model, self._progress = problem, model, progress
-        self._newton, self._brief = max(tolerance / 10, 1e-13), tolerance > 1e-10
-        self.pod = IncrementalPod(model.mass, len(model.initial), model.ranks, tolerance)
-        self.states: list[bool] = []
-        self.log = WarningLog(speak=False)
-        self._start = model.initial if model.ranks.norm(model.initial) else self._disturbance()
-        self._done, self._total, self._peak = 0, 1, 0.0
+        self._problem, self._model, self._setting, self._kind = problem, model, model.setting, kind
+        self._options, self._progress = options, progress
+        self.log, self.notes = WarningLog(speak=False), list[str]()
+        self._starts = [model.space.state("Each of starts", s) for s in _each(options.starts)]
+        self._others = [self._setting.with_setpoints(row) for row in _each(options.setpoints)]
+        self._nominal = nominal = sampling.nominal_target(model)
+        at = nominal.state, nominal.parameters, nominal.input
+        lifts = np.zeros((model.space.size, model.space.driven))
+        if model.constrained and model.space.driven:
+            with closing(Constraints(model, *at)) as constraints:
+                lifts = constraints.input_response()
+        w = (nominal.input * self._setting.amplification(nominal.parameters))[: lifts.shape[1]]
+        self.store = Store(model, nominal.state - lifts @ w, lifts, tolerance)
+        self.runner = Runner(model, self.store, progress)
+        self._away = model.start(nominal) - nominal.state
+        self._shift: Array | None = None
+        if not model.norm(self._away) > 1e-9 * model.norm(nominal.state):
+            self._shift = self._away = stand_in(model, nominal)
+        self._samples: list[Sample] = []
 
-    def _disturbance(self) -> Array:
-        """Stands in for a zero initial state: a small response to the inputs and outputs."""
-        model, zero = self._model, self._model.initial
-        mu = model.setting.complete((model.setting.lower + model.setting.upper) / 2)
-        no_input = np.zeros(len(model.setting.control_weight))
-        with closing(model.linearise(zero, mu, no_input, model.setting.dt)) as solver:
-            x = solver.solve(np.hstack([model.inputs(zero), model.C.T]))
-        x = x @ (1 / np.maximum(model.ranks.sum(abs(x).sum(axis=0)), 1e-300))
-        return 0.01 * x / max(model.ranks.everyones(abs(x).max(initial=0.0)))
+    @contextmanager
+    def _plant(self, sample: Sample | None, setting: Setting | None = None) -> Iterator[Trajectory]:
+        """The true plant, unless the snapshots must do without it."""
+        parameters, near = self._problem.values, None
+        if sample is not None and self._kind == "sampled":
+            unknown = sample.target.parameters[self._setting.unknown]
+            parameters, near = partial(self._setting.complete, unknown), sample.target
+        with self.runner.plant(parameters, near, setting) as plant:
+            yield plant
 
-    def _add(self, x: Array, is_state: bool = True) -> float:
-        new = self.pod.add(x)
-        self.states += [is_state] * (len(self.pod.lengths) - len(self.states))
-        return new
+    def follow_truth(self) -> None:
+        with closing(self._model.gain_solver()) as solver, self._plant(None) as plant:
 
-    def _follow(self, plant: Trajectory, feedback: Feedback, whole: bool, start: Array) -> None:
-        steps, familiar = self._model.setting.steps, 0
-        plant.restart(start)
-        self._add(plant.state)
-        for step in range(steps):
-            self._progress("Snapshots", self._done * steps + step, self._total * steps)
-            try:
-                plant.advance(gain=feedback(plant))
-            except NumericalError as error:
-                if step == 0 or isinstance(error, RiccatiError):
-                    raise type(error)(f"In a snapshot at t = {plant.time:g}: {error}") from None
-                when = f"t = {plant.time:g}"
-                self.log.add("short", f"A snapshot trajectory blew up at {when}, and ends there.")
-                break
-            # A sample's run ends once it repeats what the others have shown.
-            seen = self._add(plant.state) < 10 * self.pod.tolerance and plant.norm < self._peak
-            familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
-            repeats = self._brief and familiar >= 8 and step >= steps // 3
-            if not whole and (repeats or plant.norm > _GROWTH * plant.initial_norm):
-                break
-        self._done += 1
+            def gain(plant: Trajectory) -> Array | None:
+                return solver.gain(plant.state, plant.target) if self._kind == "sdre" else None
 
-    def follow_truth(self, feedbacks: list[Feedback], whole: bool = False) -> None:
-        self._total = len(feedbacks)
-        with self._plant(None) as plant:
-            for feedback in feedbacks:
-                self._follow(plant, feedback, whole, self._start)
+            self.runner.follow(plant, Run(gain, self._shift, whole=True))
 
-    def _plant(self, mu: Array | None) -> closing[Trajectory]:
-        """The model at `mu`, or the true plant."""
-        values = self._problem.values if mu is None else lambda time: mu
-        return closing(Trajectory(self._model, values, self._newton))
-
-    def follow_samples(self, kind: str) -> None:
+    def follow_samples(self) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
-        gains, least_stable = self._gains(self._samples(kind))
-        runs = [(mu, _constant(K)) for mu, K in gains]
-        if len(runs) < 4:  # too few to show how the plant answers other inputs
-            runs += [(mu, _constant(2 * K)) for mu, K in gains]
-            runs += [(mu, _constant(K, late=3)) for mu, K in gains]
-        if kind == "sampled":
-            self._total = len(runs)
-            for mu, feedback in runs:
-                with self._plant(mu) as plant:
-                    self._follow(plant, feedback, False, self._start)
-        else:
-            self.follow_truth([feedback for _, feedback in runs])
-        self._stir(kind, *least_stable)
-        if kind == "lqr+adjoint":
-            for k, (mu, K) in enumerate(gains):
-                self._progress("Adjoints", k, len(gains))
-                self._adjoint(mu, K)
+        setting, values = (
+            self._setting,
+            sampling.choose_samples(self._problem, self._setting, self._kind),
+        )
+        targets = sampling.find_targets(self._model, self._nominal, values)
+        found = [target for target in targets if target is not None] or [self._nominal]
+        self._samples = sampling.find_gains(self._model, found, self._away, self._progress)
+        failed = self._follow_gains()
+        self._add_targets(found)
+        self._stir(max(self._samples, key=lambda sample: sample.rate))
+        if self._kind == "lqr+adjoint":
+            for k, sample in enumerate(self._samples):
+                self._progress("Adjoints", k, len(self._samples))
+                add_adjoints(self._model, self.store, sample, self._away)
 
-    def _stir(self, kind: str, mu: Array, K: Array, W: Array) -> None:
+        usable = [sample.target for sample in (*self._samples, *failed)]
+        for why, lost in {
+            "have no steady state": [
+                mu for mu, t in zip(values, targets, strict=True) if t is None
+            ],
+            "cannot be stabilised by these actuators": [
+                t.parameters for t in found if t not in usable
+            ],
+            "fail in their first step": [sample.target.parameters for sample in failed],
+        }.items():
+            if lost:
+                message = (
+                    f"{len(lost)} of the {len(values)} snapshot samples {why} and were left out "
+                    f"({sampling.listing(setting, values, lost)})."
+                )
+                if why.startswith("cannot") and self._kind != "sampled":
+                    self.notes.append(message)  # the true plant is known to be none of them
+                else:
+                    self.log.add(why, f"{message} If the plant cannot be there, narrow the bounds.")
+
+    def _follow_gains(self) -> list[Sample]:
+        """Returns the samples whose runs failed, which it drops."""
+        model, samples = self._model, self._samples
+        runs = [(sample, constant(sample.gain)) for sample in samples]
+        # Too few do not show how the plant answers other inputs, nor what a wrong target does.
+        others = samples if len(samples) < 4 else samples[: 0 if model.at_rest else 1]
+        runs += [(sample, constant(2 * sample.gain)) for sample in others]
+        runs += [(sample, constant(sample.gain, late=3)) for sample in others]
+        self.runner.total, failed = len(runs), {}
+        with self._plant(None) if self._kind != "sampled" else nullcontext() as truth:
+            for k, (sample, gain) in enumerate(runs):
+                try:
+                    with self._plant(sample) if truth is None else nullcontext(truth) as plant:
+                        self.runner.follow(plant, Run(gain, self._shift))
+                except (NumericalError, InputError) as error:
+                    if k < len(samples):
+                        failed[k] = error
+        if len(failed) == len(samples):
+            where = " Check the bounds, from which they are drawn." * bool(self._setting.bounds)
+            raise type(failed[0])(f"{failed[0]} Every snapshot sample fails so.{where}")
+        self._samples = [sample for k, sample in enumerate(samples) if k not in failed]
+        return [samples[k] for k in failed]
+
+    def _add_targets(self, targets: list[Target]) -> None:
+        """Where the estimate's target can lie: for each sample, and at the ends of the bounds."""
+        model, setting = self._model, self._setting
+        if model.at_rest and not setting.has_setpoints and not self._others:
+            return
+        times = setting.moments(200 if setting.varying or setting.has_setpoints else 1)
+        middle = (setting.lower + setting.upper) / 2
+        courses = {
+            (setting.complete(middle, t).tobytes(), setting.setpoints_at(t).tobytes()): t
+            for t in times
+        }
+        times = np.array(list(courses.values()))
+        times = times[np.unique(np.rint(np.linspace(0, len(times) - 1, 5)).astype(int))]
+        asks = [(t, setting.setpoints_at(t)) for t in times]
+        asks += [(0.0, other.setpoints_at(0.0)) for other in self._others]
+        ends = [
+            np.where(np.arange(len(middle)) == j, bound, middle)
+            for j in range(min(len(middle), 6))
+            for bound in (setting.lower, setting.upper)
+        ]
+        starts = [(t, t.parameters[setting.unknown]) for t in targets]
+        with closing(SteadyStates(model)) as steady:
+            for near, unknown in starts + [(self._nominal, end) for end in ends]:
+                steady.resume(near)
+                for time, setpoints in asks:
+                    with suppress(NumericalError, InputError):
+                        self.store.add_target(steady.at(setting.complete(unknown, time), setpoints))
+
+    def _stir(self, sample: Sample) -> None:
         """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
-        model = self._model
+        model, W, K = self._model, sample.unstable, sample.gain
         for draw in range(min(W.shape[1], 6)):
             # A random field's projection does not depend on which eigenvectors were found.
-            mix = W @ model.ranks.dot(W, model.node_volumes * normal(model.keys, draw))
-            if self.pod.outside(mix, 1e-3) > 0.05:
-                start = self._start + 0.3 * mix * l2_norm(model, self._start) / l2_norm(model, mix)
-                self._total += 2
-                with self._plant(mu if kind == "sampled" else None) as plant:
-                    for feedback in (_constant(K), _constant(2 * K, late=3)):
-                        self._follow(plant, feedback, False, start)
+            noise = model.mass(normal(model.space.layout.keys, draw))
+            mix = W @ model.ranks.dot(W, noise)
+            if self.store.outside(mix, 1e-3) > 0.05 and not model.constrained:
+                shift = self._away + 0.3 * mix * model.norm(self._away) / model.norm(mix)
+                self._try(sample, [Run(constant(K), shift), Run(constant(2 * K, late=3), shift)])
 
-    def _samples(self, kind: str) -> Array:
-        setting = self._model.setting
-        if kind == "sampled":
-            return draw_samples(setting, min(4 + 3 * len(setting.unknown), 16))
-        if not self._problem.samples:
-            return draw_samples(setting, min(3 + 2 * len(setting.unknown), 12))
-        middle = setting.complete((setting.lower + setting.upper) / 2)
-        return np.array(
-            [
-                [sample.get(name, value) for name, value in zip(setting.names, middle, strict=True)]
-                for sample in self._problem.samples
-            ]
-        )
+    def _try(self, sample: Sample | None, runs: list[Run]) -> None:
+        self.runner.total += len(runs)
+        with suppress(NumericalError), self._plant(sample) as plant:
+            for run in runs:
+                with suppress(NumericalError):
+                    self.runner.follow(plant, run)
 
-    def _gains(self, samples: Array) -> tuple[list[tuple[Array, Array]], tuple[Array, ...]]:
-        """The samples that can be stabilised, with gains just good enough to excite a plant. Also
-        the least stable of them, with its gain and its unstable modes."""
-        model, names = self._model, self._model.setting.names
-        # If no linearisation at zero will do, as where B(0) = 0, the initial state's may.
-        for x, reach in ((0 * self._start, _SAMPLE_REACH), (self._start, 1e-3 * _SAMPLE_REACH)):
-            gains, left_out, fastest = [], [], -np.inf
-            with closing(model.gain_solver(tolerance=0.02, least_reach=reach)) as solver:
-                for k, mu in enumerate(samples):
-                    self._progress("Sample gains", k, len(samples))
-                    try:
-                        gains.append((mu, solver.gain(x, mu)))
-                    except RiccatiError as error:
-                        left_out.append(mu)
-                        failure = error
-                        continue
-                    modes = solver.riccati.modes
-                    if modes.rates.max() > fastest:
-                        fastest = modes.rates.max()
-                        least_stable = *gains[-1], modes.W[:, : modes.unstable]
-            if gains:
-                break
-        else:
-            raise type(failure)(f"At t = 0, no snapshot sample has a gain. {failure}")
-        if left_out:
-            varied = np.flatnonzero(np.ptp(samples, axis=0))
-            listing = "; ".join(
-                ", ".join(f"{names[j]} = {mu[j]:.4g}" for j in varied) for mu in left_out
+    def _central(self) -> Sample:
+        """The sample nearest to the middle of the bounds."""
+        setting = self._setting
+        if not self._samples:
+            self._samples = sampling.find_gains(
+                self._model, [self._nominal], self._away, self._progress
             )
-            self.log.add(
-                "left out",
-                f"{len(left_out)} of the {len(samples)} snapshot samples cannot be stabilised by "
-                f"these actuators and were left out ({listing}).",
-            )
-        return gains, least_stable
+        width = setting.upper - setting.lower
+        offsets = [
+            (s.target.parameters - setting.middle)[setting.unknown] / width for s in self._samples
+        ]
+        return self._samples[int(np.argmin(np.linalg.norm(offsets, axis=1)))]
 
-    def _adjoint(self, mu: Array, K: Array) -> None:
-        """-M p' = A^T p - M x with p(T) = 0, along the sample's linear closed loop, in 30 steps."""
-        model, zero = self._model, 0 * self._start
-        count = min(30, model.setting.steps)
-        shift, A = count / model.setting.t_end, model.operator(zero, mu)
-        with closing(model.pencil(max(self._newton, 1e-10))) as pencil:
-            with closing(A.transposed()) as AT:
-                pencil.freeze(AT)
-            response = pencil.solve(shift, model.inputs(zero))
-            response = response @ np.linalg.inv(np.eye(len(K)) + model.ranks.sum(K @ response))
-            states = [self._start]
-            for _ in range(count - 1):
-                free = pencil.solve(shift, shift * model.mass(states[-1]))
-                states.append(free - response @ model.ranks.sum(K @ free))
-            pencil.freeze(A)
-            p = zero
-            while states:
-                p = pencil.solve(shift, model.mass(shift * p - states.pop()))
-                self._add(p, is_state=False)
+    def follow_extras(self) -> None:
+        """The user's own starts and setpoints. A failure of these is an error."""
+        if not (self._starts or self._others):
+            return
+        model, central = self._model, self._central()
+        for sample in [central, *(s for s in self._samples[:3] if s is not central)]:
+            gain = constant(sample.gain)
+            self.runner.total += len(self._starts) + len(self._others)
+            with suppress(*(() if sample is central else (NumericalError, InputError))):
+                with self._plant(sample) as plant:
+                    here = plant.targets(0.0).state
+                    for start in self._starts:
+                        self.runner.follow(plant, Run(gain, start - here * (not model.relative)))
+                for setting in self._others:
+                    with self._plant(sample, setting) as plant:
+                        self.runner.follow(plant, Run(gain, here - plant.targets(0.0).state))
+
+    def excite(self) -> None:
+        """Where no run has used an input, add one that does."""
+        model, nominal, setting = self._model, self._nominal, self._setting
+        at = nominal.state + self._away, nominal.parameters, nominal.input
+        responses = []
+        for span in (setting.t_end / 100, *[1e4 * setting.t_end] * setting.has_setpoints):
+            with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
+                responses += [*solver.solve(span * model.inputs(*at)).T]
+        most = 0.7 if self._kind == "uncontrolled" else 0.05
+        used = [x for x in responses[: setting.inputs] if model.norm(x)]
+        if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
+            sample = self._samples[0] if self._samples else None
+            gain = constant(sample.gain) if sample else lambda plant: None
+            kicks = input_sizes(model, nominal, self._away, self.runner.largest_input)
+            self._try(sample, [Run(gain, self._away, kicks=kicks)])
+            for x in responses[setting.inputs :]:
+                self.store.add(x)
+
+    def upset(self) -> Upsets | None:
+        named = self._options.snapshots is not None and self._kind != "sampled"
+        if self._options.upsets == 0 or (named and self._options.upsets is None):
+            return None
+        sample = self._central()
+        upsets = Upsets(self._model, self.store, self._options.upsets)
+        upsets.add_adjoints(self._nominal, self._samples)
+        kicks = input_sizes(self._model, self._nominal, self._away, self.runner.largest_input)
+        gain = constant(sample.gain)
+        runs = [Run(gain, shift, main=False, kicks=kicks) for shift in upsets.shifts(self._away)]
+        self._try(sample, runs)
+        return upsets
 
 
-def _constant(K: Array, late: int = 0) -> Feedback:
-    return lambda plant: K if plant.steps >= late else None
+def _each(given: Any) -> list[Any]:
+    return [] if given is None else list(given)

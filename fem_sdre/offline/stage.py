@@ -18,7 +18,13 @@ _FINE, _COARSE = 3e-13, 1e-7
 
 
 def collect_snapshots(
-    problem: Problem, kind: str | None = None, *, progress: Progress | None = None
+    problem: Problem,
+    kind: str | None = None,
+    *,
+    progress: Progress | None = None,
+    upsets: int | None = None,
+    starts: Any = None,
+    setpoints: Any = None,
 ) -> Snapshots:
     """Simulate once, for several calls of `reduce`.
 
@@ -26,15 +32,17 @@ def collect_snapshots(
         adds the samples' adjoint states. "sdre" and "uncontrolled" are one run of the true plant.
         "sampled" simulates the model at values drawn from the bounds, and needs no true value.
         The default is "lqr", or "sampled" if a true value is missing.
+    upsets, starts, setpoints: as for `reduce`.
     """
-    kind = _kind(require_problem(problem), kind)
+    chosen = _kind(require_problem(problem), kind)
+    options = Offline(snapshots=kind, upsets=upsets, starts=starts, setpoints=setpoints)
     with single_thread(), FullModel(problem) as model:
-        return collect(problem, model, kind, _FINE, progress or no_progress)
+        return collect(problem, model, chosen, options, _FINE, progress or no_progress)
 
 
 @takes(ReduceOptions)
 def reduce(problem: Problem, **options: Any) -> ReducedModel:
-    """The POD-DEIM model A_r(x_r) = Psi^T A(0) Psi + sum_q c(y(point_q)) T_q of a problem."""
+    """The POD-DEIM model of a problem, for `Controller`, for `run`, or to save."""
     chosen = ReduceOptions(**options)
     with single_thread(), FullModel(require_problem(problem)) as model:
         reduced = reduce_model(problem, Reducer(model), chosen, chosen.progress or no_progress)
@@ -51,9 +59,11 @@ def reduce_model(
     snapshots = options.snapshots
     if not isinstance(snapshots, Snapshots):
         tolerance = _COARSE if options.rank is None else _FINE
-        snapshots = collect(problem, model, _kind(problem, snapshots), tolerance, progress)
+        snapshots = collect(problem, model, _kind(problem, snapshots), options, tolerance, progress)
     elif snapshots.problem is not problem:
         raise InputError("These snapshots are of another Problem object. Collect them again.")
+    elif any(extra is not None for extra in (options.upsets, options.starts, options.setpoints)):
+        raise InputError("Give upsets, starts and setpoints to collect_snapshots, which runs them.")
     return reducer.reduce(snapshots, options, progress)
 
 

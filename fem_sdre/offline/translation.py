@@ -1,53 +1,78 @@
-"""Translates a UFL coefficient into the expression tree that the reduced model evaluates."""
+"""Translates a UFL expression into the tree that the reduced model evaluates."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.corealg.traversal import unique_post_traversal
 
 from fem_sdre.core.errors import InputError
-from fem_sdre.full.integrals import Integral
+from fem_sdre.full.integrals import Integrals
 from fem_sdre.reduced.expression import OPERATIONS, Tree
 
 
 @dataclass
 class Translation:
-    """`data` holds the UFL parts that do not depend on y, such as functions of position."""
+    """`states` holds the values and derivatives of y that the tree reads, and `data` the parts that
+    depend on position alone. Each of the `tests`, a value or derivative of v, is data too: one
+    at the points where the tree gives its factor, and else zero."""
 
     tree: Tree = 0.0
+    states: list[Any] = field(default_factory=list)
     data: list[Any] = field(default_factory=list)
-    needs_gradient: bool = False
+    tests: list[Any] = field(default_factory=list)
 
 
-def translate(integral: Integral, y: Any) -> Translation:
-    result = Translation()
+def _root(node: Any) -> Any:
+    """The function of which a node is a component or a derivative."""
+    while isinstance(node, classes.Indexed | classes.Grad):
+        node = node.ufl_operands[0]
+    return node
+
+
+def translate(expression: Any, label: str, integrals: Integrals, y: Any) -> Translation:
+    result, expression = Translation(), expand_indices(expand_derivatives(expression))
+    parameters = {id(constant): j for j, constant in enumerate(integrals.parameters)}
+    moving, leaves = set(), list[list[Any]]()
+    for node in unique_post_traversal(expression):
+        is_variable = node is y or node is integrals.test or id(node) in parameters
+        if is_variable or any(operand in moving for operand in node.ufl_operands):
+            moving.add(node)
+
+    def place(node: Any, among: list[Any]) -> int:
+        for k, other in enumerate(among):
+            if other.equals(node):
+                return k
+        among.append(node)
+        return len(among) - 1
 
     def visit(node: Any) -> Tree:
         if isinstance(node, classes.Zero | classes.RealValue):
             return float(node)
-        if node is y:
-            return ["state", 0]
-        if not isinstance(node, classes.Condition) and y not in extract_coefficients(node):
-            result.data.append(node)
-            return ["data", len(result.data) - 1]
+        if id(node) in parameters:
+            return ["parameter", parameters[id(node)]]
+        if _root(node) is y:
+            return ["state", place(node, result.states)]
+        if _root(node) is integrals.test:
+            leaves.append(["data", place(node, result.tests)])
+            return leaves[-1]
+        if node not in moving and not isinstance(node, classes.Condition):
+            return ["data", place(node, result.data)]
         if isinstance(node, classes.Variable | classes.Conj | classes.Real):
             return visit(node.ufl_operands[0])
-        if isinstance(node, classes.Indexed):
-            tensor, indices = node.ufl_operands
-            if isinstance(tensor, classes.Grad) and tensor.ufl_operands[0] is y:
-                result.needs_gradient = True
-                return ["state", 1 + int(indices[0])]
         name = type(node).__name__.lower().removesuffix("value").removesuffix("condition")
         if name not in OPERATIONS:
-            what = "a second derivative of y" if name == "indexed" else type(node).__name__
             raise InputError(
-                f"The reduced model cannot evaluate the coefficient of {integral.label}: it holds "
-                f"{what}. Write it with y, grad(y), position and elementary functions, or do "
-                "without reduction (--controller full, with --known or --regression strong)."
+                f"The reduced model cannot evaluate {label}: it holds {type(node).__name__}. Write "
+                "it with y, its derivatives, position and elementary functions, or do without "
+                "reduction (--controller full, with --known or --regression strong)."
             )
         return [name, *map(visit, node.ufl_operands)]
 
-    result.tree = visit(expand_indices(expand_derivatives(integral.coefficient)))
+    result.tree = visit(expression)
+    for leaf in leaves:
+        leaf[1] += len(result.data)
+    if not result.states:  # a function of parameters alone still has its points
+        result.states.append(y if not y.ufl_shape else y[0])
     return result

@@ -9,9 +9,10 @@ import ufl
 from fem_sdre.core.checks import finite, whole
 from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.mesh.tagged import square
-from fem_sdre.problem import statement
+from fem_sdre.problem import terms
 from fem_sdre.problem.regions import Box
-from fem_sdre.problem.statement import Problem, Term
+from fem_sdre.problem.statement import Problem
+from fem_sdre.problem.terms import Term
 
 _DIFFUSION = Term("diffusion", lambda u, v: -ufl.inner(ufl.grad(u), ufl.grad(v)))
 _DIFFUSION_SAMPLES = (0.1, 0.2154, 0.4642)
@@ -48,7 +49,7 @@ def advection(
     """
     if upwind not in (True, False):
         raise InputError(f"upwind must be True or False, not {upwind!r}.")
-    transport = statement.upwind("advection", (1.0, 1.0), coefficient=lambda y: y)
+    transport = terms.upwind("advection", (1.0, 1.0), coefficient=lambda y: y)
     return Problem(
         terms=[
             _DIFFUSION,

@@ -1,5 +1,6 @@
 """Finds the cells, facets and nodes that a region covers on a mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,30 +12,39 @@ from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.clipping import Corners, volume_shares
 from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
-from fem_sdre.problem.regions import Boundary, Box, Group, Region
+from fem_sdre.problem.regions import Boundary, Box, Group, Point, Region
+from fem_sdre.problem.seams import Seam
 
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """Either each local cell's share of a region, or its facets as rows (cell, local facet)."""
+    """Each local cell's share of a region, its facets as (cell, local facet), or its points."""
 
     shares: Array | None = None
     facets: Array | None = None
+    points: Array | None = None
 
 
 class Coverage:
-    """Every method is collective. `what` names the region's role in messages."""
+    """Every method is collective. `what` names the region's role in messages. The sides of
+    the `seams` are no part of the boundary."""
 
-    def __init__(self, tagged: TaggedMesh) -> None:
+    def __init__(self, tagged: TaggedMesh, seams: Sequence[Seam] = ()) -> None:
+        self._joined = [side for seam in seams for side in (seam.copies, seam.originals)]
         self._mesh, self._groups = tagged.mesh, tagged.groups
         self._tdim, self._ranks = self._mesh.topology.dim, Ranks(self._mesh.comm)
         self._x = self._mesh.geometry.x[:, : self._mesh.geometry.dim]
         self._low = np.min(self._ranks.everyones(self._x.min(axis=0, initial=np.inf)), axis=0)
         self._high = np.max(self._ranks.everyones(self._x.max(axis=0, initial=-np.inf)), axis=0)
-        self._slack = 1e-10 * float((self._high - self._low).max())
+        self.span = self._high - self._low
+        self._slack = 1e-10 * float(self.span.max())
 
     def cover(self, region: Region, what: str) -> Cover:
         """For integrals over the region."""
+        if points := [self._point(p, what) for p in region.parts if isinstance(p, Point)]:
+            if len(points) < len(region.parts):
+                raise InputError(f"{what}, {region}, must be all points, or have none.")
+            return Cover(points=np.unique(points, axis=0))
         dims = {self._dim(part, what) for part in region.parts}
         if dims == {self._tdim}:
             shares = self._shares(region, what)
@@ -57,6 +67,8 @@ class Coverage:
         for part in region.parts:
             if isinstance(part, Box):
                 mask |= self._contains(part, points, what)
+            elif isinstance(part, Point):
+                mask |= (abs(points - self._point(part, what)) <= 100 * self._slack).all(axis=1)
             else:
                 dim = self._dim(part, what, prefer_facets=True)
                 self._mesh.topology.create_connectivity(dim, self._tdim)
@@ -71,6 +83,11 @@ class Coverage:
                 f"{what}, {region}, covers no {kind} of the mesh, which spans {span}. "
                 "Check where it lies, or refine the mesh."
             )
+
+    def _point(self, point: Point, what: str) -> Array:
+        if np.size(point.x) != (gdim := self._x.shape[1]):
+            raise InputError(f"{what}, {point}, must have {gdim} coordinate(s), as the mesh has.")
+        return np.array(point.x)
 
     def _corners(self, box: Box, what: str) -> Corners:
         lower, upper, gdim = np.array(box.lower), np.array(box.upper), self._x.shape[1]
@@ -131,7 +148,8 @@ class Coverage:
     @cached_property
     def _boundary(self) -> Array:
         self._mesh.topology.create_connectivity(self._tdim - 1, self._tdim)
-        return dolfinx.mesh.exterior_facet_indices(self._mesh.topology)
+        facets = dolfinx.mesh.exterior_facet_indices(self._mesh.topology)
+        return facets[~np.isin(facets, np.concatenate([facets[:0], *self._joined]))]
 
     def _shares(self, region: Region, what: str) -> Array:
         corners = entity_nodes(self._mesh, self._tdim)

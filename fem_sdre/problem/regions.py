@@ -11,7 +11,7 @@ from fem_sdre.core.errors import InputError
 
 
 class Region:
-    """A `Box`, a `Group`, a `Boundary`, or a union of them made with ``|``."""
+    """A `Box`, a `Group`, a `Boundary`, a `Point`, or a union of them made with ``|``."""
 
     @property
     def parts(self) -> tuple["Region", ...]:
@@ -22,7 +22,7 @@ class Region:
 
 
 def require_region(what: str, value: object) -> Region:
-    return of_type(what, value, Region, "a Box, Group or Boundary, or a union")
+    return of_type(what, value, Region, "a Box, Group, Boundary or Point, or a union")
 
 
 @dataclass(frozen=True)
@@ -81,3 +81,17 @@ class Boundary(Region):
 
     def __post_init__(self) -> None:
         of_type("The argument of a Boundary", self.within, Box | None, "a Box or nothing")
+
+
+@dataclass(frozen=True)
+class Point(Region):
+    """One point of the mesh, a node or not. An actuator there is a point source, and an output
+    is the value there. In `dirichlet` it must be a node."""
+
+    x: Sequence[float] | float
+
+    def __post_init__(self) -> None:
+        x = np.atleast_1d(real_array("The coordinates of a Point", self.x))
+        if x.ndim != 1:
+            raise InputError(f"A Point takes one point's coordinates, not an array of {x.shape}.")
+        object.__setattr__(self, "x", tuple(x.tolist()))

@@ -1,144 +1,102 @@
 """The statement of a control problem, checked as it is made."""
 
-from collections.abc import Callable, Mapping, Sequence
+import keyword
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 
-from fem_sdre.core.checks import finite, of_type, positive, weight_matrix
+from fem_sdre.core.checks import finite, of_type, positive, real_array, weight_matrix, whole
 from fem_sdre.core.errors import InputError, require_choice
-from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.scheme import SCHEMES
+from fem_sdre.core.setting import Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
-from fem_sdre.problem.regions import Region, require_region
-
-
-@dataclass(frozen=True)
-class Term:
-    """mu * integral of coefficient(y) * form(u, v), over the domain or over `region`.
-
-    `form` is scalar UFL, bilinear in u and v. `coefficient` is scalar UFL in the state y and its
-    gradient. Either may take the position x as one more argument. Terms that share a `name` share
-    their parameter mu.
-    """
-
-    name: str
-    form: Callable[..., Any]
-    coefficient: Callable[..., Any] | None = None
-    region: Region | None = None
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise InputError(f"A term's name must be text, not {self.name!r}.")
-        if not callable(self.form):
-            raise InputError(f"The form of term {self.name!r} must be a function of u and v.")
-        _require_coefficient(f"term {self.name!r}", self.coefficient)
-        if self.region is not None:
-            require_region(f"The region of term {self.name!r}", self.region)
-
-
-@dataclass(frozen=True)
-class Actuator:
-    """One input u, which adds u * integral over `region` of coefficient(y) * v.
-
-    On facets it is a flux. `coefficient` is as for `Term`, and makes B depend on the state.
-    """
-
-    region: Region
-    coefficient: Callable[..., Any] | None = None
-
-    def __post_init__(self) -> None:
-        require_region("An actuator", self.region)
-        _require_coefficient("an actuator", self.coefficient)
-
-
-def _require_coefficient(owner: str, coefficient: object) -> None:
-    if coefficient is not None and (
-        not callable(coefficient) or isinstance(coefficient, ufl.core.expr.Expr)
-    ):
-        raise InputError(f"The coefficient of {owner} must be a function, as in lambda y: y**2.")
-
-
-def upwind(
-    name: str, direction: Sequence[Any], coefficient: Callable[[Any], Any] | None = None
-) -> list[Term]:
-    """The terms of mu c(y) b . grad y with streamline upwinding, for mu >= 0.
-
-    With b = `direction` and the cell diameter h, it adds the diffusion
-    -mu |c(y)| h / (2 |b|) (b . grad u) (b . grad v). That damps the oscillations of plain Galerkin
-    where advection dominates, and is first-order accurate. A flow with velocity w has b = -w.
-    """
-    b = ufl.as_vector(direction)
-
-    def transport(u: Any, v: Any) -> Any:
-        return ufl.dot(b, ufl.grad(u)) * v
-
-    def damping(u: Any, v: Any) -> Any:
-        h = ufl.CellDiameter(u.ufl_function_space().ufl_domain())
-        speed = ufl.sqrt(ufl.dot(b, b) + 1e-300)
-        return -h / (2 * speed) * ufl.dot(b, ufl.grad(u)) * ufl.dot(b, ufl.grad(v))
-
-    size = None if coefficient is None else lambda y: abs(coefficient(y))
-    return [Term(name, transport, coefficient), Term(name, damping, size)]
+from fem_sdre.problem.costs import Norm, Output
+from fem_sdre.problem.fields import LONE, Dirichlet, Field
+from fem_sdre.problem.regions import Region
+from fem_sdre.problem.terms import Actuator, Term, keywords
+from fem_sdre.problem.values import owned_state
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """Drive y to zero under M y' = sum_j mu_j A_j(y) y + B(y) u, at the least cost
+    """Hold y at a steady state y* under capacity * y' = sum_j mu_j term_j(y) + B(y) u, at the
+    least cost
 
-        J = integral over time of (sum of the squared means of y over `outputs`) + u^T R u.
+        J = integral over time of (the costs of `outputs`) + (u - u*)^T R (u - u*).
+
+    The target (y*, u*) is the steady state at u* = 0, or the one that meets the outputs' setpoints.
+    A value is a number, a function of coordinates as for DOLFINx's `interpolate`, or a tuple for
+    a vector. A state is a value, or with `fields` a dict of values, where a missing field is zero.
 
     mesh: a DOLFINx mesh, DOLFINx's `MeshData`, or what `read_mesh` returns.
-    terms: the A_j.
-    parameters: the true mu_j by name. An unknown one may be left out, or be a function of time.
+    terms: the right-hand side in weak form.
+    parameters: the true mu_j by name, as numbers or functions of time. An unknown one may be
+        left out.
     bounds: the unknown parameters, each with its (lower, upper).
     actuators: one region or `Actuator` for each input.
+    outputs: each a region, an `Output` or a `Norm`.
     control_weight: R, as a number, one for each input, or a matrix.
-    initial: y at t = 0, a function of coordinates as for DOLFINx's `interpolate`.
-    dirichlet: the regions held at zero. The whole boundary by default, and ``[]`` for none.
-    degree, lumped: the Lagrange degree, 1 or 2, and whether to integrate by the vertex rule.
+    initial, disturbance: the state at t = 0, or that minus the target. By default it is the target.
+    dirichlet: `Dirichlet` data, or regions held at zero; ``[]`` for none. Without `fields`, the
+        default is zero on the whole boundary.
+    degree, capacity: those of a lone field, as for `Field`.
+    lumped: whether to integrate by the vertex rule.
     samples: parameter values for the snapshots, in place of those drawn from `bounds`.
+    fields: the `Field`s of a system, by name.
+    periodic: the axes along which opposite sides are joined. By default, the sides that the mesh
+        file joins.
+    steady: a state near the target, where Newton's method starts. By default zero.
+    scheme: the time scheme, "euler" or "second-order".
     """
 
     mesh: Any
     terms: Sequence[Term]
-    parameters: Mapping[str, float | Callable[[float], float]] = field(default_factory=dict)
+    parameters: Mapping[str, Course] = field(default_factory=dict)
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     actuators: Sequence[Region | Actuator]
-    outputs: Sequence[Region]
+    outputs: Sequence[Region | Output | Norm]
     control_weight: Any
-    initial: Callable[[Array], Any]
+    initial: Any = None
     dt: float
     t_end: float
-    dirichlet: Sequence[Region] | None = None
+    dirichlet: Sequence[Region | Dirichlet] | None = None
     degree: int = 1
     lumped: bool = False
     samples: Sequence[Mapping[str, float]] = ()
+    fields: Mapping[str, Field] | None = None
+    capacity: Any = 1
+    periodic: Sequence[int] | None = None
+    steady: Any = None
+    disturbance: Any = None
+    scheme: str = "euler"
 
     def __post_init__(self) -> None:
         as_tagged(self.mesh)
-        self._require_list("terms", Term)
-        self._require_list("actuators", Region, Actuator)
-        self._require_list("outputs", Region)
+        self._own_list("terms", Term)
+        self._own_list("actuators", Region, Actuator)
+        self._own_list("outputs", Region, Output, Norm)
         if self.dirichlet is not None:
-            self._require_list("dirichlet", Region, may_be_empty=True)
-        if not callable(self.initial):
-            raise InputError("initial must be a function of coordinates, as in lambda x: x[0].")
-        if self.degree not in (1, 2):
-            raise InputError(f"degree must be 1 or 2, not {self.degree!r}.")
-        if self.lumped and self.degree != 1:
-            raise InputError("lumped=True needs degree 1: the vertex rule misses the other nodes.")
-        for sample in self.samples:
-            self._require_names("samples", sample, self.setting.names)
-            for name, value in sample.items():
-                finite(f"The sample of {name!r}", value)
-        for name in self.setting.bounds.keys() & self.parameters.keys():
-            self._value(name, 0.0)
+            self._own_list("dirichlet", Region, Dirichlet, may_be_empty=True)
+        self._own_fields()
+        self._own_states()
+        self._own_numbers()
+        require_choice("scheme", self.scheme, SCHEMES)
+        for name in self.setting.names:
+            if name in self.parameters:
+                value_at(f"Parameter {name!r}", self.parameters[name], 0.0)
+        for k, actuator in enumerate(self.drives):
+            self.select(actuator.field, f"actuator {k + 1}")
+        for k, norm in enumerate(self.norms):
+            self.select(norm.field, f"norm {k + 1}", default_all=True)
 
-    def _require_list(self, name: str, *kinds: type, may_be_empty: bool = False) -> None:
+    def _own(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _own_list(self, name: str, *kinds: type, may_be_empty: bool = False) -> None:
         entries = getattr(self, name)
         entries = [entries] if isinstance(entries, kinds) else entries
         wanted = " or ".join(kind.__name__ for kind in kinds)
@@ -146,27 +104,127 @@ class Problem:
             raise InputError(f"{name} must be a list with at least one {wanted}.")
         for entry in entries:
             of_type(f"Each entry of {name}", entry, kinds, f"a {wanted}")
-        object.__setattr__(self, name, tuple(entries))
+        self._own(name, tuple(entries))
 
-    @staticmethod
-    def _require_names(what: str, entries: object, names: Sequence[str]) -> None:
+    def _own_fields(self) -> None:
+        if self.fields is not None:
+            self._own("fields", dict(of_type("fields", self.fields, Mapping, "a dict of Fields")))
+            for name, entry in self.fields.items():
+                if not str(name).isidentifier() or keyword.iskeyword(name) or name[0] == "_":
+                    raise InputError(f"The field name {name!r} cannot follow a dot, as in y.name.")
+                of_type(f"Field {name!r}", entry, Field, "an fs.Field")
+            if self.degree != 1 or self.capacity != 1:
+                raise InputError("With fields, give degree and capacity to each fs.Field.")
+            if self.dirichlet is None:
+                raise InputError("With fields, dirichlet must be given. Write [] for none.")
+        if not any(entry.dynamic for entry in self.system.values()):
+            raise InputError("At least one field must have a positive capacity.")
+        if self.lumped and any(entry.degree != 1 for entry in self.system.values()):
+            raise InputError("lumped=True needs degree 1: the vertex rule misses the other nodes.")
+        if self.periodic is not None:
+            axes = of_type("periodic", self.periodic, list | tuple | range, "a list of axes")
+            self._own("periodic", tuple({whole("A periodic axis", axis, 0): 0 for axis in axes}))
+            if max(self.periodic, default=0) >= self.dimension:
+                raise InputError(f"The periodic axes must be below {self.dimension}, not {axes}.")
+
+    def _own_states(self) -> None:
+        if self.initial is not None and self.disturbance is not None:
+            raise InputError("Give initial, or its distance from the target as disturbance.")
+        for name in ("initial", "disturbance", "steady"):
+            if getattr(self, name) is not None:
+                self._own(name, owned_state(name, getattr(self, name), self.system))
+
+    def _own_numbers(self) -> None:
+        self._own("control_weight", real_array("control_weight", self.control_weight)[()])
+        for name in ("parameters", "bounds"):
+            self._own(name, dict(of_type(name, getattr(self, name), Mapping, "a dict by name")))
+        self._own("bounds", {name: _interval(name, pair) for name, pair in self.bounds.items()})
+        samples = [self._named("samples", sample) for sample in self.samples]
+        self._own(
+            "samples",
+            tuple({n: finite(f"The sample of {n!r}", v) for n, v in s.items()} for s in samples),
+        )
+
+    def _named(self, what: str, entries: Any) -> Mapping[str, Any]:
         for name in of_type(what, entries, Mapping, "a dict of values by the names of terms"):
-            require_choice(f"term or parameter in {what}:", name, names)
+            require_choice(f"term or parameter in {what}:", name, self.names)
+        return entries
 
     @cached_property
+    def dimension(self) -> int:
+        return as_tagged(self.mesh).mesh.geometry.dim
+
+    @cached_property
+    def system(self) -> Mapping[str, Field]:
+        """`fields`, or the lone one."""
+        if self.fields is None:
+            return {LONE: Field(self.degree, capacity=self.capacity)}
+        return self.fields
+
+    @cached_property
+    def components(self) -> Mapping[str, str]:
+        """The field of each scalar component. Those of a vector u are u[0], u[1] and so on."""
+        return {
+            f"{name}[{k}]" if entry.vector else name: name
+            for name, entry in self.system.items()
+            for k in range(self.dimension if entry.vector else 1)
+        }
+
+    def select(self, name: str | None, user: str, default_all: bool = False) -> list[int]:
+        """The positions in `components` of a field, or of one component."""
+        chosen = [str(name)]
+        if name is None:
+            chosen = [field for field, entry in self.system.items() if entry.dynamic]
+            if len(chosen) > 1 and not default_all:
+                raise InputError(f"{user.capitalize()} needs field=, one of {', '.join(chosen)}.")
+        else:
+            require_choice(f"field of {user}:", name, {**self.system, **self.components})
+        pairs = enumerate(self.components.items())
+        return [k for k, (own, field) in pairs if own in chosen or field in chosen]
+
+    @cached_property
+    def drives(self) -> tuple[Actuator, ...]:
+        return tuple(a if isinstance(a, Actuator) else Actuator(a) for a in self.actuators)
+
+    @cached_property
+    def means(self) -> tuple[Output, ...]:
+        means = (entry for entry in self.outputs if not isinstance(entry, Norm))
+        return tuple(entry if isinstance(entry, Output) else Output(entry) for entry in means)
+
+    @cached_property
+    def norms(self) -> tuple[Norm, ...]:
+        return tuple(entry for entry in self.outputs if isinstance(entry, Norm))
+
+    def inner(self, function: object) -> list[str]:
+        """The parameters that a form or a coefficient takes as keywords."""
+        offered = {*self.parameters, *self.bounds} - {term.name for term in self.terms}
+        return keywords(function, offered)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Of all parameters: the terms', then those inside functions, then the actuators' gains."""
+        functions = [f for term in self.terms for f in (term.form, term.coefficient)]
+        functions += [actuator.coefficient for actuator in self.drives]
+        names = [term.name for term in self.terms]
+        names += [name for function in functions for name in self.inner(function)]
+        return tuple(dict.fromkeys(names + [a.gain for a in self.drives if a.gain is not None]))
+
+    @property
     def setting(self) -> Setting:
         """What a controller may know: nothing of the unknown parameters but their bounds."""
-        names = tuple(dict.fromkeys(term.name for term in self.terms))
-        self._require_names("parameters", self.parameters, names)
-        self._require_names("bounds", self.bounds, names)
-        known, bounds = {}, {}
-        for name in names:
-            if name in self.bounds:
-                bounds[name] = _interval(name, self.bounds[name])
-            elif name in self.parameters:
-                known[name] = finite(f"The known parameter {name!r}", self.parameters[name])
-            else:
-                raise InputError(f"Term {name!r} needs a value in parameters or a range in bounds.")
+        self._named("parameters", self.parameters)
+        self._named("bounds", self.bounds)
+        known: dict[str, Course] = {}
+        for name in self.names:
+            if name not in self.bounds:
+                if name not in self.parameters:
+                    what = "Term" if any(term.name == name for term in self.terms) else "Parameter"
+                    raise InputError(
+                        f"{what} {name!r} needs a value in parameters or a range in bounds."
+                    )
+                value = self.parameters[name]
+                known[name] = value if callable(value) else finite(f"Parameter {name!r}", value)
+        bounds = {n: _interval(n, self.bounds[n]) for n in self.names if n in self.bounds}
         dt, t_end = positive("The time step dt", self.dt), positive("t_end", self.t_end)
         if dt > t_end or t_end / dt > 1e8:
             raise InputError(
@@ -174,27 +232,30 @@ class Problem:
                 "and at most 1e8 times."
             )
         R = weight_matrix("control_weight", self.control_weight, len(self.actuators))
-        return Setting(names, known, bounds, R, dt, t_end)
+        setpoints, weights = [], []
+        for k, output in enumerate(self.means):
+            count = len(self.select(output.field, f"output {k + 1}"))
+            setpoints += output.courses(f"output {k + 1}", count)
+            weights += [float(output.weight)] * count
+        gains = tuple(-1 if a.gain is None else self.names.index(a.gain) for a in self.drives)
+        return Setting(
+            self.names, known, bounds, R, dt, t_end, self.scheme, (*setpoints,), (*weights,), gains
+        )
 
     @property
     def missing(self) -> tuple[str, ...]:
         """The parameters whose true values were left out."""
-        return tuple(name for name in self.setting.names if name not in self.parameters)
+        return tuple(name for name in self.names if name not in self.parameters)
 
     def values(self, time: float) -> Array:
-        """The true parameters at a time, in the order of the terms."""
+        """The true parameters at a time, in the order of `names`."""
         if self.missing:
             raise InputError(
                 f"Simulating the plant needs the true value of {', '.join(self.missing)}. Add it "
                 "to parameters, or only reduce the problem, with the 'sampled' snapshots."
             )
-        return np.array([self._value(name, time) for name in self.setting.names])
-
-    def _value(self, name: str, time: float) -> float:
-        value = self.parameters[name]
-        if callable(value):
-            return finite(f"Parameter {name!r} at t = {time:g}", np.asarray(value(time))[()])
-        return finite(f"Parameter {name!r}", value)
+        values = self.parameters
+        return np.array([value_at(f"Parameter {n!r}", values[n], time) for n in self.names])
 
 
 def _interval(name: str, pair: Any) -> tuple[float, float]:

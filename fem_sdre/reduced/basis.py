@@ -1,5 +1,6 @@
 """The POD basis: the link between nodal values and reduced states."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,9 +8,8 @@ import numpy as np
 
 from fem_sdre.core.checks import whole
 from fem_sdre.core.errors import InputError
-from fem_sdre.core.noise import point_keys
-from fem_sdre.core.ranks import SERIAL, Array, Ranks
-from fem_sdre.mesh.grid import Grid
+from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.mesh.layout import Layout, Sites
 from fem_sdre.reduced.pivots import pivot_rows, take_rows
 
 
@@ -20,37 +20,69 @@ def require_room(sensors: int, nodes: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """This rank's rows of the `modes` Psi and of their `duals` M Psi, where Psi^T M Psi = I."""
+    """This rank's rows of y = `origin` + `modes` x + `extra` (z, w).
+
+    x is the reduced state, z has the coordinates of the algebraic fields, and w the inputs, if any
+    reaches the boundary data. Together they are the extended state. `duals` give x from y.
+    `importance` weighs the modes, and the test functions are the modes over `scales` squared.
+    `readout` has a column for each output, which gives its change from that of y.
+    """
 
     modes: Array
     duals: Array
     singular_values: Array
-    grid: Grid
-    ranks: Ranks = SERIAL
+    layout: Layout
+    origin: Array
+    extra: Array
+    scales: Array
+    importance: Array
+    readout: Array
 
-    def project(self, x: Array) -> Array:
-        return self.ranks.dot(self.duals, x)
+    @property
+    def ranks(self) -> Ranks:
+        return self.layout.ranks
+
+    @property
+    def nodes(self) -> Array:
+        return self.layout.nodes
+
+    @cached_property
+    def shift(self) -> Array:
+        """The coordinates that the origin would have, measured from zero."""
+        return self.ranks.dot(self.duals, self.origin)
+
+    def project(self, y: Array) -> Array:
+        return self.ranks.dot(self.duals, y - self.origin)
 
     def lift(self, x: Array) -> Array:
-        return self.modes @ x
+        """From a reduced or an extended state."""
+        rank = self.modes.shape[1]
+        y = self.modes @ x[:rank] + self.origin
+        return y if len(x) == rank else y + self.extra @ x[rank:]
 
-    @cached_property
-    def nodes(self) -> Array:
-        return self.grid.nodes(self.ranks.offset(len(self.modes)), len(self.modes))
+    def noise_covariance(self, levels: Array) -> Array:
+        """The covariance of `project` under independent nodal errors of these deviations."""
+        weighted = self.duals * np.reshape(levels, (-1, 1))
+        return self.ranks.dot(weighted, weighted)
 
-    @cached_property
-    def noise_covariance(self) -> Array:
-        """The covariance of `project(e)` for independent nodal errors e of variance one."""
-        return self.ranks.dot(self.duals, self.duals)
+    def at(self, sites: Sites) -> tuple[Array, Array]:
+        """H and h, such that the values at the sites are H times the extended state, plus h."""
+        weights, offset, feed = self.layout.probe(sites)
+        H = self.ranks.sum(np.hstack([weights @ self.modes, weights @ self.extra]))
+        H[:, H.shape[1] - feed.shape[1] :] += feed
+        return H, offset + self.ranks.sum(weights @ self.origin)
 
-    def at(self, points: Array) -> Array:
-        """The modes' values at any points of the domain."""
-        return self.ranks.sum(self.grid.sampler(points, len(self.modes), self.ranks) @ self.modes)
-
-    def place(self, count: int) -> Array:
-        """`count` nodes, each where the field is least known from those before it."""
-        require_room(count, int(self.ranks.sum(len(self.modes))))
-        weighted = self.modes * np.sqrt(self.singular_values[: self.modes.shape[1]])
-        keys = point_keys(self.nodes, self.ranks)
-        chosen = pivot_rows(weighted, count, keys, self.ranks, noise=1e-4)
-        return take_rows(self.nodes, chosen, self.ranks)
+    def place(self, count: int, kinds: Sequence[int]) -> Sites:
+        """`count` nodes of those components, each where the fields are least known from the ones
+        before it."""
+        layout, ranks = self.layout, self.ranks
+        rows = np.flatnonzero(layout.rows(kinds))
+        require_room(count, int(ranks.sum(len(rows))))
+        weighted = self.modes[rows] * self.importance
+        if len(layout.fields) > 1:  # their units must not decide
+            for field in layout.fields:
+                own = np.isin(layout.kinds[rows], layout.select(field))
+                weighted[own] /= max(ranks.everyones(abs(weighted[own]).max(initial=0.0))) or 1.0
+        chosen = pivot_rows(weighted, count, layout.keys[rows], ranks, noise=1e-4)
+        points, own = (take_rows(a[rows], chosen, ranks) for a in (layout.nodes, layout.kinds))
+        return Sites(points, np.rint(own).astype(int))

@@ -1,10 +1,11 @@
-"""Coefficients as small expression trees, evaluated with NumPy.
+"""Pointwise functions as small expression trees, evaluated with NumPy.
 
-A tree is a number, or a list whose first entry names an operation. ``["state", k]`` is y for
-k = 0 and its derivative along axis k - 1 otherwise. ``["data", k]`` is a stored array that does
-not depend on y.
+A tree is a number, or a list whose first entry names an operation. ``["state", k]`` is a value or a
+derivative of y, ``["data", k]`` a stored array that does not depend on y, and ``["parameter", j]``
+a parameter.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from scipy.special import erf
 from fem_sdre.core.ranks import Array
 
 Tree = float | list[Any]
-Evaluator = Callable[[Array, Array], Any]
+Evaluator = Callable[[Array, Array, Array], Any]
 
 _IN_NUMPY = "abs sqrt exp sin cos tan sinh cosh tanh asin acos atan"
 _UNARY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _IN_NUMPY.split()}
@@ -28,27 +29,32 @@ OPERATIONS = (*_UNARY, *_BINARY, "conditional")
 
 
 def evaluator(tree: Tree) -> Evaluator:
-    """The function (state, data) -> value. Raises `ValueError` for a malformed tree."""
+    """The function (state, data, mu) -> value. Raises `ValueError` for a malformed tree."""
     match tree:
         case int() | float():
             number = np.float64(tree)
-            return lambda state, data: number
+            return lambda state, data, mu: number
         case ["state", int(k)]:
-            return lambda state, data: state[k]
+            return lambda state, data, mu: state[k]
         case ["data", int(k)]:
-            return lambda state, data: data[k]
+            return lambda state, data, mu: data[k]
+        case ["parameter", int(j)]:
+            return lambda state, data, mu: mu[j]
+        case ["power", first, float(power)] if power in (2, 3, 4):  # NumPy's power is slow
+            base = evaluator(first)
+            return lambda state, data, mu: math.prod([base(state, data, mu)] * int(power))
         case [str(name), first] if name in _UNARY:
             unary, a = _UNARY[name], evaluator(first)
-            return lambda state, data: unary(a(state, data))
+            return lambda state, data, mu: unary(a(state, data, mu))
         case [str(name), first, second] if name in _BINARY:
             binary, a, b = _BINARY[name], evaluator(first), evaluator(second)
-            return lambda state, data: binary(a(state, data), b(state, data))
+            return lambda state, data, mu: binary(a(state, data, mu), b(state, data, mu))
         case ["conditional", test, first, second]:
             c, a, b = evaluator(test), evaluator(first), evaluator(second)
 
-            def choose(state: Array, data: Array) -> Any:
+            def choose(state: Array, data: Array, mu: Array) -> Any:
                 with np.errstate(all="ignore"):  # the branch not taken may divide by zero
-                    return np.where(c(state, data), a(state, data), b(state, data))
+                    return np.where(c(state, data, mu), a(state, data, mu), b(state, data, mu))
 
             return choose
     raise ValueError(f"not a valid expression: {str(tree)[:60]}")

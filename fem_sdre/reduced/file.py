@@ -1,6 +1,8 @@
 """The model file: NumPy's .npz, with a JSON header and no pickle. See docs/formats.md."""
 
 import json
+import math
+import os
 import zipfile
 from collections.abc import Mapping
 from os import PathLike
@@ -10,52 +12,39 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.core.atomic import replacing, require_file
-from fem_sdre.core.checks import finite, positive, weight_matrix
 from fem_sdre.core.errors import InputError
-from fem_sdre.core.model import Setting
 from fem_sdre.core.ranks import Array
-from fem_sdre.mesh.grid import Grid
+from fem_sdre.core.setting import Setting, Table
+from fem_sdre.reduced.archive import read_arrays, read_header
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.reduced.interpolant import Coefficient, Interpolant
+from fem_sdre.reduced.migration import from_version_1
+from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
+from fem_sdre.reduced.unpacking import FLAGS, GROUPS, MODEL_ARRAYS, unpack
 
 FORMAT = "fem_sdre reduced model"
-VERSION = 1
-_PLAIN = ("initial", "linear", "B", "C", "signature", "probe")
-_INTERPOLATED = ("nonlinear", "actuation")
+VERSION = 2
+_KINDS = {Interpolant: "factored", Sampled: "sampled", Quadratic: "quadratic"}
 
 
 def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     """Store the fields of a `ReducedModel`."""
-    setting, basis = fields["setting"], fields["basis"]
-    ranks, grid = basis.ranks, basis.grid
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "names": setting.names,
-        "known": dict(setting.known),
-        "bounds": dict(setting.bounds),
-        "dt": setting.dt,
-        "t_end": setting.t_end,
-        "warnings": fields["warnings"],
-    }
-    arrays = {name: fields[name] for name in _PLAIN} | {
-        "control_weight": setting.control_weight,
-        "singular_values": basis.singular_values,
-        "modes": ranks.stack_on_first(basis.modes),
-        "duals": ranks.stack_on_first(basis.duals),
-        "points": ranks.stack_on_first(grid.points),
-        "cells": ranks.stack_on_first(grid.cells + ranks.offset(len(grid.points))),
-        "rows": ranks.stack_on_first(grid.rows),
-        "reference": grid.reference,
-    }
-    for kind in _INTERPOLATED:
-        header[kind] = [{"owner": p.owner, "tree": p.coefficient.tree} for p in fields[kind]]
-        for k, part in enumerate(fields[kind]):
-            arrays[f"{kind}{k}_modes"] = part.coefficient.modes
-            arrays[f"{kind}{k}_data"] = part.coefficient.data
-            arrays[f"{kind}{k}_tensor"] = part.tensor
-            if part.left is not None:
-                arrays[f"{kind}{k}_left"] = part.left
+    basis, equations = fields["basis"], fields["equations"]
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    header |= {name: fields[name] for name in FLAGS}
+    header["degree"] = None if math.isinf(fields["degree"]) else fields["degree"]
+    arrays = {name: fields[name] for name in MODEL_ARRAYS}
+    arrays |= {name: getattr(equations, name) for name in ("linear", "constant", "B")}
+    _pack_setting(fields["setting"], header, arrays)
+    _pack_basis(basis, header, arrays)
+    for group in GROUPS:
+        header[group] = []
+        for k, part in enumerate(getattr(equations, group)):
+            entry, own = {"owner": int(part.owner), "kind": _KINDS[type(part)]}, dict(vars(part))
+            if (coefficient := own.get("coefficient")) is not None:
+                entry["tree"] = coefficient.tree
+                own |= {n: getattr(coefficient, n) for n in ("modes", "data", "origin", "scales")}
+            header[group].append(entry)
+            arrays |= {f"{group}{k}_{n}": a for n, a in own.items() if isinstance(a, np.ndarray)}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
 
     def store() -> None:
@@ -63,7 +52,36 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
         with replacing(Path(path)) as stream:
             np.savez(stream, **arrays)
 
-    ranks.on_first(store)
+    basis.ranks.on_first(store)
+
+
+def _pack_setting(setting: Setting, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    def course(value: Any) -> Any:
+        if not isinstance(value, Table):
+            return value
+        name = f"table{sum(key.startswith('table') for key in arrays)}"
+        arrays[name] = value.values
+        return {"table": name, "dt": value.dt}
+
+    plain = "names", "dt", "t_end", "scheme", "output_weights", "gains"
+    header |= {name: getattr(setting, name) for name in plain}
+    header["known"] = {name: course(value) for name, value in setting.known.items()}
+    header["setpoints"] = [course(value) for value in setting.setpoints]
+    header["bounds"], arrays["control_weight"] = dict(setting.bounds), setting.control_weight
+
+
+def _pack_basis(basis: Basis, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    ranks, layout = basis.ranks, basis.layout
+    arrays |= {name: getattr(basis, name) for name in ("singular_values", "scales", "importance")}
+    by_row = "modes", "duals", "origin", "extra", "readout", "nodes"
+    rows = {name: getattr(basis, name) for name in by_row}
+    rows["kinds"], header["components"] = layout.kinds, []
+    for k, (name, field, role, grid) in enumerate(layout.components):
+        header["components"].append({"name": name, "field": field, "role": role})
+        rows |= {f"grid{k}_{n}": getattr(grid, n) for n in ("points", "rows", "held", "driven")}
+        rows[f"grid{k}_cells"] = grid.cells + ranks.offset(len(grid.points))
+        arrays[f"grid{k}_reference"] = grid.reference
+    arrays |= {name: ranks.stack_on_first(array) for name, array in rows.items()}
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
@@ -74,13 +92,15 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read the model {path}: {error.strerror}.") from None
     try:
-        with stream, zipfile.ZipFile(stream) as archive:
-            header = json.loads(_member(archive, "header.npy").tobytes().decode())
+        with stream, zipfile.ZipFile(stream) as archive, np.errstate(all="ignore"):
+            header = read_header(archive, os.fstat(stream.fileno()).st_size)
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
-                arrays = {name[:-4]: _member(archive, name) for name in archive.namelist()}
-                return _fields(header, arrays)
+                arrays = read_arrays(archive)
+                if header["version"] == 1:
+                    from_version_1(header, arrays)
+                return unpack(header, arrays)
     except Exception as error:  # damage surfaces as almost any error of zipfile, NumPy or json
         detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(
@@ -90,74 +110,3 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         f"{path} has format version {header['version']}, which is newer than the version "
         f"{VERSION} that this fem_sdre reads. Upgrade fem_sdre."
     )
-
-
-def _member(archive: zipfile.ZipFile, name: str) -> Array:
-    with archive.open(name) as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        if stream.read(1):  # reaching the end also verifies the checksum
-            raise ValueError(f"{name} is too long")
-    if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
-        raise ValueError(f"{name} does not hold finite numbers")
-    return array
-
-
-def _require_shapes(arrays: Mapping[str, Array], **shapes: tuple[int, ...]) -> None:
-    for name, shape in shapes.items():
-        if arrays[name].shape != shape:
-            raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")
-
-
-def _fields(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
-    (size, rank), inputs = arrays["modes"].shape, arrays["B"].shape[1]
-    setting = _setting(header, weight_matrix("the weight", arrays["control_weight"], inputs))
-    grid = Grid(*(arrays[name] for name in ("points", "cells", "rows", "reference")))
-    _require_shapes(
-        arrays,
-        duals=(size, rank),
-        initial=(rank,),
-        probe=(rank,),
-        linear=(len(setting.names), rank, rank),
-        B=(rank, inputs),
-        C=(len(arrays["C"]), rank),
-        signature=(rank, len(setting.names) + inputs),
-        rows=(len(grid.points),),
-        cells=(len(grid.cells), len(grid.reference)),
-        singular_values=(max(rank, len(arrays["singular_values"])),),
-    )
-    if not np.array_equal(np.unique(grid.rows[grid.rows >= 0]), np.arange(size)) or not (
-        0 <= grid.cells.min() <= grid.cells.max() < len(grid.points)
-    ):
-        raise ValueError("its grid does not match its modes")
-    fields: dict[str, Any] = {name: arrays[name] for name in _PLAIN}
-    shapes = {"nonlinear": (len(setting.names), (rank, rank)), "actuation": (inputs, (rank, 1))}
-    for kind, (owners, shape) in shapes.items():
-        fields[kind] = tuple(
-            _interpolant(entry, f"{kind}{k}", arrays) for k, entry in enumerate(header[kind])
-        )
-        for part in fields[kind]:
-            if not 0 <= part.owner < owners or part.matrix(np.zeros(rank)).shape != shape:
-                raise ValueError("an interpolant does not match its model")
-    return fields | {
-        "setting": setting,
-        "basis": Basis(arrays["modes"], arrays["duals"], arrays["singular_values"], grid),
-        "warnings": tuple(map(str, header["warnings"])),
-    }
-
-
-def _setting(header: Mapping[str, Any], control_weight: Array) -> Setting:
-    known = {name: finite(name, value) for name, value in header["known"].items()}
-    bounds = {
-        name: (finite(name, low), finite(name, high))
-        for name, (low, high) in header["bounds"].items()
-    }
-    if sorted([*known, *bounds]) != sorted(header["names"]):
-        raise ValueError("its parameters do not match its terms")
-    dt, t_end = positive("dt", header["dt"]), positive("t_end", header["t_end"])
-    return Setting(tuple(header["names"]), known, bounds, control_weight, dt, t_end)
-
-
-def _interpolant(entry: Mapping[str, Any], name: str, arrays: Mapping[str, Array]) -> Interpolant:
-    coefficient = Coefficient(entry["tree"], arrays[f"{name}_modes"], arrays[f"{name}_data"])
-    tensor, left = arrays[f"{name}_tensor"], arrays.get(f"{name}_left")
-    return Interpolant(int(entry["owner"]), coefficient, tensor, left)

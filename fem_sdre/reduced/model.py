@@ -1,42 +1,77 @@
 """The reduced model. Nothing in its step depends on the size of the mesh."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Setting
-from fem_sdre.core.ranks import SERIAL, Array, Ranks
+from fem_sdre.core.errors import InputError, NumericalError
+from fem_sdre.core.model import Target, line_rule, parameter_step
+from fem_sdre.core.ranks import SERIAL, Array, length
+from fem_sdre.core.setting import Setting
+from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
-from fem_sdre.reduced.interpolant import Interpolant
 from fem_sdre.riccati.dense import WarmRiccati, inverse_root
+
+
+class Tangent(NamedTuple):
+    """An extended state, and its derivatives in state, inputs and unknown parameters."""
+
+    extended: Array
+    state: Array
+    inputs: Array
+    parameters: Array
 
 
 @dataclass(eq=False, repr=False)
 class ReducedModel:
-    """x' = sum_j mu_j A_j(x) x + B(x) u in POD coordinates, where the mass matrix is I.
+    """x' = F(x, mu, u) in POD coordinates, made by `reduce` or `load_model`.
 
-    Made by `reduce` or `load_model`. Each A_j(x) is A_j(0), projected exactly, plus DEIM
-    interpolants sum_q c(y(point_q)) T_q; so is B(x). It holds no unknown parameter's true value.
+    Linear and quadratic terms are projected exactly, and the others are interpolated from a few
+    points. Constraints are eliminated. It holds no unknown parameter's true value.
     """
 
     setting: Setting
     basis: Basis
+    equations: Equations
     initial: Array
-    linear: Array
-    nonlinear: tuple[Interpolant, ...]
-    B: Array
-    actuation: tuple[Interpolant, ...]
+    relative: bool
+    """Whether `initial` is measured from the target."""
     C: Array
-    signature: Array
-    """The full-order terms and inputs at `probe`, projected: it tells problems apart."""
+    offset: Array
+    """The outputs are C times the extended state, plus this."""
+    Q: Array
+    gram: Array
+    """Of the running cost on extended states, and of the L2 norm on states."""
+    degree: float
+    at_rest: bool
+    bulk: float
+    spread: Array
+    """A root of the covariance of an upset as large as those in the snapshots."""
+    leftover: float
+    """The share of a snapshot that the basis leaves out."""
+    trained: Mapping[str, tuple[float, float]]
+    """The range of each parameter inside a term, for which that term was interpolated."""
+    reference: Array
     probe: Array
+    signature: Array
+    """The projected terms and inputs at those parameters and that state, to tell problems by."""
     warnings: tuple[str, ...] = ()
-    ranks: Ranks = field(default=SERIAL, init=False)
-    factorisation_cost: int = field(default=4, init=False)
+    notes: tuple[str, ...] = ()
+    ranks = SERIAL
+    factorisation_cost = 4
+
+    def __post_init__(self) -> None:
+        r, (rows, columns) = self.rank, self.equations.linear.shape[1:]
+        self.guess, self.plain = np.zeros(r), columns == r
+        self._z, self._w = slice(r, rows), slice(rows, columns)
+        self._algebraic, self._driven = rows - r, columns - rows
 
     def __repr__(self) -> str:
         return f"ReducedModel(rank={self.rank}, parameters={self.setting.names})"
@@ -48,57 +83,183 @@ class ReducedModel:
 
     @property
     def deim_points(self) -> tuple[int, ...]:
-        """The number of interpolation points of each nonlinear term, then of each actuator."""
-        return tuple(part.points for part in (*self.nonlinear, *self.actuation))
+        """The number of interpolation points of each nonlinear term, then of each actuator. An
+        exactly projected term has none."""
+        return tuple(part.points for part in (*self.equations.nonlinear, *self.equations.actuation))
 
     @property
     def nodes(self) -> Array:
         """Where the values of a whole-state measurement belong, as (nodes, dimension)."""
         return self.basis.nodes
 
-    def place_sensors(self, count: int) -> Array:
-        """Points that tell the POD modes apart well, as (count, dimension)."""
-        return self.basis.place(count)
+    @property
+    def node_fields(self) -> Array:
+        """The name of the field, or of the vector's component, at each of `nodes`."""
+        return self.basis.layout.labels
+
+    def place_sensors(self, count: int, measured: str | Sequence[str] | None = None) -> Array:
+        """Points that tell the POD modes apart well, as (count, dimension). `measured` names the
+        one field that they measure, if there are several."""
+        layout = self.basis.layout
+        names = [measured] if isinstance(measured, str) else measured
+        kinds = [k for name in names for k in layout.select(name)] if names else None
+        return self.basis.place(count, kinds or layout.playing(DYNAMIC)).points
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the model to one file, atomically. Under MPI every rank must call this."""
-        write(path, vars(self))
+        write(path, vars(self) | {"setting": self.setting.tabulated()})
 
-    def operator(self, x: Array, mu: Array) -> Array:
-        """A(x; mu)."""
-        A = (mu @ self.linear.reshape(len(mu), -1)).reshape(self.linear.shape[1:])
-        for part in self.nonlinear:
-            A += mu[part.owner] * part.matrix(x)
-        return A
+    def under(self, setting: Setting) -> "ReducedModel":
+        """With other known values, bounds, setpoints, weights of the inputs, or times."""
+        for name, (low, high) in self.trained.items():
+            values, slack = setting.span(name), 0.1 * (high - low) + 1e-9 * abs(high)
+            if values[0] < low - slack or values[1] > high + slack:
+                raise InputError(
+                    f"The parameter {name!r} is inside a term, which this model has interpolated "
+                    f"only from {low:g} to {high:g}. Reduce again with the values that you need."
+                )
+        return replace(self, setting=setting)
 
-    def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
-        J = self.operator(x, mu)
-        for part in self.nonlinear:
-            J += mu[part.owner] * part.derivative(x, x)
-        for part in self.actuation:
-            J += part.derivative(x, u[part.owner : part.owner + 1])
-        return J
+    def start(self, target: Target) -> Array:
+        return self.initial + self.relative * target.state
 
     def mass(self, x: Array) -> Array:
         return x
 
-    def rate(self, x: Array, mu: Array) -> Array:
-        return self.operator(x, mu) @ x
+    def norm(self, e: Array) -> float:
+        return max(float(e @ self.gram @ e), 0.0) ** 0.5
 
-    def terms(self, x: Array) -> Array:
-        rows = self.linear @ x
-        for part in self.nonlinear:
-            rows[part.owner] += part.matrix(x) @ x
-        return rows.T
+    def sizes(self, x: Array) -> Array:
+        return np.array([length(x)])
 
-    def inputs(self, x: Array) -> Array:
-        B = self.B.copy() if self.actuation else self.B
-        for part in self.actuation:
-            B[:, part.owner] += part.matrix(x)[:, 0]
-        return B
+    def extend(self, x: Array, mu: Array, u: Array) -> Array:
+        """The state with the algebraic fields and the boundary inputs."""
+        if self.plain:
+            return x
+        w, z = u * self.setting.amplification(mu), self._z
+        s = np.concatenate([x, np.zeros(self._algebraic), w[: self._driven]])
+        for _ in range(30 if self._algebraic else 0):
+            J = (
+                self.equations.weighed(mu)[0]
+                if self._linear_z
+                else self.equations.jacobian(s, mu, w)
+            )
+            step = _solve(J[z, z], self.equations.forces(s, mu, w)[z])
+            s[z] -= step
+            if self._linear_z or not length(step) > 1e-10 * (length(s) + self.bulk):
+                break
+        else:
+            if self._algebraic:
+                raise NumericalError("the fields without capacity have no solution at this state")
+        return s
 
-    def outputs(self, x: Array) -> Array:
-        return self.C @ x
+    @cached_property
+    def _linear_z(self) -> bool:
+        """Whether the algebraic fields enter their own equations linearly."""
+        equations, mu, w = self.equations, self.reference, np.ones(self.setting.inputs)
+        s = np.concatenate([self.probe, np.full(self._algebraic + self._driven, self.probe.std())])
+        with np.errstate(all="ignore"):
+            J, L = (
+                M[self._z, self._z]
+                for M in (equations.jacobian(s, mu, w), equations.weighed(mu)[0])
+            )
+        return bool(abs(J - L).max() <= 1e-9 * abs(L).max())
+
+    def _eliminate(self, J: Array, columns: Array) -> Array:
+        """What forces on all rows do to the state, once the algebraic fields have answered."""
+        if not self._algebraic:
+            return columns
+        r, z = self.rank, self._z
+        return columns[:r] - J[:r, z] @ _solve(J[z, z], columns[z])
+
+    def rate(self, x: Array, mu: Array, u: Array) -> Array:
+        """Also for columns of states, each with its column of parameters and of inputs."""
+        if x.ndim == 2 and self._algebraic:
+            return np.column_stack([self.rate(*case) for case in zip(x.T, mu.T, u.T, strict=True)])
+        w = u * self.setting.amplification(mu)
+        s = np.concatenate([x, w]) if x.ndim == 2 and self._driven else self.extend(x, mu, u)
+        return self.equations.forces(s, mu, w)[: self.rank]
+
+    def _jacobian(self, s: Array, mu: Array, u: Array) -> Array:
+        return self.equations.jacobian(s, mu, u * self.setting.amplification(mu))
+
+    def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
+        J = self._jacobian(self.extend(x, mu, u), mu, u)
+        return self._eliminate(J, J[:, : self.rank])
+
+    def _inputs(self, s: Array, mu: Array, J: Array) -> Array:
+        B = self.equations.effects(s, mu)
+        return (B + J[:, self._w] if self._driven else B) * self.setting.amplification(mu)
+
+    def inputs(self, x: Array, mu: Array, u: Array) -> Array:
+        s = self.extend(x, mu, u)
+        J = s if self.plain else self._jacobian(s, mu, u)
+        return self._eliminate(J, self._inputs(s, mu, J))
+
+    @cached_property
+    def _inside(self) -> list[int]:
+        """The unknown parameters that are not just factors of terms."""
+        setting = self.setting
+        inside = {*map(setting.names.index, self.trained), *setting.gains}
+        return sorted(inside & {*setting.unknown})
+
+    def _sensitivities(self, s: Array, mu: Array, u: Array) -> Array:
+        setting, columns = self.setting, self.equations.terms(s, mu)
+        for j in self._inside:
+            step = parameter_step(setting, j, mu) * (np.arange(len(mu)) == j)
+            MU, S = mu[:, None] + np.outer(step, [1, -1]), np.column_stack([s, s])
+            W = np.column_stack([u, u]) * setting.amplification(MU)
+            S[self._w] = W[: self._driven]
+            columns[:, j] = self.equations.forces(S, MU, W) @ [1, -1] / (2 * step[j])
+        return columns[:, setting.unknown]
+
+    def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
+        s = self.extend(x, mu, u)
+        J = self._jacobian(s, mu, u) if self._algebraic else s
+        return self._eliminate(J, self._sensitivities(s, mu, u))
+
+    def tangent(self, x: Array, mu: Array, u: Array) -> Tangent:
+        setting, r, s = self.setting, self.rank, self.extend(x, mu, u)
+        m = setting.inputs
+        T = np.eye(len(s), r + m + len(setting.unknown))
+        T[r:] = 0
+        if self._driven:
+            T[self._w, r : r + m] = np.eye(m) * setting.amplification(mu)
+            T[self._w, r + m :] = u[:, None] * np.equal.outer(setting.gains, setting.unknown)
+        if self._algebraic:
+            J = self._jacobian(s, mu, u)
+            pushes = np.hstack([J[:, :r], self._inputs(s, mu, J), self._sensitivities(s, mu, u)])
+            T[self._z] = -_solve(J[self._z, self._z], pushes[self._z])
+        return Tangent(s, T[:, :r], T[:, r : r + m], T[:, r + m :])
+
+    def outputs(self, x: Array, mu: Array, u: Array) -> Array:
+        return self.C @ self.extend(x, mu, u) + self.offset
+
+    def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
+        tangent = self.tangent(x, mu, u)
+        return self.C @ tangent.state, self.C @ tangent.inputs
+
+    def weights(self, target: Target) -> Array:
+        """The running cost as a quadratic form in the distances of state and input, without R."""
+        tangent = self.tangent(target.state, target.parameters, target.input)
+        T = np.hstack([tangent.state, tangent.inputs])
+        return T.T @ self.Q @ T
+
+    def loss(self, e: Array, du: Array, target: Target) -> float:
+        if not self.plain:
+            at, mu, u = target.state, target.parameters, target.input
+            e = self.extend(at + e, mu, u + du) - self.extend(at, mu, u)
+        return float(e @ self.Q @ e)
+
+    def operator(self, x: Array, target: Target) -> Array:
+        """A(x), as `GainSolver` defines it."""
+        mu, u = target.parameters, target.input
+        near, far = self.extend(target.state, mu, u), self.extend(x, mu, u)
+        shares, weights = line_rule(self.degree)
+        states = near[:, None] + (far - near)[:, None] * shares
+        w = u * self.setting.amplification(mu)
+        A = self.equations.slope(states, weights, mu, w, far if target.zero else None)
+        return self._eliminate(A, A[:, : self.rank])
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> "_Inverse":
         return _Inverse(np.eye(self.rank) - dt * self.jacobian(x, mu, u))
@@ -115,11 +276,16 @@ def load_model(path: str | PathLike[str]) -> ReducedModel:
     return ReducedModel(**read(path))
 
 
+def _solve(matrix: Array, rhs: Array) -> Array:
+    _, _, solution, singular = lapack.dgesv(matrix, rhs)
+    if singular:
+        raise NumericalError("a matrix of the reduced model is singular")
+    return solution
+
+
 class _Inverse:
     def __init__(self, matrix: Array) -> None:
-        _, _, self._inverse, singular = lapack.dgesv(matrix, np.eye(len(matrix)))
-        if singular:
-            raise NumericalError("the matrix of the implicit step is singular")
+        self._inverse = _solve(matrix, np.eye(len(matrix)))
 
     def solve(self, rhs: Array) -> Array:
         return self._inverse @ rhs
@@ -132,12 +298,17 @@ class _DenseGains:
     def __init__(self, model: ReducedModel) -> None:
         self._model = model
         self._L = inverse_root(model.setting.control_weight)
-        self._Q = model.C.T @ model.C
         self._riccati = WarmRiccati()
 
-    def gain(self, x: Array, mu: Array) -> Array:
-        B = self._model.inputs(x) @ self._L
-        X = self._riccati.solve(self._model.operator(x, mu), B, self._Q)
+    def value(self, x: Array, target: Target) -> tuple[Array, Array]:
+        """X, and B with the weight R folded in."""
+        model, r = self._model, self._model.rank
+        B = model.inputs(x, target.parameters, target.input) @ self._L
+        Q = model.Q if model.plain else model.weights(target)[:r, :r]
+        return self._riccati.solve(model.operator(x, target), B, Q), B
+
+    def gain(self, x: Array, target: Target) -> Array:
+        X, B = self.value(x, target)
         return self._L @ (B.T @ X)
 
     def close(self) -> None:

@@ -63,7 +63,8 @@ class ResultFolder:
             with suppress(OSError):
                 self._publish()
 
-    def record(self, row: Row, state: State) -> None:
+    def record(self, row: Row, state: State, w: Array) -> None:
+        """`w` has the inputs on the boundary."""
         steps = self._model.setting.steps
         if not self._rows:
             self._ranks.on_first(self._begin)
@@ -72,11 +73,12 @@ class ResultFolder:
             if self._history is not None:
                 pairs = (value for pair in zip(row.mean, row.std, strict=True) for value in pair)
                 values = (round(row.time, 12), row.cost, row.norm, *row.input, *row.outputs, *pairs)
+                values += (*row.target_input, *row.target_outputs)
                 self._write_row([float(value) for value in values])
         if self._fields and (
             self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
         ):
-            self._fields.write(state.full, row.time)
+            self._fields.write(state.full, w, row.time)
         self._rows += 1
 
     def finish(self, result: Result, truth: Array) -> None:
@@ -102,12 +104,14 @@ class ResultFolder:
         self._write_summary(self._incomplete("The run is under way, or was killed."))
         model = self._model
         self._history = (self._draft / "history.csv").open("w", newline="", encoding="utf-8")
+        signals = [f"input:{k + 1}" for k in range(model.setting.inputs)]
+        signals += [f"output:{k + 1}" for k in range(len(model.costs.C))]
         # The prefixes keep a spreadsheet from reading a name as a formula or a number.
         self._write_row(
             ["time", "cost", "norm"]
-            + [f"input:{k + 1}" for k in range(len(model.setting.control_weight))]
-            + [f"output:{k + 1}" for k in range(len(model.C))]
+            + signals
             + [f"{what}:{name}" for name in model.setting.names for what in ("mean", "std")]
+            + [f"target:{signal}" for signal in signals]
         )
 
     def _write_row(self, cells: list[Any]) -> None:

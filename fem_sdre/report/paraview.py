@@ -13,11 +13,20 @@ FRAMES = "fields"
 
 
 class FieldWriter:
-    """Writes fields.xdmf, or fields.pvd where the field or the mesh has degree 2."""
+    """Writes fields.xdmf, or fields.pvd where a field or the mesh has degree 2. Each field is an
+    array of its own, at the highest degree among them."""
 
     def __init__(self, folder: Path, space: Space) -> None:
-        self._space, mesh = space, space.mesh
-        degree = space.functions.element.basix_element.degree
+        self._space, mesh, elements = space, space.mesh, space.elements
+        self._finest = max(elements.scalars, key=lambda scalar: scalar.element.basix_element.degree)
+        degree, self._fields = self._finest.element.basix_element.degree, []
+        for name in dict.fromkeys(elements.fields):
+            kinds = space.layout.select(name)
+            element = (
+                ("Lagrange", degree, (len(kinds),)) if len(kinds) > 1 else ("Lagrange", degree)
+            )
+            functions = dolfinx.fem.functionspace(mesh, element)
+            self._fields.append((dolfinx.fem.Function(functions, name=name), kinds))
         if degree == mesh.ufl_domain().ufl_coordinate_element().degree == 1:
             self._path, self._tidy = folder / "fields.xdmf", _inline_mesh
             self._file = dolfinx.io.XDMFFile(mesh.comm, self._path, "w")
@@ -27,8 +36,22 @@ class FieldWriter:
             space.ranks.on_first(lambda: self._path.parent.mkdir(exist_ok=True))
             self._file = dolfinx.io.VTKFile(mesh.comm, self._path, "w")
 
-    def write(self, state: Array, time: float) -> None:
-        self._file.write_function(self._space.load(state), time)
+    def write(self, state: Array, w: Array, time: float) -> None:
+        values, elements = self._space.load(state, w).x.array, self._space.elements
+        for field, kinds in self._fields:
+            for k, kind in enumerate(kinds):
+                own = dolfinx.fem.Function(elements.scalars[kind])
+                own.x.array[:] = values[elements.dofs[kind]]
+                if elements.scalars[kind] is not self._finest:
+                    coarse, own = own, dolfinx.fem.Function(self._finest)
+                    own.interpolate(coarse)
+                at = len(kinds) * field.function_space.dofmap.list + k
+                field.x.array[at] = own.x.array[self._finest.dofmap.list]
+        if self._path.suffix == ".pvd":
+            self._file.write_function([field for field, _ in self._fields], time)
+        else:
+            for field, _ in self._fields:
+                self._file.write_function(field, time)
 
     def close(self) -> None:
         self._file.close()
@@ -40,9 +63,11 @@ def _inline_mesh(path: Path) -> None:
     tree = ElementTree.parse(path)
     (domain,) = tree.getroot()
     mesh = domain[0]
-    for frame in domain.findall(".//Grid[Time]"):
+    series, *others = domain[1:]
+    for frame, *more in zip(series, *others, strict=True):  # one series, with all fields
         frame[:1] = list(mesh)
-    domain.remove(mesh)
+        frame.extend(attribute for other in more for attribute in other.findall("Attribute"))
+    domain[:] = [series]
     _save(tree, path)
 
 

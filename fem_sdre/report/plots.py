@@ -14,18 +14,20 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.report.result import Result
 
 
-def plot_state(result: Result, axes: Axes) -> None:
-    """Draw the final state on Matplotlib `axes`.
+def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
+    """Draw the final state on Matplotlib `axes`: a `field` or component, by default the first.
 
     A solid or a surface is seen along its shortest side, with the largest values in front.
     """
-    picture = result._picture
+    field = next(iter(result._pictures)) if field is None else field
+    require_choice("field", field, result._pictures)
+    picture = result._pictures[field]
     points, values = picture.points, picture.values
     axes.set_title(f"State at t = {result.times[-1]:g}")
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], values[order])
-        axes.set(xlabel="$x_1$", ylabel="y")
+        axes.set(xlabel="$x_1$", ylabel=field)
         return
     top = float(abs(values).max()) or 1.0
     across, up = sorted(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])

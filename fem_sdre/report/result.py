@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,18 +23,23 @@ class Row(NamedTuple):
     outputs: Array
     mean: Array
     std: Array
+    target_outputs: Array
+    target_input: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A run of N steps, with the cost
+    """A run of N steps. `cost` is the problem's J, about the target of the true parameters. Under
+    the Euler scheme it is the paper's sum: the state's cost at all N + 1 times, plus the inputs'.
 
-        J = dt sum(i = 0..N) |C x_i|^2 + dt sum(i = 0..N-1) u_i^T R u_i.
+    `times`, `norms` (the L2 distance from the target), `outputs`, `target_outputs`,
+    `target_inputs`, `means` and `stds` have N + 1 rows, and `inputs` has N. The columns of `means`
+    and `stds` follow `names`.
 
-    `times`, `norms` (L2), `outputs`, `means` and `stds` have N + 1 rows, and `inputs` has N. The
-    columns of `means` and `stds` follow `names`. `final_state` has the values at `nodes`, and
-    `states` has them at every time if the run kept them. Under MPI these three hold this rank's
-    nodes; all else is the same on every rank. `rank` is None if no reduced model took part.
+    `final_state` and `target_state` have the last values at `nodes`, of the fields
+    `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
+    this rank's nodes; all else is the same on every rank. `rank` is None if no reduced model took
+    part. `notes` are remarks of the offline stage that need no action.
     """
 
     cost: float
@@ -52,16 +57,23 @@ class Result:
     nodes: Array
     final_state: Array
     states: Array | None
-    _picture: Picture = field(kw_only=True)
-    _ranks: Ranks = field(kw_only=True)
+    _: KW_ONLY
+    node_fields: Array
+    target_state: Array
+    target_outputs: Array
+    target_inputs: Array
+    notes: tuple[str, ...]
+    _pictures: dict[str, Picture]
+    _ranks: Ranks
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"
 
     @property
     def decay(self) -> float:
-        """The final L2 norm over the initial one, or 0 if the initial state is zero."""
-        return float(self.norms[-1] / self.norms[0]) if self.norms[0] else 0.0
+        """The last of `norms` over the first, or over the largest if the run began at rest."""
+        first, largest = self.norms[0], self.norms.max()
+        return float(self.norms[-1] / ((first if first > 1e-6 * largest else largest) or 1.0))
 
     @property
     def parameters(self) -> dict[str, Estimate]:
@@ -81,6 +93,7 @@ class Result:
             "parameters": {name: value._asdict() for name, value in self.parameters.items()},
             "seconds": dict(self.seconds),
             "warnings": list(self.warnings),
+            "notes": list(self.notes),
         }
 
     def distance(self, reference: "Result") -> float:

@@ -1,11 +1,15 @@
 """The closed loop. The paper's four algorithms are four ways to fill its slots."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from fem_sdre.control.controller import Controller
 from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.stepper import Substep
 from fem_sdre.estimation.measurement import State
 from fem_sdre.report.result import Row
 from fem_sdre.simulation.plant import Plant
@@ -16,35 +20,80 @@ def closed_loop(
 ) -> Iterator[tuple[Row, State]]:
     """Yields each time of the run, with the plant's true state."""
     model, setting, law = plant.model, plant.model.setting, controller.law
-    cost, u = 0.0, np.zeros(len(setting.control_weight))
+    u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
+    cost = plant.stepper.dt * model.loss(plant.deviation, u, plant.target) if euler else 0.0
     try:
         for step in range(setting.steps + 1):
-            state = plant.look()
-            controller.observe(plant.sensor(state, step), u if step else None)
+            state, target = plant.look(), plant.target
+            controller.observe(plant.measure(state), applied)
 
-            outputs, belief = model.outputs(plant.state), controller.estimator.belief
-            cost += setting.dt * float(outputs @ outputs + u @ setting.control_weight @ u)
-            yield Row(plant.time, cost, plant.norm, u, outputs, belief.mean, belief.std), state
+            belief, mu = controller.estimator.belief, target.parameters
+            outputs = model.outputs(plant.state, mu, plant.input)
+            aimed = model.outputs(target.state, mu, target.input), target.input
+            yield (
+                Row(plant.time, cost, plant.norm, u, outputs, belief.mean, belief.std, *aimed),
+                state,
+            )
 
             if step == setting.steps:
                 break
-            u = plant.follow(controller.decide(hold_gain), law.model if law else None)
+            feedback = controller.decide(hold_gain)
+            about = target if euler else plant.targets(plant.time + setting.dt / 2)
+            path = plant.follow(feedback, law.model if law else None)
+            cost += (_euler_cost if euler else _second_order_cost)(plant, path, about)
+            stages = np.array([u for substep in path for u in substep.inputs])
+            applied = stages[0] if feedback.gain is None or len(stages) == 1 else stages
+            u = (
+                applied
+                if applied.ndim == 1
+                else np.tile(plant.stepper.scheme.weights, len(path)) @ stages / len(path)
+            )
         _conclude(plant, controller)
     except NumericalError as error:
         raise type(error)(f"At t = {plant.time:g}: {error}") from None
 
 
+def _effort(plant: Plant, du: Array) -> float:
+    return float(du @ plant.model.setting.control_weight @ du)
+
+
+def _euler_cost(plant: Plant, path: list[Substep], target: Target) -> float:
+    """The paper's sum. The step's last state is held against the target of its own time."""
+    total = 0.0
+    for substep in path:
+        about, u = plant.target if substep is path[-1] else target, substep.inputs[0]
+        total += plant.model.loss(substep.states[0] - about.state, u - about.input, about)
+        total += _effort(plant, u - target.input)
+    return plant.stepper.dt * total
+
+
+def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> float:
+    scheme, total = plant.stepper.scheme, 0.0
+    loss = partial(plant.model.loss, du=0 * target.input, target=target)
+    for substep in path:
+        running = scheme.stiff_loss(loss, substep.start, substep.states)
+        for weight, x, u in zip(scheme.weights, substep.states, substep.inputs, strict=True):
+            running += weight * plant.model.loss(x - target.state, u - target.input, target)
+            total += weight * _effort(plant, u - target.input)
+        total += running
+    return plant.stepper.dt * total
+
+
 def _conclude(plant: Plant, controller: Controller) -> None:
     log, law = controller.briefing.log, controller.law
-    if not plant.initial_norm:
-        log.add("zero", "The initial state is zero, so nothing moved and nothing could be learnt.")
-    elif law is not None and plant.norm >= plant.initial_norm:
+    if plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
+        if plant.target.zero:
+            log.add(
+                "zero", "The initial state is zero, so nothing moved and nothing could be learnt."
+            )
+    elif law is not None and plant.norm >= plant.challenge:
         if law.failure is not None:
             raise law.failure
         log.add(
             "unstable",
-            f"The plant was not stabilised: it ended at {plant.norm / plant.initial_norm:.3g} "
-            "times its initial norm. Try a longer t_end, a smaller dt, or stronger actuation.",
+            f"The plant was not stabilised: it ended at {plant.norm / plant.challenge:.3g} times "
+            "its initial distance from the target. Try a longer t_end, a smaller dt, or stronger "
+            "actuation.",
         )
     for kind, message in controller.doubts().items():
         log.add(kind, message)

@@ -8,7 +8,7 @@ from fem_sdre.control.catalogue import LAWS, REGRESSIONS
 from fem_sdre.core.checks import not_negative, whole
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.options import Options, option
-from fem_sdre.estimation.briefing import Tuning
+from fem_sdre.estimation.tuning import Tuning, any_level, levels
 from fem_sdre.offline.options import Offline, Watching
 
 
@@ -43,6 +43,14 @@ class Bench(Options):
     hold: str | None = option(
         None, "what is held over a step. Default: the gain, if it can be", choices=("gain", "input")
     )
+    process_noise: Any = option(
+        0.0,
+        "a smooth random forcing of the plant, of which the controller is not told: the root mean "
+        "square that it adds to each field in unit time; in Python also a dict by field",
+        levels,
+        flag=float,
+    )
+    substeps: int = option(1, "the plant's steps in each control step", whole, flag=int)
     seed: int = option(
         0, "of all noise, on any number of ranks", lambda name, n: whole(name, n, 0), flag=int
     )
@@ -84,5 +92,5 @@ class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
 
     @property
     def holds_gain(self) -> bool:
-        exact = not self.sensor_noise and self.sensors is None and self.max_input is None
-        return exact and self.hold != "input"
+        exact = not any_level(self.sensor_noise) and self.sensors is None
+        return exact and self.max_input is None and self.min_input is None and self.hold != "input"

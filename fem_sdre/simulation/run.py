@@ -9,49 +9,52 @@ import numpy as np
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.controller import Controller
-from fem_sdre.core.errors import RiccatiError, WarningLog
+from fem_sdre.core.errors import WarningLog
 from fem_sdre.core.model import no_progress
 from fem_sdre.core.options import takes
 from fem_sdre.core.threads import single_thread
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.estimation.briefing import CONTINUOUS, Briefing
 from fem_sdre.estimation.estimator import Known
 from fem_sdre.full.model import FullModel
-from fem_sdre.offline.projection import Reducer, attach
+from fem_sdre.offline.attachment import attach
+from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.stage import reduce_model
 from fem_sdre.problem.statement import Problem, require_problem
-from fem_sdre.reduced.basis import require_room
 from fem_sdre.reduced.model import ReducedModel, load_model
 from fem_sdre.report.folder import ResultFolder
 from fem_sdre.report.result import Result
 from fem_sdre.simulation.loop import closed_loop
 from fem_sdre.simulation.options import RunOptions
-from fem_sdre.simulation.plant import Plant
+from fem_sdre.simulation.plant import Plant, Truth
+from fem_sdre.simulation.preflight import require_fit, require_target
 
 
 @takes(RunOptions)
 def run(problem: Problem, **options: Any) -> Result:
-    """Simulate the plant under u = -K(x; mu) x, while the unknown parameters mu are learnt."""
+    """Simulate the plant under u = u* - K(x) (x - x*), while the unknown parameters are learnt."""
     start, chosen = time.perf_counter(), RunOptions(**options)
-    truth = require_problem(problem).values
-    truth(0.0)
+    values = require_problem(problem).values
+    values(0.0)
     learning = chosen.estimator if problem.bounds else None
     law, estimator = LAWS[chosen.controller], _estimator(learning, chosen)
     with single_thread(), FullModel(problem) as full, ExitStack() as stack:
         log = WarningLog(speak=full.ranks.rank == 0)
-        _require_fit(full, chosen)
+        require_fit(full, chosen, log)
+        truth = stack.enter_context(
+            closing(Truth(full, values, chosen.limits(full.setting.inputs)))
+        )
         folder = None if chosen.out is None else stack.enter_context(ResultFolder(chosen.out, full))
 
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"
-        reduced = _model(problem, full, chosen, needed, log)
-        online, given = time.perf_counter(), None if learning else truth
-        noise = chosen.regressor_noise, chosen.seed
-        briefing = Briefing(full.setting, chosen, log, reduced, full, given, *noise)
+        reduced = _model(problem, full, truth, chosen, needed, log)
+        online = time.perf_counter()
+        briefing = _brief(full, reduced, chosen, log, given=None if learning else values)
         controller = stack.enter_context(closing(Controller.assembled(briefing, law, estimator)))
-        plant = stack.enter_context(closing(Plant(full, controller, truth, chosen)))
+        plant = stack.enter_context(closing(Plant(truth, values, briefing, chosen)))
         result = _simulate(plant, controller, chosen, folder, (start, online))
 
         if folder is not None:
-            folder.finish(result, np.array([truth(t) for t in result.times]))
+            folder.finish(result, np.array([values(t) for t in result.times]))
     return result
 
 
@@ -61,18 +64,13 @@ def _estimator(regression: str | None, options: RunOptions) -> Entry:
     return REGRESSIONS[regression or "weak"]  # its filter finds the state from few sensors
 
 
-def _require_fit(full: FullModel, options: RunOptions) -> None:
-    """Refuses before the offline stage what the controller would refuse after it."""
-    space = full.space
-    options.input_limit(len(full.setting.control_weight))
-    if (points := options.sensor_points(space.nodes.shape[1])) is not None:
-        space.grid.sampler(points, space.size, full.ranks)
-    elif options.sensors is not None:
-        require_room(options.sensors, space.unknowns)
-
-
 def _model(
-    problem: Problem, full: FullModel, options: RunOptions, needed: bool, log: WarningLog
+    problem: Problem,
+    full: FullModel,
+    truth: Truth,
+    options: RunOptions,
+    needed: bool,
+    log: WarningLog,
 ) -> ReducedModel | None:
     """The given or a new reduced model. The quick checks come before the long work."""
     model = options.model
@@ -81,27 +79,26 @@ def _model(
             model = model if isinstance(model, ReducedModel) else load_model(model)
         model = attach(model, full)
     reducer = Reducer(full) if needed and model is None else None
-    if options.controller != "none" and full.ranks.norm(full.initial):
-        _require_stabilisable(problem, full, log)
+    require_target(full, truth, options.controller != "none", log)
     if reducer is not None:
         model = reduce_model(problem, reducer, options, options.progress or no_progress)
+        model = model.under(full.setting)
     for message in model.warnings if needed else ():
         log.add(message, message)
     return model if needed else None
 
 
-def _require_stabilisable(problem: Problem, full: FullModel, log: WarningLog) -> None:
-    """Asks the plant itself, since a POD basis can miss the mode that no actuator reaches."""
-    try:
-        rate = full.growth_rate(problem.values(0.0))
-    except RiccatiError as error:
-        raise type(error)(f"At t = 0: {error}") from None
-    if rate * full.setting.dt >= 1:
-        log.add(
-            "step",
-            f"The plant grows at the rate {rate:.3g}, and implicit Euler damps growth that is "
-            f"faster than 1 / dt. Use a dt well below {1 / rate:.2g}.",
-        )
+def _brief(
+    full: FullModel, reduced: ReducedModel | None, options: RunOptions, log: WarningLog, **more: Any
+) -> Briefing:
+    """The filter follows the plant's own steps, unless those are as good as continuous time."""
+    setting = full.setting
+    smooth = setting.scheme != "euler" and options.substeps > 1 and not options.holds_gain
+    more["scheme"] = CONTINUOUS if smooth and options.estimator != "strong" else setting.scheme
+    more |= {name: getattr(options, name) for name in ("substeps", "regressor_noise", "seed")}
+    return Briefing.of(
+        options, full.space.layout, setting=setting, log=log, reduced=reduced, full=full, **more
+    )
 
 
 def _simulate(
@@ -116,7 +113,7 @@ def _simulate(
         if options.keep_states:
             states.append(state.full)
         if folder is not None:
-            folder.record(row, state)
+            folder.record(row, state, plant.boundary_inputs(plant.input))
         (options.progress or no_progress)("Control", plant.steps, full.setting.steps)
         recording += time.perf_counter() - pause
     seconds = {
@@ -124,16 +121,24 @@ def _simulate(
         "online": time.perf_counter() - online - recording,
         "gain": 0.0 if controller.law is None else controller.law.seconds,
     }
-    times, costs, norms, inputs, outputs, means, stds = map(np.array, zip(*rows, strict=True))
+    times, costs, norms, inputs, outputs, means, stds, *aimed = map(
+        np.array, zip(*rows, strict=True)
+    )
+    layout, target, w = full.space.layout, plant.target, plant.boundary_inputs(plant.input)
     return Result(
         *(float(costs[-1]), full.setting.names, times, norms, inputs[1:], outputs, means, stds),
         unknowns=full.space.unknowns,
         rank=None if reduced is None else reduced.rank,
         seconds=full.ranks.everyones(seconds)[0],
         warnings=controller.briefing.log.messages,
-        nodes=full.space.nodes,
+        nodes=layout.nodes,
         final_state=state.full,
         states=np.array(states) if options.keep_states else None,
-        _picture=full.space.grid.picture(state.full, full.ranks),
+        node_fields=layout.labels,
+        target_state=plant.view(target.state, target.parameters, target.input).full,
+        target_outputs=aimed[0],
+        target_inputs=aimed[1],
+        notes=() if reduced is None else reduced.notes,
+        _pictures={c.name: c.grid.picture(state.full, full.ranks, w) for c in layout.components},
         _ranks=full.ranks,
     )

@@ -1,0 +1,57 @@
+"""What a run checks before its long work."""
+
+import numpy as np
+
+from fem_sdre.core.errors import InputError, NumericalError, WarningLog
+from fem_sdre.estimation.sensors import given_sites, noise_levels
+from fem_sdre.full.gains import growth_rate
+from fem_sdre.full.model import FullModel
+from fem_sdre.simulation.options import RunOptions
+from fem_sdre.simulation.plant import Truth
+
+
+def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
+    """Refuses before the offline stage what the controller would refuse after it."""
+    layout = full.space.layout
+    options.limits(full.setting.inputs)
+    if (sites := given_sites(options, layout)) is not None:
+        layout.probe(sites)
+    kinds = (
+        layout.kinds
+        if options.sensors is None
+        else sites.kinds
+        if sites
+        else np.zeros(options.sensors, int)
+    )
+    with layout.ranks.together():
+        noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
+        noise_levels("process_noise", options.process_noise, layout, layout.kinds)
+    for message in full.integrals.warnings:
+        log.add(message, message)
+
+
+def require_target(full: FullModel, truth: Truth, controlled: bool, log: WarningLog) -> None:
+    """Asks the plant itself, since a POD basis can miss the mode that no actuator reaches."""
+    try:
+        target = truth(0.0)
+        if truth.steady.limited:
+            inputs = ", ".join(f"{u:.4g}" for u in target.input)
+            raise InputError(
+                "No input within the limits reaches the setpoints: the nearest steady state has "
+                f"the inputs {inputs}. Widen the limits, or move the setpoints."
+            )
+        start = full.start(target)
+        if not controlled or (
+            target.zero and not full.norm(start) and not full.setting.has_setpoints
+        ):
+            return
+        rate = growth_rate(full, target, start)
+    except NumericalError as error:
+        raise type(error)(f"At t = 0: {error}") from None
+    step = full.setting.dt * (1 if full.setting.scheme == "euler" else 0.5)
+    if rate * step >= 1:
+        log.add(
+            "step",
+            f"The plant grows at the rate {rate:.3g}, and an implicit step damps growth that is "
+            f"faster than 1 / dt. Use a dt well below {1 / rate:.2g}.",
+        )
