@@ -1,15 +1,27 @@
 """Dense solvers for A^T X + X A - X B B^T X + Q = 0. The weight R is folded into B."""
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack, matrix_balance, schur
 
 from fem_sdre.core.errors import RiccatiError
 from fem_sdre.core.ranks import Array, length
+from fem_sdre.riccati.conserved import Conserved
 from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
-from fem_sdre.riccati.reach import require_reach, unit_columns
+from fem_sdre.riccati.reach import (
+    ROUND_OFF,
+    UNREACHABLE,
+    conserved_quantities,
+    require_reach,
+    require_sight,
+    unit_columns,
+)
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""
+NO_REACH = 1e-10
+"""Exact matrices give exact modes, so only a reach this small shows that there is none."""
 
 
 def inverse_root(R: Array) -> Array:
@@ -26,34 +38,57 @@ def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
     return total
 
 
-def relative_residual(A: Array, B: Array, Q: Array, X: Array) -> float:
-    """|residual| / (|Q| + |X B B^T X|), in the Frobenius norm."""
-    XB = X @ B
-    return length(residual(A, B, Q, X)) / (length(Q) + length(XB.T @ XB) or 1.0)
+def solve_cold(A: Array, B: Array, Q: Array) -> tuple[Array, Conserved]:
+    """The stabilising solution on what is left without the conserved quantities, and those."""
+    _require_finite(A, B, Q)
+    zero, inputs, failure = ROUND_OFF * abs(A).max(), unit_columns(B), None
+    tried = -1
+    # A reduced model holds a conserved quantity only roughly, hence the second try.
+    for least in (NO_REACH, UNREACHABLE):
+        conserved = Conserved(conserved_quantities(A, inputs, least, zero))
+        if conserved.count > tried:
+            try:
+                return _stabilising(*conserved.reduce(A, B, Q)), conserved
+            except RiccatiError as error:
+                failure, tried = error, conserved.count
+    scale = _balancing(A, B, Q)
+    require_reach(A / scale[:, None] * scale, unit_columns(B / scale[:, None]), NO_REACH)
+    A, _, Q = conserved.reduce(A, B, Q)
+    require_sight(A, Q / (abs(Q).max(initial=0.0) or 1.0), zero)
+    assert failure is not None
+    raise failure
 
 
-def solve_cold(A: Array, B: Array, Q: Array) -> Array:
-    """The stabilising solution, by the Schur method on a balanced equation and Newton's method."""
-    if not (np.isfinite(A).all() and np.isfinite(B).all()):
+def _require_finite(*matrices: Array) -> None:
+    if not all(np.isfinite(matrix).all() for matrix in matrices):
         raise RiccatiError("The Riccati equation's matrices hold values that are not finite.")
+
+
+def _stabilising(A: Array, B: Array, Q: Array) -> Array:
+    """By the Schur method on a balanced equation, and Newton's method."""
+    if not A.size:
+        return A
     why = ""
     for scale in (_balancing(A, B, Q), np.ones(len(A))):
         outer = np.outer(scale, scale)
+        balanced = A / scale[:, None] * scale, B / scale[:, None], Q * outer
         try:
-            balanced = A / scale[:, None] * scale, B / scale[:, None], Q * outer
-            X = _refine(*balanced, _schur_method(*balanced)) / outer
-            error = relative_residual(A, B, Q, X)
-            if error <= _ACCURACY:
-                return X
-            why = f"its relative residual stays at {error:.1e}"
+            return _checked(*balanced, _refine(*balanced, _schur_method(*balanced))) / outer
         except np.linalg.LinAlgError as failure:
             why = str(failure)
-    require_reach(A, unit_columns(B))
     raise RiccatiError(
-        f"No stabilising solution of the Riccati equation was found: {why}. Either a mode on the "
-        "imaginary axis is hidden from the outputs, or the equation is too ill-conditioned for "
-        "double precision. Add an output or an actuator, or rescale the states."
+        f"No stabilising solution of the Riccati equation was found in double precision: {why}. "
+        "It may help to add an actuator or an output."
     )
+
+
+def _checked(A: Array, B: Array, Q: Array, X: Array) -> Array:
+    """In a stiff equation, the round-off in X A alone can exceed the other terms."""
+    XB, error = X @ B, length(residual(A, B, Q, X))
+    size = length(Q) + length(XB.T @ XB)
+    if not error <= _ACCURACY * size + 1e-14 * length(abs(X) @ abs(A)):
+        raise np.linalg.LinAlgError(f"its relative residual stays at {error / (size or 1):.1e}")
+    return X
 
 
 def _balancing(A: Array, B: Array, Q: Array) -> Array:
@@ -99,26 +134,41 @@ class WarmRiccati:
     Newton-Kleinman starts from an extrapolation of the earlier solutions, and keeps its Lyapunov
     factorisation until convergence slows. Each closed loop is proved stable by a Lyapunov
     function. Whenever that fails, the equation is solved cold.
+
+    Quantities that are conserved whatever the input are left as they are. A caller that knows
+    them passes them as the columns of `conserved`; otherwise a cold solve looks for them.
     """
 
-    def __init__(self, tolerance: float = 1e-6, start: Array | None = None) -> None:
-        self._tolerance = tolerance
-        self._differences: list[Array] = [] if start is None else [start]
+    def __init__(
+        self, tolerance: float = 1e-6, start: Array | None = None, conserved: Array | None = None
+    ) -> None:
+        self._tolerance, self._known = tolerance, conserved is not None
+        self._conserved = Conserved(np.empty((0, 0)) if conserved is None else conserved)
+        self._differences: list[Array] = [] if start is None else [self._conserved.restrict(start)]
         self._lyapunov: EigenLyapunov | SchurLyapunov | None = None
         self._certificate = np.empty(0)
         self._wasted = 0
 
     def solve(self, A: Array, B: Array, Q: Array) -> Array:
-        X = None
-        if self._differences:
-            with np.errstate(all="ignore"):
-                X = self._newton(A, B, Q, sum(self._differences[1:], self._differences[0]))
+        X, conserved = None, self._conserved
+        with np.errstate(all="ignore"):
+            if conserved.count and not self._known:
+                _require_finite(A, B, Q)
+                if conserved.count == len(A) or not conserved.hold_for(A, B, UNREACHABLE):
+                    self._differences = []
+            if self._differences and conserved.count < len(A):
+                start = sum(self._differences[1:], self._differences[0])
+                X = self._newton(*conserved.reduce(A, B, Q), start)
         if X is None:
             self._lyapunov = None
-            X = solve_cold(A, B, Q)
+            if self._known:
+                _require_finite(A, B, Q)
+                X = _stabilising(*conserved.reduce(A, B, Q))
+            else:
+                X, self._conserved = solve_cold(A, B, Q)
             self._differences = []
         self._remember(X)
-        return X
+        return self._conserved.expand(A, B, Q, X)
 
     def _remember(self, X: Array) -> None:
         """Keep X and its backward differences, as far as they shrink."""
@@ -148,7 +198,9 @@ class WarmRiccati:
         if not self._certificate.size:
             self._certificate = -lyapunov.solve(np.eye(len(closed_loop)))
         half = self._certificate @ closed_loop
-        proved = lapack.dpotrf((half + half.T).T, overwrite_a=True, clean=False)[1] == 0
+        factor, info = lapack.dpotrf((half + half.T).T, overwrite_a=True, clean=False)
+        # Some LAPACKs pass a NaN as positive. Any NaN spreads to the diagonal.
+        proved = info == 0 and math.isfinite(factor.trace())
         return proved or self._factorise(closed_loop)
 
     def _newton(self, A: Array, B: Array, Q: Array, X: Array) -> Array | None:
@@ -161,6 +213,8 @@ class WarmRiccati:
             X = X + 0.5 * (step + step.T)
             XB = X @ B
             size = length(XB)
+            if not math.isfinite(size):
+                return None
             change = length(step @ B) / size if size else 0.0
             rate = change / last if change < 0.5 * last < np.inf else 0.5
             # The gain can stand still for one step while the rest of X moves.

@@ -1,25 +1,35 @@
 """One Riccati equation for the user's own matrices."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from fem_sdre.core.checks import real_array, weight_matrix
-from fem_sdre.core.errors import InputError, NotStabilisableError, RiccatiError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.errors import InputError, NumericalError, RiccatiError, WarningLog
+from fem_sdre.core.ranks import SERIAL, Array, length
 from fem_sdre.core.threads import single_thread
-from fem_sdre.riccati.dense import inverse_root, relative_residual, solve_cold
+from fem_sdre.riccati.balance import balance
+from fem_sdre.riccati.dense import inverse_root, residual, solve_cold
 
-_DENSE_LIMIT = 2000
+_TINY, _DENSE_LIMIT = 40, 2000  # states, up to which the dense solver is faster, and is bearable
+_ACCURACY = 1e-6  # the largest relative residual, beyond its round-off, of a dense answer
+
+Scales = tuple[Array, Array]
+Answer = tuple[Array, float, int]
+"""The gain, its residual, and the number of conserved quantities."""
 
 
 @dataclass(frozen=True, eq=False)
 class LqrSolution:
     """`gain` is K, as a NumPy array, for the feedback u = -K x.
 
-    `residual` is the Riccati residual over |C^T C| + |K^T R K|, in the Frobenius norm.
+    `residual` is the Riccati residual over |C^T C| + |K^T R K|, in the Frobenius norm. For a
+    low-rank solve it is an estimate, good to about a fifth.
     """
 
     gain: Array
@@ -34,14 +44,15 @@ def lqr_gain(A: Any, B: Any, C: Any, R: Any, E: Any = None) -> LqrSolution:
     A NumPy A is solved densely. A SciPy sparse or PETSc A is solved in low rank, which needs
     PETSc and SLEPc; up to 2000 states, the dense solver takes over if the rank is not low. R is
     a number, one for each input, or a matrix, and E defaults to I. Raises `NotStabilisableError`
-    or `RiccatiError` in place of a doubtful answer.
+    or `RiccatiError` in place of a doubtful answer. A conserved quantity that no input changes
+    is left as it is, with a warning.
     """
-    layout = None
-    if scipy.sparse.issparse(A) or type(A).__module__.startswith("petsc4py"):
+    layout, ranks = None, SERIAL
+    if scipy.sparse.issparse(A) or _is_petsc(A):
         from fem_sdre.riccati.matrices import Layout
 
         layout = Layout(A)
-        size, B, C, R = layout.size, layout.dense(B), layout.dense(C), layout.dense(R)
+        size, ranks = layout.size, layout.ranks
     else:
         A = _square("A", A)
         size = len(A)
@@ -49,13 +60,27 @@ def lqr_gain(A: Any, B: Any, C: Any, R: Any, E: Any = None) -> LqrSolution:
     L = inverse_root(weight_matrix("R", _dense("R", R), B.shape[1]))
     with single_thread():
         if layout is None:
-            gain, residual = _dense_gain(A, B @ L, C, E)
+            gain, error, conserved = _dense_gain(A, B @ L, C, E)
         else:
-            gain, residual = _sparse_gain(layout, A, B @ L, C, E)
-    return LqrSolution(L @ gain, residual)
+            gain, error, conserved = _sparse_gain(layout, A, B @ L, C, E)
+    if conserved:
+        WarningLog(speak=ranks.rank == 0).add(
+            "conserved",
+            f"No input reaches {conserved} of the modes on the imaginary axis. The gain is optimal "
+            "for the others, and leaves those conserved quantities as they are.",
+        )
+    return LqrSolution(L @ gain, error)
+
+
+def _is_petsc(matrix: Any) -> bool:
+    return any(kind.__module__.startswith("petsc4py") for kind in type(matrix).__mro__)
 
 
 def _dense(name: str, matrix: Any) -> Array:
+    if _is_petsc(matrix):
+        from fem_sdre.riccati.matrices import whole
+
+        matrix = whole(name, matrix)
     return real_array(name, matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
 
 
@@ -76,24 +101,65 @@ def _thin(name: str, matrix: Any, size: int, rows: bool) -> Array:
     return array
 
 
-def _dense_gain(A: Array, B: Array, C: Array, E: Any) -> tuple[Array, float]:
-    if E is not None:  # E^T X E solves the equation of E^-1 A and E^-1 B, with the same residual
-        E = _square("E", E, len(A))
-        if not np.linalg.cond(E) < 1e14:
-            raise InputError("E is singular. Eliminate the algebraic constraints first.")
-        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
-    X = solve_cold(A, B, C.T @ C)
-    return B.T @ X, relative_residual(A, B, C.T @ C, X)
-
-
-def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> tuple[Array, float]:
-    from fem_sdre.riccati.matrices import low_rank_gain
-
-    small, thin = layout.size <= _DENSE_LIMIT, B.shape[1] + len(C) <= max(10, layout.size // 10)
+def _in_either_units(solve: Callable[[Scales], Answer], balanced: Scales) -> Answer:
+    """Balanced units are nearly always the better ones. If the user's fail too, only what went
+    wrong in the balanced ones says anything about the system."""
     try:
-        if thin or not small:
-            return low_rank_gain(layout, A, B, C, E)
-    except RiccatiError as error:
-        if isinstance(error, NotStabilisableError) or not small:
-            raise
-    return _dense_gain(_square("A", layout.dense(A)), B, C, layout.dense(E))
+        return solve(balanced)
+    except RiccatiError:
+        if np.ptp(balanced[1]):
+            with suppress(NumericalError, InputError):
+                return solve((np.ones(len(balanced[0])),) * 2)
+        raise
+
+
+def _dense_gain(A: Array, B: Array, C: Array, E: Any) -> Answer:
+    E = np.eye(len(A)) if E is None else _square("E", E, len(A))
+    return _in_either_units(partial(_scaled_dense_gain, A, E, B, C), balance(A, E, B, C))
+
+
+def _scaled_dense_gain(A: Array, E: Array, B: Array, C: Array, scales: Scales) -> Answer:
+    """E^T X E solves the equation of E^-1 A and E^-1 B, with the same residual."""
+    rows, columns = scales[0][:, None], scales[1]
+    A, E, B, C = rows * A * columns, rows * E * columns, rows * B, C * columns
+    if not _is_regular(E):
+        raise InputError("E is singular. Eliminate the algebraic constraints first.")
+    A, B, Q = np.linalg.solve(E, A), np.linalg.solve(E, B), C.T @ C
+    X, conserved = solve_cold(A, B, Q)
+    X = conserved.expand(A, B, Q, X)
+    K, units = B.T @ X / columns, np.outer(1 / columns, 1 / columns)
+    size = length(units * Q) + length(K @ K.T) or 1.0
+    error = length(units * conserved.without_own_block(residual(A, B, Q, X))) / size
+    if not error <= _ACCURACY + 1e-14 * length(units * (abs(X) @ abs(A))) / size:
+        raise RiccatiError(f"The Riccati equation's relative residual stays at {error:.1e}.")
+    return K, error, conserved.count
+
+
+def _is_regular(E: Array) -> bool:
+    """By the condition number that E has in the best units, which Bauer found."""
+    try:
+        growth = abs(np.linalg.inv(E)) @ abs(E)
+        return bool(growth.sum(axis=1).max() < 1e14 or abs(np.linalg.eigvals(growth)).max() < 1e14)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> Answer:
+    from fem_sdre.riccati.low_rank import low_rank_gain
+
+    size, ranks = layout.size, layout.ranks
+    A, E = (
+        layout.square("A", A),
+        layout.square("E", scipy.sparse.eye_array(size) if E is None else E),
+    )
+    small, thin = size <= _DENSE_LIMIT, B.shape[1] + len(C) <= max(10, size // 10)
+    if not small or (thin and size > _TINY):
+        parts = [[M] if ranks.size == 1 else ranks.comm.gather(M) for M in (A, E)]
+        stacked = scipy.sparse.vstack
+        scales = ranks.on_first(lambda: balance(stacked(parts[0]), stacked(parts[1]), B, C))
+        solve = partial(low_rank_gain, layout, A, E, B, C, last=not small)
+        if not small:
+            return _in_either_units(solve, scales)
+        with suppress(NumericalError):
+            return solve(scales)
+    return _dense_gain(ranks.stack(A.toarray()), B, C, ranks.stack(E.toarray()))

@@ -1,6 +1,6 @@
-"""One low-rank Riccati solve for a user's SciPy sparse or PETSc matrices."""
+"""A user's SciPy sparse or PETSc matrices, of any type, as rows that this rank holds."""
 
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ from fem_sdre.core.backend import PETSc
 from fem_sdre.core.checks import real_array
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.core.sparse import Sparse, solver_options
-from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.riccati.recycled import RecycledRiccati
+from fem_sdre.core.sparse import local_rows
+
+_WITHOUT_ENTRIES = "shell", "python"  # PETSc's own conversion of these would be dense
 
 
 class Layout:
@@ -20,59 +20,76 @@ class Layout:
 
     def __init__(self, A: Any) -> None:
         distributed = isinstance(A, PETSc.Mat)
+        if distributed:
+            _require_assembled("A", A)
+        elif not scipy.sparse.issparse(A):
+            raise InputError(f"A must be a square matrix, not a {type(A).__name__}.")
         self.comm = A.comm if distributed else PETSc.COMM_SELF
         self.ranks = Ranks(self.comm.tompi4py())
         self.size = (A.getSize() if distributed else A.shape)[0]
         self.rows = slice(*A.getOwnershipRange()) if distributed else slice(0, self.size)
 
-    def dense(self, matrix: Any) -> Any:
-        """All of a small PETSc matrix or vector, on every rank. Other things pass through."""
-        if isinstance(matrix, PETSc.Vec):
-            return self.ranks.stack(matrix.array_r.copy())
-        if not isinstance(matrix, PETSc.Mat):
-            return matrix
-        return self.ranks.stack(_local_rows(matrix).toarray())
-
-    def square(self, name: str, matrix: Any) -> Sparse:
-        """A copy with an entry at every diagonal position."""
+    def square(self, name: str, matrix: Any) -> scipy.sparse.csr_array:
         n, local = self.size, self.rows.stop - self.rows.start
+        shared = isinstance(matrix, PETSc.Mat) and _ranks(matrix).size == self.ranks.size
+        matrix = _rows(name, matrix) if shared else whole(name, matrix)
         with self.ranks.together():
-            if isinstance(matrix, PETSc.Mat):
-                shape, rows = matrix.getSize(), _local_rows(matrix)
-            else:
-                whole = scipy.sparse.csr_array(matrix)
-                shape, rows = whole.shape, whole[self.rows]
-            if shape != (n, n) or rows.shape[0] != local:
-                raise InputError(f"{name} must be {n} x {n}, with A's layout, not {shape}.")
-            rows = rows.tocoo()
-            values, own = real_array(name, rows.data), np.arange(local)
-        at = np.append(rows.row, own), np.append(rows.col, own + self.rows.start)
-        csr = scipy.sparse.csr_array((np.append(values, np.zeros(local)), at), shape=(local, n))
-        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-        return Sparse(PETSc.Mat().createAIJ(((local, n),) * 2, csr=arrays, comm=self.comm))
+            if not scipy.sparse.issparse(matrix):
+                matrix = np.atleast_2d(real_array(name, matrix))
+            if matrix.shape != (local if shared else n, n) or not n:
+                raise InputError(f"{name} must be {n} x {n}, with A's layout, not {matrix.shape}.")
+            rows = scipy.sparse.csr_array(matrix)[slice(None) if shared else self.rows]
+            entries = real_array(name, rows.data), rows.indices, rows.indptr
+        return scipy.sparse.csr_array(entries, shape=(local, n))
 
 
-def _local_rows(matrix: Any) -> scipy.sparse.csr_array:
-    starts, columns, values = matrix.getValuesCSR()
-    shape = (len(starts) - 1, matrix.getSize()[1])
-    return scipy.sparse.csr_array((values, columns, starts), shape=shape)
+def whole(name: str, matrix: Any) -> Any:
+    """All of a PETSc matrix or vector, on every rank. Other things pass through."""
+    if isinstance(matrix, PETSc.Vec):
+        return _ranks(matrix).stack(matrix.array_r.copy())
+    if isinstance(matrix, PETSc.Mat):
+        return scipy.sparse.vstack(_ranks(matrix).everyones(_rows(name, matrix)), format="csr")
+    return matrix
 
 
-def low_rank_gain(layout: Layout, A: Any, B: Array, C: Array, E: Any) -> tuple[Array, float]:
-    """B^T X E, whole on every rank, and the relative residual."""
-    ranks, rows = layout.ranks, layout.rows
+def _ranks(item: Any) -> Ranks:
+    return Ranks(item.comm.tompi4py())
+
+
+def _require_assembled(name: str, mat: Any) -> None:
+    if not mat or not mat.getType() or not mat.isAssembled():
+        raise InputError(f"The PETSc matrix {name} is not assembled. Call its assemble() first.")
+
+
+def _rows(name: str, mat: Any) -> scipy.sparse.csr_array:
+    """The entries that the matrix multiplies by, which need not be those that it stores."""
+    _require_assembled(name, mat)
     with ExitStack() as stack:
-        A = stack.enter_context(closing(layout.square("A", A)))
-        E = scipy.sparse.eye_array(layout.size) if E is None else E
-        E = stack.enter_context(closing(layout.square("E", E)))
-        if ranks.sum(float((E.absolute_row_sums() == 0).any())):
-            raise InputError("E is singular: a row is zero. Eliminate algebraic constraints first.")
-        slow = 1e-7 * A.mat.norm() / E.mat.norm() or 1.0
-        keys = np.arange(rows.start, rows.stop, dtype=np.uint64)
-        pencil = Pencil(E, keys, slow, solver_options(layout.size, 0, ranks.size, 1e-10))
-        least_reach = 1e-11 if layout.size <= 600 else 1e-7  # what the modes' accuracy allows
-        riccati = RecycledRiccati(pencil, C[:, rows], 1e-7, least_reach)
-        stack.enter_context(closing(riccati))
-        riccati.gain(A, B[rows])
-        gain, residual = riccati.krylov.polish(A, B[rows], 1e-8)
-    return ranks.stack(gain.T).T, residual
+        source, target = mat.createVecs()
+        for vector in (source, target):
+            stack.callback(vector.destroy)
+        own, size = slice(*source.getOwnershipRange()), mat.getSize()[1]
+
+        def times(x: Array) -> Array:
+            source.setArray(x[own])
+            mat.mult(source, target)
+            return target.array_r.copy()
+
+        if mat.getType() not in _WITHOUT_ENTRIES:
+            with suppress(PETSc.Error):
+                copy = PETSc.Mat()
+                stack.callback(copy.destroy)
+                rows, x = local_rows(mat.convert("aij", copy)), np.cos(np.arange(size))
+                wrong = abs(rows @ x - times(x)) > 1e-10 * (abs(rows) @ abs(x))
+                if not _ranks(mat).sum(float(wrong.any())):
+                    return rows
+        try:
+            columns = [_sparse_row(times(np.eye(1, size, k)[0])) for k in range(size)]
+        except PETSc.Error:
+            raise InputError(f"PETSc cannot multiply a vector by the matrix {name}.") from None
+    return scipy.sparse.csr_array(scipy.sparse.vstack(columns).T)
+
+
+def _sparse_row(values: Array) -> scipy.sparse.csr_array:
+    at = np.flatnonzero(values)
+    return scipy.sparse.csr_array((values[at], at, [0, len(at)]), shape=(1, len(values)))

@@ -131,10 +131,10 @@ class Pencil:
         return mat
 
     def round_off(self, W: Array) -> Array:
-        """The dual length of the error in the frozen A^T times each column."""
+        """About the error in each entry of the frozen A^T times W."""
         assert self._frozen is not None
         self._sizes = self._sizes or self._frozen.absolute()
-        return _ROUND_OFF * self.dual_lengths(self._sizes @ abs(W))
+        return _ROUND_OFF * (self._sizes @ abs(W))
 
     def is_definite(self) -> bool:
         """Whether E looks like a mass matrix: symmetric, with a diagonal that is not small."""

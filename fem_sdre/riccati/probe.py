@@ -85,13 +85,10 @@ class Probe:
         up, along = up[up <= height], np.append(steps[steps < width], width)
         return line + np.unique(np.concatenate([1j * up, along + 1j * height, [width]]))
 
-    def measure(
-        self, mass: Array, S: Array, U: Array, found: int, line: float
-    ) -> tuple[Array, ...]:
-        """Points z and the largest residual at each. `mass` is the projected E^T, U S U^T the
+    def measure(self, c: Array, S: Array, U: Array, found: int, line: float) -> tuple[Array, ...]:
+        """Points z and the largest residual at each. E^T V c are the projected loads, U S U^T the
         Schur form of the Ritz matrix, and its first `found` columns are taken out."""
-        space, count = self._space, self.loads.shape[1]
-        c = np.linalg.solve(mass, space.tested(self.loads))
+        count = self.loads.shape[1]
         R, Z = S[found:, found:], np.eye(len(S) - found)
         if R.size:
             R, Z = rsf2csf(R, Z, check_finite=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space, orth, schur
 
-from fem_sdre.core.errors import NotStabilisableError
+from fem_sdre.core.errors import NotStabilisableError, RiccatiError
 from fem_sdre.core.ranks import Array
 
 UNREACHABLE = 1e-6
@@ -47,6 +47,22 @@ def require_reach(
             "one: actuators placed symmetrically cannot move an antisymmetric mode."
         )
     return conserved
+
+
+def require_sight(A: Array, C: Array, zero: float) -> None:
+    """Raise if the rows of C, scaled to size one, miss a mode of A on the imaginary axis."""
+    hidden = conserved_quantities(A.T, C.T, UNREACHABLE, zero)
+    if hidden.size:
+        frequency = float(abs(np.linalg.eigvals(hidden.T @ A @ hidden).imag).max())
+        raise hidden_mode(frequency if frequency > zero else 0.0)
+
+
+def hidden_mode(frequency: float) -> RiccatiError:
+    return RiccatiError(
+        "No stabilising solution of the Riccati equation exists: the cost does not see a mode on "
+        f"the imaginary axis, of frequency {frequency:.4g}, so it is cheapest never to damp it. "
+        "Add an output that sees it."
+    )
 
 
 def conserved_quantities(A: Array, B: Array, least: float, zero: float) -> Array:

@@ -54,6 +54,8 @@ class Search:
         self._mass = self._stiffness = np.empty((0, 0))
         self._probe: Probe | None = None
         self._history: dict[str, list[float]] = {}
+        self._definite = space.pencil.is_definite()
+        self._per_mass = space.pencil.inverse_masses[:, None]
         self.zero, self.complete = 0.0, True
 
     def whole(self) -> None:
@@ -160,15 +162,22 @@ class Search:
         """Bring U^T E^T V and U^T A^T V up to date with the new columns."""
         space, pencil, old = self._space, self._pencil, len(self._mass)
         new = space.columns[:, old:]
-        states, images = pencil.as_states(new), (self._AT @ new, pencil.E.transposed_times(new))
+        images = self._AT @ new, pencil.E.transposed_times(new)
+        states = pencil.as_states(new if self._definite else self._per_mass * images[1])
         self._stiffness, self._mass = (
             np.pad(matrix, (0, space.size - old)) for matrix in (self._stiffness, self._mass)
         )
         self._stiffness[old:] = space.dot(self._AT.transposed_times(states)).T
         self._mass[old:] = space.dot(pencil.E @ states).T
-        self._stiffness[:, old:], self._mass[:, old:] = map(space.tested, images)
+        self._stiffness[:, old:], self._mass[:, old:] = map(self._tested, images)
         if self._probe is not None:
             self._probe.follow(*images)
+
+    def _tested(self, F: Array) -> Array:
+        """U^T F. Unless E is a mass matrix, U is E^T V, so that U^T E^T V is regular."""
+        if self._definite:
+            return self._space.tested(F)
+        return self._space.dot(self._pencil.E @ self._pencil.as_states(self._per_mass * F))
 
     def _restart(self) -> None:
         U = self._U[:, : len(self.T)]
@@ -195,7 +204,7 @@ class Search:
         self._line = -self.zero if edge == -self.zero else edge + _ORDER * abs(edge)
         self.values = _eigenvalues(self._S)
         self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
-        self._noise = self._pencil.round_off(self.vectors) + self._floor
+        self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + self._floor
         self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
 
     def _open_modes(self) -> tuple[list[_Target], list[_Target]]:
@@ -232,7 +241,8 @@ class Search:
         equal = abs(beyond[:, None] - beyond) <= _EQUAL * abs(beyond) + self.zero
         if equal.sum(axis=0).max(initial=0) >= probe.loads.shape[1]:
             probe.add()
-        points, sizes = probe.measure(self._mass, S, U, found, self._line)
+        start = np.linalg.solve(self._mass, self._tested(probe.loads))
+        points, sizes = probe.measure(start, S, U, found, self._line)
         return [
             _Target(points[i], sizes[i] / SMALL, partial(probe.residuals, int(i)))
             for i in np.flatnonzero(sizes > SMALL)

@@ -4,6 +4,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import schur
 
 from fem_sdre.core.errors import NotStabilisableError, WarningLog
 from fem_sdre.core.ranks import Array
@@ -17,24 +18,51 @@ _ACCURACY = 1e-7  # of the unstable modes: a tenth of the least reach that count
 _TINY = 20  # unknowns, which a search would take all of anyway
 
 
+class Watch:
+    """The basis of a finished search, which holds every lightly damped mode roughly. Such a mode
+    can become unstable without passing the rightmost ones, when A changes."""
+
+    def __init__(self, space: Subspace, zero: float) -> None:
+        self._pencil, self._V, self._zero = space.pencil, space.columns.copy(order="F"), zero
+        self._mass = space.project(space.pencil.E)
+
+    def unstable(self, A: Sparse) -> int:
+        """How many unstable modes A seems to have."""
+        pencil, V = self._pencil, self._V
+        if pencil.constraints and pencil.constraints.skew:
+            states = pencil.constraints.right(pencil.as_states(V))
+        else:
+            states = pencil.as_states(V)
+        T = np.linalg.solve(self._mass, pencil.ranks.dot(V, A @ states))
+        return int(np.count_nonzero(np.linalg.eigvals(T).real > self._zero))
+
+
 @dataclass(frozen=True, eq=False)
 class Modes:
     """Orthonormal W with A^T W = E^T W T. Its first `unstable` columns satisfy that closely.
 
     Those include the modes whose real part is within `zero` of zero. Where A has lightly damped
-    oscillations, `others` is a larger basis that holds them roughly.
+    oscillations, `others` keeps an eye on them.
     """
 
     W: Array
     T: Array
     unstable: int
     zero: float
-    others: Array | None = None
+    others: Watch | None = None
 
     @property
     def rates(self) -> Array:
         """The real parts of the eigenvalues."""
         return self.T.diagonal()
+
+    def growing(self) -> tuple[Array, Array]:
+        """W and T for the unstable modes that are not on the imaginary axis."""
+        k = self.unstable
+        if not k:
+            return self.W[:, :0], self.T[:0, :0]
+        T, U, count = schur(self.T[:k, :k], sort=lambda real, imag: real > self.zero)
+        return self.W[:, :k] @ U[:, :count], T[:count, :count]
 
     def require_reach(self, pencil: Pencil, B: Array, least: float) -> Array:
         """Raise if a growing mode is out of reach. Returns the columns w for which w^T E x is a
@@ -71,10 +99,10 @@ def rightmost_modes(pencil: Pencil, AT: Sparse, start: Array | None, inputs: int
             search.whole()
         else:
             search.iterate(start, inputs, probing=not pencil.is_self_adjoint())
-        return modes_of(search, space)
+        return modes_of(search, space, watch=True)
 
 
-def modes_of(search: Search, space: Subspace) -> Modes:
+def modes_of(search: Search, space: Subspace, watch: bool) -> Modes:
     if not search.complete:
         WarningLog(speak=space.ranks.rank == 0).add(
             "search",
@@ -82,5 +110,5 @@ def modes_of(search: Search, space: Subspace) -> Modes:
             "missed, and then stays unstable if the cost does not see it.",
         )
     oscillates = (abs(search.values.imag) > abs(search.values.real) + search.zero).any()
-    others = space.columns.copy(order="F") if oscillates else None
+    others = Watch(space, search.zero) if watch and oscillates else None
     return Modes(search.vectors, search.T, search.wanted, search.zero, others)

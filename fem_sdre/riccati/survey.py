@@ -10,9 +10,9 @@ from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.riccati.reach import UNREACHABLE
+from fem_sdre.riccati.reach import UNREACHABLE, hidden_mode
 from fem_sdre.riccati.search import Search
-from fem_sdre.riccati.spectrum import input_sizes, modes_of
+from fem_sdre.riccati.spectrum import Modes, input_sizes, modes_of
 from fem_sdre.riccati.subspace import Subspace
 
 _SMALL = 300  # unknowns, up to which the dense Schur form is as fast as a search
@@ -46,7 +46,7 @@ def survey(
             search.whole()
         else:
             search.iterate(None, B.shape[1], probing=not symmetric)
-        modes = modes_of(search, space)
+        modes = modes_of(search, space, watch=False)
     values, rate = search.values[: search.wanted], float(abs(modes.T).max())
     B = pencil.constraints.lift(B)[0] if pencil.constraints else B
     inputs, outputs = B / input_sizes(pencil, B, rate), _unit_outputs(pencil, C, rate)
@@ -74,6 +74,26 @@ def survey(
             for imag in (abs(copy.imag), -abs(copy.imag)) if value.imag else (0.0,):
                 found.append(Mode(complex(real, imag), k < reached, k < seen))
     return sorted(found, key=lambda mode: (-mode.value.real, -mode.value.imag))
+
+
+def require_marginal_sight(
+    pencil: Pencil, A: Sparse, modes: Modes, conserved: Array, C: Array, weight: Sparse | None
+) -> None:
+    """Raise if the cost misses a mode on the imaginary axis that the inputs could damp."""
+    values = np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable])
+    values = values[abs(values.real) <= modes.zero]
+    unseen = []
+    for value in values:
+        radius = _EQUAL * abs(value) + modes.zero
+        count = np.count_nonzero(abs(values - value) <= radius)
+        point = 1j * value.imag if abs(value.imag) > radius else 0.0
+        X = _eigenvectors(pencil, A, point, int(count), modes.zero)[1]
+        outputs = _unit_outputs(pencil, C, float(abs(modes.T).max()))
+        sight = np.hstack([_inner(pencil, X, outputs), _weighted(pencil, weight, X)])
+        if _rank(np.zeros((count, count)), sight) < count:
+            unseen.append(abs(point))
+    if len(unseen) > conserved.shape[1]:
+        raise hidden_mode(max(unseen))
 
 
 def _unit_outputs(pencil: Pencil, C: Array, rate: float) -> Array:
