@@ -15,58 +15,88 @@ _UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster sc
 _UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
 _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
 _WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
+_UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
+_MOST_POLES = 8  # shifts at poles that are kept at once
+_APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
 
 
 class Krylov:
+    """The shifts are a ladder of real ones, and those at `poles` that the ladder does not serve."""
+
     def __init__(self, space: Galerkin) -> None:
         self._space, self._pencil, self._random = space, space.pencil, np.random.default_rng(0)
-        self.shifts: list[complex] = []
+        self.ladder: list[float] = []
+        self.poles: list[complex] = []
 
-    def rescue(self, A: Sparse, B: Array) -> Solution:
+    def restart(self, unstable: Array) -> None:
+        """For a new frozen operator, with these eigenvalues."""
+        self.ladder, self.poles, self._unstable = [self._pencil.shift], [], unstable
+
+    def rescue(self, A: Sparse, B: Array) -> Solution | None:
         """Plain Krylov steps, until the projected equation has a solution."""
         pencil, space = self._pencil, self._space
-        block = np.hstack([space.C.T, B])
+        block = np.hstack([space.C.T, B / pencil.metric])
         for power in range(12):
-            block = pencil.solve(pencil.shift * _RATIO ** (power % 3), block)
-            space.include(block)
+            before = space.size
+            space.include(pencil.solve(pencil.shift * _RATIO ** (power % 3), block))
             space.rebase(None)
             if solution := space.solve(space.project(A), B):
                 return solution
-            block = pencil.E.transposed_times(space.columns[:, -block.shape[1] :])
-        raise self.no_convergence()
+            block = pencil.E.transposed_times(space.columns[:, before:])
+        return None
 
-    def enlarge(
-        self, A: Sparse, B: Array, solution: Solution, for_gain: bool
-    ) -> tuple[Solution | None, float]:
+    def serve_poles(self, solution: Solution) -> bool:
+        """Add a shift at the closed loop's pole that most needs one. Returns whether any did.
+
+        A step at the shift s multiplies the error at the pole -p by |p - s| / |p + conj(s)|. For
+        a real s, that is close to one at a lightly damped pole and at a far slower one.
+        """
+        values, vectors = np.linalg.eig(solution.closed_loop)
+        moving = values.real < -1e-9 * self._pencil.shift  # not a conserved quantity
+        chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.ladder[-1])
+        poles, shifts = -values[chosen], np.array([*self.ladder, *self.poles], complex)
+        shifts = np.append(shifts, shifts[shifts.imag > 0].conj())
+        left = (abs(poles[:, None] - shifts) / abs(poles[:, None] + shifts.conj())).prod(axis=1)
+        # Each pole's part of X B. Close to a defective pole these cancel, and none exceeds the sum.
+        parts = np.linalg.norm(solution.N @ vectors, axis=0) * np.linalg.norm(
+            np.linalg.lstsq(vectors, solution.B)[0], axis=1
+        )
+        parts = np.minimum(parts[chosen] / (np.linalg.norm(solution.XB) or 1.0), 1.0)
+        needs = np.where(left > _UNSERVED, parts * left, 0.0)
+        if needs.max(initial=0.0) < _ENOUGH * self._space.tolerance:
+            return False
+        if len(self.poles) >= _MOST_POLES:
+            return False
+        pole = complex(poles[needs.argmax()])
+        shift = pole if pole.imag > pole.real else abs(pole)
+        if (abs(self._unstable - shift) < _APART * shift.real).any():
+            shift += 3 * _APART * shift.real
+        self.poles.append(shift)
+        return True
+
+    def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
         """One round of new columns. Also returns the error that the old gain seemed to have."""
         pencil, space = self._pencil, self._space
         if space.size > _MOST_COLUMNS:
             raise self.no_convergence()
-        if space.two_sided:
-            blocks = [self._trajectory_block(A, B, solution, shift) for shift in self.shifts]
-        else:
-            blocks = [self._range_block(A, B, solution, shift, for_gain) for shift in self.shifts]
+        block = self._trajectory_block if space.two_sided else self._range_block
+        blocks = [block(A, B, solution, shift) for shift in (*self.poles, *self.ladder)]
         sizes = np.array([np.linalg.norm(pencil.lengths(W)) for W in blocks])
         expected = float(np.linalg.norm(sizes) / (np.linalg.norm(solution.XB) or 1.0))
         share = _UNEXPLORED_STATES if space.two_sided else _UNEXPLORED
-        unexplored = len(sizes) < _MOST_SHIFTS and sizes[-1] >= share * sizes.max()
-        if (
-            for_gain
-            and expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance
-        ):
+        unexplored = len(self.ladder) < _MOST_SHIFTS and sizes[-1] >= share * sizes.max()
+        if expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance:
             return solution, expected
         Y, new = solution.N @ space.E_inverse, space.complement(np.hstack(blocks))
         added = space.extend(new, relative=_WORTH_A_COLUMN, floor=1e-13 * sizes.max())
         if unexplored:
-            self.shifts.append(_RATIO * self.shifts[-1])
+            self.ladder.append(_RATIO * self.ladder[-1])
         if not added:
             return solution, 0.0
         space.rebase(np.pad(Y, (0, added)))
         return space.solve(space.project(A), B), expected
 
-    def _range_block(
-        self, A: Sparse, B: Array, solution: Solution, shift: complex, for_gain: bool
-    ) -> Array:
+    def _range_block(self, A: Sparse, B: Array, solution: Solution, shift: complex) -> Array:
         """Directions that X lacks, each as long as the error that it leaves in X B.
 
         For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
@@ -74,15 +104,12 @@ class Krylov:
         what the second does to B.
         """
         pencil, space, m = self._pencil, self._space, B.shape[1]
-        probes = min(m, 3) if for_gain else max(2, len(space.C))
-        random = self._random.standard_normal((space.size, probes))
-        G = solution.resolvent(shift, np.hstack([solution.B, random]) if for_gain else random)
+        random = self._random.standard_normal((space.size, min(m, 3)))
+        G = solution.resolvent(shift, np.hstack([solution.B, random]))
         W = pencil.solve(shift, space.residual(A, solution, G))
-        if not for_gain:
-            return shift * W
-        seen = np.linalg.norm(space.ranks.dot(B, W[:, m:]), axis=0)
-        W[:, m:] *= seen / np.maximum(pencil.lengths(W[:, m:]), 1e-300)
-        return W
+        direct, probed = real_columns(W[:, :m]), real_columns(W[:, m:])
+        seen = np.linalg.norm(space.ranks.dot(B, probed), axis=0)
+        return np.hstack([direct, probed * (seen / np.maximum(pencil.lengths(probed), 1e-300))])
 
     def _trajectory_block(self, A: Sparse, B: Array, solution: Solution, shift: complex) -> Array:
         """The same for a basis that holds states too. A state weighs as much as its costate."""
@@ -91,21 +118,8 @@ class Krylov:
         state *= pencil.lengths(costate) / np.maximum(pencil.state_lengths(state), 1e-300)
         return real_columns(np.hstack([costate, state / pencil.metric]))
 
-    def polish(self, A: Sparse, B: Array, tolerance: float) -> tuple[Array, float]:
-        """Go on until the relative residual is below `tolerance`. Returns the gain and that."""
-        solution, best, stalled = self._space.solve(self._space.project(A), B), np.inf, 0
-        while stalled < 12:
-            solution = solution or self.rescue(A, B)
-            residual = self._space.residual_norm(A, solution)
-            if residual <= tolerance:
-                return self._space.gain(solution), residual
-            best, stalled = (residual, 0) if residual < 0.9 * best else (best, stalled + 1)
-            solution, _ = self.enlarge(A, B, solution, for_gain=False)
-        raise self.no_convergence()
-
     def no_convergence(self) -> RiccatiError:
         return RiccatiError(
-            f"The low-rank Riccati solver did not converge with {self._space.size} columns. The "
-            "solution may not have low rank, or a mode may be barely within the actuators' reach. "
-            "Add an actuator, or solve a small equation densely."
+            f"The low-rank Riccati solver did not converge with {self._space.size} columns. That "
+            "can happen with many lightly damped modes, or one that the actuators barely reach."
         )

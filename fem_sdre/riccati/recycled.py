@@ -4,16 +4,16 @@ The leading columns are the rightmost eigenvectors of A: with them in the basis,
 solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
+from fem_sdre.core.errors import NotStabilisableError
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.galerkin import Galerkin, Solution
 from fem_sdre.riccati.krylov import Krylov
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectrum import Modes, rightmost_modes
+from fem_sdre.riccati.survey import require_marginal_sight
 
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
@@ -22,6 +22,7 @@ _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the soluti
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
 _LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
 _STALE = 10  # rounds, after which the frozen operator has stopped helping
+_SLOW = 100.0  # the ladder of shifts does not serve modes this many times slower than its foot
 
 
 class RecycledRiccati:
@@ -36,12 +37,10 @@ class RecycledRiccati:
         C: Array,
         tolerance: float,
         least_reach: float,
-        find_modes: Callable[[Pencil, Sparse, Array | None, int], Modes] = rightmost_modes,
         weight: Sparse | None = None,
     ) -> None:
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
-        self.krylov = Krylov(self._space)
-        self.least_reach, self._find_modes = least_reach, find_modes
+        self._krylov, self.least_reach = Krylov(self._space), least_reach
         self._sensitivities = [_SENSITIVITY[0]]
         self._compact_size, self._idle, self._in_reach = 0, 0, True
 
@@ -49,41 +48,77 @@ class RecycledRiccati:
         self._space.close()
         self._pencil.close()
 
+    @property
+    def conserved(self) -> Array:
+        """Columns w for which no input changes w^T E x, so that the last gain leaves it be."""
+        return self._space.conserved
+
     def gain(self, A: Sparse, B: Array) -> Array:
-        """B^T X E."""
-        projected = self._space.project(A) if self._space.size else None
-        if projected is None or self._has_moved(projected):
-            projected = self._refresh(A, B)
-        self._in_reach = False
-        self.modes.require_reach(self._pencil, B, self.least_reach)
-        self._in_reach = True
-        solution = self._space.solve(projected, B)
+        """K for u = -K x: B^T X E, unless an input enters the constraints."""
+        space = self._space
+        B, factor = space.pose(A, B)
+        projected = self._guard(A, B)
+        solution = space.solve(projected, B)
         drift = self._drift(A, solution)
-        if solution is None or drift * max(self._sensitivities) > _DRIFT * self._space.tolerance:
+        if solution is None or drift * max(self._sensitivities) > _DRIFT * space.tolerance:
             solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
-        elif self._idle == _IDLE and self._space.size > self._compact_size + _IDLE_SPARE:
+        elif self._idle == _IDLE and space.size > self._compact_size + _IDLE_SPARE:
             solution = self._converge(A, B, solution, drift, 0)
         self._idle += 1
-        return self._space.gain(solution)
+        return space.gain(solution) if factor is None else factor @ space.gain(solution)
 
-    def _has_moved(self, projected: Array) -> bool:
+    def _guard(self, A: Sparse, B: Array) -> Array:
+        """See that the basis holds A's unstable modes, and B reaches them. Returns V^T A U."""
+        projected = self._space.project(A) if self._space.size else None
+        if projected is not None and not self._has_moved(A, projected):
+            try:
+                self._test_reach(A, B)
+                return projected
+            except NotStabilisableError:
+                if not self._has_moved(A, projected):  # now that any change counts
+                    raise
+        return self._refresh(A, B)
+
+    def _test_reach(self, A: Sparse, B: Array) -> None:
+        space, self._in_reach = self._space, False
+        conserved = self.modes.require_reach(self._pencil, B, self.least_reach)
+        self._in_reach = True
+        if conserved.shape[1] or space.conserved.shape[1]:
+            outside = conserved - space.conserved @ self._pencil.ranks.dot(
+                space.conserved, self._pencil.weights[:, None] * conserved
+            )
+            same = conserved.shape == space.conserved.shape
+            if not same or self._pencil.lengths(outside).max(initial=0.0) > 1e-9:
+                space.conserved, self._conserved_image = conserved, A.transposed_times(conserved)
+                space.rebase(None)
+
+    def _has_moved(self, A: Sparse, projected: Array) -> bool:
         """Whether A's rightmost eigenvalues have moved so far that others may have passed them."""
-        k, margin = len(self.modes.T), abs(self.modes.rates.min())
-        now = np.linalg.solve(self._space.E[:k, :k], projected[:k, :k])
-        before = np.linalg.solve(self._space.E[:k, :k], self._frozen_block)
-        more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - self.modes.unstable
-        allowed = 0.5 * margin if self._in_reach else 0.0
-        return bool(more > 0 or np.linalg.norm(now - before, 2) > allowed)
+        space, modes = self._space, self.modes
+        k, margin = len(modes.T), abs(modes.rates.min())
+        now = np.linalg.solve(space.E[:k, :k], projected[:k, :k])
+        before = np.linalg.solve(space.E[:k, :k], self._frozen_block)
+        more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - modes.unstable
+        allowed = 0.5 * margin if self._in_reach else modes.zero
+        if more > 0 or np.linalg.norm(now - before, 2) > allowed:
+            return True
+        if space.conserved.shape[1]:
+            change = A.transposed_times(space.conserved) - self._conserved_image
+            if self._pencil.dual_lengths(change).max() > modes.zero:
+                return True
+        return modes.others is not None and modes.others.unstable(A) > modes.unstable
 
     def _refresh(self, A: Sparse, B: Array) -> Array:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
         pencil, space = self._pencil, self._space
         start = self.modes.W if space.size else None
-        self.modes: Modes = self._find_modes(pencil, pencil.freeze(A), start, B.shape[1])
-        self.krylov.shifts = [pencil.shift]
-        space.include(self.modes.W)
-        space.include(self.modes.W)  # what the first pass dropped beside larger parts
-        space.rotate(np.linalg.qr(space.coordinates(self.modes.W), mode="complete")[0])
+        self.modes: Modes = rightmost_modes(pencil, pencil.freeze(A), start, B.shape[1])
+        modes, space.conserved = self.modes, self.modes.W[:, :0]
+        self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
+        space.two_sided |= modes.others is not None
+        space.include(modes.W)
+        space.include(modes.W)  # what the first pass dropped beside larger parts
+        space.rotate(np.linalg.qr(space.coordinates(modes.W), mode="complete")[0])
         if start is None:
             space.include(pencil.solve(pencil.shift, space.C.T))
         if space.two_sided:
@@ -91,8 +126,9 @@ class RecycledRiccati:
             costate = pencil.solve(pencil.shift, space.cost(response))
             space.include(np.hstack([response / pencil.metric, costate]))
         space.rebase(None)
-        projected, k = space.project(A), len(self.modes.T)
+        projected, k = space.project(A), len(modes.T)
         self._frozen_block = projected[:k, :k]
+        self._test_reach(A, B)
         return projected
 
     def _drift(self, A: Sparse, solution: Solution | None) -> float:
@@ -103,25 +139,36 @@ class RecycledRiccati:
         moved = pencil.solve(pencil.shift, self._space.residual(A, solution, G) - before)
         return float(np.linalg.norm(pencil.lengths(moved)) / (np.linalg.norm(solution.XB) or 1.0))
 
+    def _rescue(self, A: Sparse, B: Array) -> Solution:
+        if solution := self._krylov.rescue(A, B):
+            return solution
+        space = self._space
+        require_marginal_sight(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
+        raise self._krylov.no_convergence()
+
     def _converge(
         self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
     ) -> Solution:
         """Enlarge the basis until the gain stands still, and measure drift from there on."""
-        space, krylov, moved = self._space, self.krylov, 0.0
+        space, krylov, moved, recycled = self._space, self._krylov, 0.0, bool(self._idle)
+        slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         for round_ in range(200):
-            if round_ == _STALE and drift < np.inf:
+            if round_ == _STALE and (drift < np.inf or (recycled and space.two_sided)):
                 solution = space.solve(self._refresh(A, B), B)
-            before, shifts = solution or krylov.rescue(A, B), len(krylov.shifts)
-            solution, expected = krylov.enlarge(A, B, before, for_gain=True)
+            before, rungs = solution or self._rescue(A, B), len(krylov.ladder)
+            if self.modes.others is not None or slow or round_ > _STALE:
+                krylov.serve_poles(before)
+            solution, expected = krylov.enlarge(A, B, before)
             if solution is not None:
                 change = solution.distance(before.XB)
                 moved += change or 0.5 * expected
-                weight = _UNTRIED if len(krylov.shifts) > shifts else _TRIED
-                if max(change, weight * expected) <= _SETTLED * space.tolerance:
-                    break
+                weight = _UNTRIED if len(krylov.ladder) > rungs else _TRIED
                 if space.weight is not None and space.size > _LARGE:
                     reached = max(change, weight * expected) / _SETTLED
-                    space.tolerance = max(space.tolerance, min(reached, _GOOD_ENOUGH))
+                    if reached <= _GOOD_ENOUGH:
+                        space.tolerance = max(space.tolerance, 1.01 * reached)
+                if max(change, weight * expected) <= _SETTLED * space.tolerance:
+                    break
         else:
             raise krylov.no_convergence()
         if 0 < drift < np.inf:
@@ -130,11 +177,9 @@ class RecycledRiccati:
         if space.two_sided and not self._compact_size:
             self._compact_size = space.size
         if space.size > (self._compact_size + spare if self._compact_size else _FIRST_SPARE):
-            compressed, self._compact_size = (
-                space.compress(B, solution, len(self.modes.T)),
-                space.size,
-            )
-            solution = compressed or krylov.rescue(A, B)
+            compressed = space.compress(B, solution, len(self.modes.T))
+            self._compact_size = space.size
+            solution = compressed or self._rescue(A, B)
         if not space.two_sided:  # or else every gain is checked in full
             G = solution.resolvent(self._pencil.shift, solution.B)
             space.checked = G, space.residual(A, solution, G)
