@@ -42,7 +42,7 @@ def translate(expression: Any, label: str, integrals: Integrals, y: Any) -> Tran
 
     def place(node: Any, among: list[Any]) -> int:
         for k, other in enumerate(among):
-            if other.equals(node):
+            if bool(other == node):
                 return k
         among.append(node)
         return len(among) - 1
