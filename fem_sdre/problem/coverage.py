@@ -128,7 +128,10 @@ class Coverage:
         if prefer_facets:
             found = [g for g in found if g.dim == self._tdim - 1] or found
         if len(found) > 1:
-            options = " or ".join(f"Group({g.tag}, dim={g.dim})" for g in found)
+            by_name = len({g.dim for g in found}) < len(found)  # attributes that share a tag
+            options = " or ".join(
+                f"Group({g.name!r})" if by_name else f"Group({g.tag}, dim={g.dim})" for g in found
+            )
             raise InputError(f"{what}, {part}, fits several groups. Write {options}.")
         return found[0]
 
