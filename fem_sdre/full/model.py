@@ -19,7 +19,8 @@ from fem_sdre.full.integrals import Integrals
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.space import Space
-from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
+from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.reach import UNREACHABLE
@@ -54,6 +55,7 @@ class FullModel:
         self.setting, self.space = problem.setting, Space(problem)
         self.ranks, space = self.space.ranks, self.space
         self.integrals = integrals = Integrals(problem, space)
+        self.warnings = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
         self.degrees = {name: field.degree for name, field in problem.system.items()}
         self.constrained = not all(field.dynamic for field in problem.system.values())
         if self.constrained:
@@ -189,18 +191,18 @@ class FullModel:
     def inputs(self, x: Array, mu: Array, u: Array) -> Array:
         return self.effects(x, mu, u) * self.setting.amplification(mu)
 
-    def _boundary_inputs(self, mu: Array, u: Array) -> Array:
+    def boundary_inputs(self, mu: Array, u: Array) -> Array:
         return (u * self.setting.amplification(mu))[: self.space.driven]
 
     def outputs(self, x: Array, mu: Array, u: Array) -> Array:
-        return self.costs.outputs(x, self._boundary_inputs(mu, u))
+        return self.costs.outputs(x, self.boundary_inputs(mu, u))
 
     def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
         D = self.costs.D if self.space.driven else np.zeros((len(self.costs.C), len(u)))
         return self.costs.C, D * self.setting.amplification(mu)
 
     def loss(self, e: Array, du: Array, target: Target) -> float:
-        return float(self.costs.matrix(e, self._boundary_inputs(target.parameters, du)))
+        return float(self.costs.matrix(e, self.boundary_inputs(target.parameters, du)))
 
     def _add_slopes(self, forces: Forces, values: Array) -> None:
         if any(part.degree for part in forces.parts):
@@ -249,8 +251,11 @@ class FullModel:
         return self.gram.absolute_row_sums()
 
     def solver_options(self, rtol: float) -> dict[str, Any]:
-        dimension = 0 if self.constrained else self.space.mesh.topology.dim
-        return solver_options(self.space.unknowns, dimension, self.ranks.size, rtol)
+        space = self.space
+        pivoting = bool(space.layout.playing(MULTIPLIER))
+        # Multigrid serves scalar diffusion, and may fail on coupled fields.
+        dimension = space.mesh.topology.dim if len(space.layout.components) == 1 else 0
+        return solver_options(space.unknowns, dimension, self.ranks.size, rtol, pivoting)
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Solver:
         values = self.mass_values - dt * self.jacobian(x, mu, u)

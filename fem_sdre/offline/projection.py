@@ -58,7 +58,7 @@ class Reducer:
             notes=snapshots.notes,
         )
         _check_interpolation(reduced, log)
-        reduced.warnings = (*model.integrals.warnings, *snapshots.warnings, *log.messages)
+        reduced.warnings = (*model.warnings, *snapshots.warnings, *log.messages)
         return reduced
 
     def _equations(self, frame: Frame, projector: TermProjector, progress: Progress) -> Equations:

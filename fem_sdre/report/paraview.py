@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 from fem_sdre.core.atomic import replacing
 from fem_sdre.core.backend import dolfinx
 from fem_sdre.core.ranks import Array
+from fem_sdre.full.outlet import Outlet
 from fem_sdre.full.space import Space
 
 FRAMES = "fields"
@@ -17,16 +18,8 @@ class FieldWriter:
     array of its own, at the highest degree among them."""
 
     def __init__(self, folder: Path, space: Space) -> None:
-        self._space, mesh, elements = space, space.mesh, space.elements
-        self._finest = max(elements.scalars, key=lambda scalar: scalar.element.basix_element.degree)
-        degree, self._fields = self._finest.element.basix_element.degree, []
-        for name in dict.fromkeys(elements.fields):
-            kinds = space.layout.select(name)
-            element = (
-                ("Lagrange", degree, (len(kinds),)) if len(kinds) > 1 else ("Lagrange", degree)
-            )
-            functions = dolfinx.fem.functionspace(mesh, element)
-            self._fields.append((dolfinx.fem.Function(functions, name=name), kinds))
+        self._space, self._outlet, mesh = space, Outlet(space, uniform=True), space.mesh
+        degree = max(scalar.element.basix_element.degree for scalar in space.elements.scalars)
         if degree == mesh.ufl_domain().ufl_coordinate_element().degree == 1:
             self._path, self._tidy = folder / "fields.xdmf", _inline_mesh
             self._file = dolfinx.io.XDMFFile(mesh.comm, self._path, "w")
@@ -37,21 +30,9 @@ class FieldWriter:
             self._file = dolfinx.io.VTKFile(mesh.comm, self._path, "w")
 
     def write(self, state: Array, w: Array, time: float) -> None:
-        values, elements = self._space.load(state, w).x.array, self._space.elements
-        for field, kinds in self._fields:
-            for k, kind in enumerate(kinds):
-                own = dolfinx.fem.Function(elements.scalars[kind])
-                own.x.array[:] = values[elements.dofs[kind]]
-                if elements.scalars[kind] is not self._finest:
-                    coarse, own = own, dolfinx.fem.Function(self._finest)
-                    own.interpolate(coarse)
-                at = len(kinds) * field.function_space.dofmap.list + k
-                field.x.array[at] = own.x.array[self._finest.dofmap.list]
-        if self._path.suffix == ".pvd":
-            self._file.write_function([field for field, _ in self._fields], time)
-        else:
-            for field, _ in self._fields:
-                self._file.write_function(field, time)
+        fields = list(self._outlet.filled(state, w).values())
+        for group in [fields] if self._path.suffix == ".pvd" else fields:
+            self._file.write_function(group, time)
 
     def close(self) -> None:
         self._file.close()

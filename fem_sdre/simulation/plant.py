@@ -86,9 +86,7 @@ class Plant(Trajectory):
         return self.view(self.state, self.target.parameters, self.input)
 
     def boundary_inputs(self, u: Array) -> Array:
-        return (u * self.model.setting.amplification(self.target.parameters))[
-            : self.full.space.driven
-        ]
+        return self.full.boundary_inputs(self.target.parameters, u)
 
     def measure(self, state: State) -> Measurement:
         noise, draw = self._briefing.noise, self._readings.standard_normal

@@ -26,7 +26,7 @@ def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
     with layout.ranks.together():
         noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
         noise_levels("process_noise", options.process_noise, layout, layout.kinds)
-    for message in full.integrals.warnings:
+    for message in full.warnings:
         log.add(message, message)
 
 
