@@ -17,6 +17,8 @@ _MODULES = {
     "riccati.lqr": "lqr_gain LqrSolution",
     "offline.stage": "collect_snapshots reduce",
     "simulation.run": "run",
+    "simulation.inspection": "inspect Inspection",
+    "simulation.state_space": "state_space StateSpace",
     "problem.builtin": "advection allen_cahn",
     "mesh.tagged": "read_mesh unit_square",
     "problem.regions": "Boundary Box Group Point",
@@ -57,7 +59,9 @@ if TYPE_CHECKING:
     from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
     from fem_sdre.report.result import Result as Result
     from fem_sdre.riccati.lqr import LqrSolution as LqrSolution, lqr_gain as lqr_gain
+    from fem_sdre.simulation.inspection import Inspection as Inspection, inspect as inspect
     from fem_sdre.simulation.run import run as run
+    from fem_sdre.simulation.state_space import StateSpace as StateSpace, state_space as state_space
 else:
 
     def __getattr__(name: str) -> Any:

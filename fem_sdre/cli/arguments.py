@@ -5,8 +5,7 @@ from typing import Any, NoReturn
 
 from fem_sdre import __version__
 from fem_sdre.core.errors import InputError
-from fem_sdre.core.options import Options
-from fem_sdre.offline.options import ReduceOptions
+from fem_sdre.offline.options import Offline
 from fem_sdre.simulation.options import RunOptions
 
 _PLACEHOLDERS = {int: "N", float: "X", str: "PATH"}
@@ -26,9 +25,9 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"fem-sdre {__version__}")
-    commands = top.add_subparsers(dest="command", required=True, metavar="{run,reduce}")
+    commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, about: str, options: type[Options]) -> argparse.ArgumentParser:
+    def command(name: str, about: str, *groups: type) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=about,
@@ -41,13 +40,15 @@ def parser() -> argparse.ArgumentParser:
         add("problem", help="allen-cahn, advection, or a Python file that defines problem()")
         add("--set", action="append", metavar="NAME=VALUE", help="an argument of problem()")
         add("--json", action="store_true", help="print the summary as JSON, and nothing else")
-        for group in reversed(options.__bases__):
+        for group in reversed(groups):
             _add_flags(sub.add_argument_group(group.__doc__).add_argument, group)
         return sub
 
-    command("run", "reduce the model, then identify and control the plant", RunOptions)
-    reduce = command("reduce", "do the offline stage alone, and save the model", ReduceOptions)
+    command("run", "reduce the model, then identify and control the plant", *RunOptions.__bases__)
+    reduce = command("reduce", "do the offline stage alone, and save the model", Offline)
     reduce.add_argument("--out", metavar="FILE", required=True, help="the model file")
+    inspect = command("inspect", "find the target, and the modes that grow there")
+    inspect.add_argument("--modes", type=int, metavar="N", help="eigenvalues at least. Default: 6")
     return top
 
 
@@ -59,7 +60,8 @@ def _add_flags(add: Any, group: Any) -> None:
         elif option.flag is bool:
             add(flag, action="store_true", help=about)
         elif option.flag is not None:
-            add(flag, type=option.flag, metavar=_PLACEHOLDERS[option.flag], help=about)
+            placeholder = "FIELDS" if name == "measured" else _PLACEHOLDERS[option.flag]
+            add(flag, type=option.flag, metavar=placeholder, help=about)
 
 
 def split_petsc(arguments: list[str]) -> tuple[list[str], list[str]]:

@@ -10,11 +10,9 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
-from pathlib import Path
 from typing import Any
 
 from fem_sdre.cli.arguments import parser, split_petsc
-from fem_sdre.core.atomic import require_file
 from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
 from fem_sdre.core.model import Progress, no_progress
 from fem_sdre.core.ranks import Ranks
@@ -72,45 +70,26 @@ def _silence_output() -> None:
 
 
 def _execute(arguments: dict[str, Any], ranks: Ranks) -> None:
+    from fem_sdre.cli.actions import ACTIONS
     from fem_sdre.cli.loading import load_problem
-    from fem_sdre.offline.stage import reduce
-    from fem_sdre.report.terminal import print_result, progress_display
-    from fem_sdre.simulation.run import run
+    from fem_sdre.report.terminal import progress_display
 
-    command, as_json = arguments.pop("command"), arguments.pop("json", False)
+    action, as_json = ACTIONS[arguments.pop("command")], arguments.pop("json", False)
     with ExitStack() as stack:
         if as_json:
             stack.enter_context(_output_to_stderr())
         problem = load_problem(arguments.pop("problem"), arguments.pop("set", []))
         show = no_progress if as_json or ranks.rank else stack.enter_context(progress_display())
         progress = stack.enter_context(_interruptible(show, ranks))
-        if command == "run":
-            result = run(problem, **arguments, progress=progress)
-            summary = result.summary()
-        else:
-            path, start = Path(arguments.pop("out")), time.perf_counter()
-            ranks.on_first(lambda: require_file(path))
-            model = reduce(problem, **arguments, progress=progress)
-            model.save(path)
-            summary = {
-                "unknowns": int(model.basis.ranks.sum(len(model.nodes))),
-                "rank": model.rank,
-                "deim_points": model.deim_points,
-                "seconds": {"offline": time.perf_counter() - start},
-                "warnings": model.warnings,
-            }
+        outcome = action(problem, ranks, progress, **arguments)
     if ranks.rank:
         return
-    for message in summary["warnings"]:
+    for message in outcome.summary["warnings"]:
         print(f"warning: {message}", file=sys.stderr)
     if as_json:
-        print(json.dumps(summary, indent=2))
-    elif command == "run":
-        print_result(result, problem.values(result.times[-1]))
-        if "out" in arguments:
-            print(f"The results are in {arguments['out']}")
+        print(json.dumps(outcome.summary, indent=2))
     else:
-        print(f"Reduced {summary['unknowns']} unknowns to {model.rank}. The model is in {path}")
+        outcome.show()
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.checks import finite
-from fem_sdre.core.errors import InputError
+from fem_sdre.core.checks import finite, of_type
+from fem_sdre.core.errors import InputError, require_choice
 from fem_sdre.core.ranks import Array
 
 Course = float | Callable[[float], Any]
@@ -115,6 +115,15 @@ class Setting:
     def middle(self) -> Array:
         """All parameters at the start, the unknown ones in the middle of their bounds."""
         return self.complete((self.lower + self.upper) / 2)
+
+    def chosen(self, *values: Mapping[str, Course] | None) -> Array:
+        """`middle`, but for those that some `values` name. The later ones count."""
+        mu = self.middle
+        for given in values:
+            for name, value in of_type("parameters", given or {}, Mapping, "a dict").items():
+                require_choice("parameter", name, self.names)
+                mu[self.names.index(name)] = value_at(f"Parameter {name!r}", value, 0.0)
+        return mu
 
     def moments(self, most: int) -> Array:
         """At most so many times of the run's steps, evenly spread."""

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich import box, progress as bars
 from rich.console import Console
@@ -58,3 +59,25 @@ def print_result(result: Result, truth: Array) -> None:
             table.add_row(Text(name), f"{value:.6g}", f"{estimate.mean:.6g}", f"{estimate.std:.2g}")
     if table.row_count:
         console.print(table)
+
+
+def print_inspection(summary: dict[str, Any]) -> None:
+    console, facts = Console(highlight=False), Table(box=None, show_header=False)
+    facts.add_row("unknowns", str(summary["unknowns"]))
+    for name, ends in summary["steady"].items():
+        facts.add_row(Text(f"target {name}"), f"from {ends['min']:.7g} to {ends['max']:.7g}")
+    for name in ("inputs", "outputs"):
+        if any(summary[name]):
+            facts.add_row(f"its {name}", ", ".join(f"{value:.6g}" for value in summary[name]))
+    rates = [real for real, _ in summary["eigenvalues"]]
+    growing, verdict = sum(rate > 0 for rate in rates), "marginal" if rates[0] == 0 else "stable"
+    facts.add_row("stability", f"unstable: {growing} growing" if growing else verdict)
+    console.print(facts)
+    table = Table("eigenvalue", "actuators reach it", "the cost sees it", box=box.SIMPLE_HEAD)
+    for (real, imaginary), *flags in zip(
+        summary["eigenvalues"], summary["reached"], summary["seen"], strict=True
+    ):
+        if imaginary >= 0:
+            value = f"{real:.6g}" + (f" +- {imaginary:.6g}i" if imaginary else "")
+            table.add_row(value, *("yes" if flag else "no" for flag in flags))
+    console.print(table)

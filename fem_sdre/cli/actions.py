@@ -1,0 +1,59 @@
+"""What each subcommand does with its problem and its flags."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from fem_sdre.core.atomic import require_file
+from fem_sdre.core.model import Progress
+from fem_sdre.core.ranks import Ranks
+from fem_sdre.offline.stage import reduce
+from fem_sdre.problem.statement import Problem
+from fem_sdre.report import terminal
+from fem_sdre.simulation.inspection import inspect
+from fem_sdre.simulation.run import run
+
+
+class Outcome(NamedTuple):
+    """`summary` is for --json, and lists the warnings. `show` prints the same for people."""
+
+    summary: dict[str, Any]
+    show: Callable[[], None]
+
+
+def _run(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -> Outcome:
+    result = run(problem, **flags, progress=progress)
+
+    def show() -> None:
+        terminal.print_result(result, problem.values(result.times[-1]))
+        if "out" in flags:
+            print(f"The results are in {flags['out']}")
+
+    return Outcome(result.summary(), show)
+
+
+def _reduce(problem: Problem, ranks: Ranks, progress: Progress, out: str, **flags: Any) -> Outcome:
+    path, start = Path(out), time.perf_counter()
+    ranks.on_first(lambda: require_file(path))
+    model = reduce(problem, **flags, progress=progress)
+    model.save(path)
+    unknowns = int(model.basis.ranks.sum(len(model.nodes)))
+    summary = {
+        "unknowns": unknowns,
+        "rank": model.rank,
+        "deim_points": model.deim_points,
+        "seconds": {"offline": time.perf_counter() - start},
+        "warnings": model.warnings,
+        "notes": model.notes,
+    }
+    line = f"Reduced {unknowns} unknowns to {model.rank}. The model is in {path}"
+    return Outcome(summary, lambda: print(line))
+
+
+def _inspect(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -> Outcome:
+    summary = inspect(problem, **flags).summary()
+    return Outcome(summary, lambda: terminal.print_inspection(summary))
+
+
+ACTIONS: dict[str, Callable[..., Outcome]] = {"run": _run, "reduce": _reduce, "inspect": _inspect}

@@ -1,0 +1,113 @@
+"""A look at a problem before any run: its target, and the modes that grow there."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.core.checks import whole
+from fem_sdre.core.errors import WarningLog
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.steady import SteadyStates
+from fem_sdre.core.threads import single_thread
+from fem_sdre.full.model import FullModel
+from fem_sdre.full.outlet import Outlet
+from fem_sdre.problem.statement import Problem, require_problem
+from fem_sdre.riccati.survey import Mode, survey
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inspection:
+    """A problem's target at t = 0, and its stability, at those `parameters`.
+
+    `modes` has every eigenvalue that does not decay and a few that do, rightmost first, each as
+    (value, reached, seen): whether the actuators reach it, and whether the cost sees it. `fields`
+    has the target as DOLFINx functions by name, and `inputs` hold it there, with those `outputs`.
+    """
+
+    unknowns: int
+    parameters: dict[str, float]
+    modes: tuple[Mode, ...]
+    fields: dict[str, Any]
+    steady: dict[str, tuple[float, float]]
+    """The least and the largest value of each field, over all its components."""
+    inputs: Array
+    outputs: Array
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"Inspection(unknowns={self.unknowns}, rightmost={self.modes[0].value:.6g})"
+
+    @property
+    def eigenvalues(self) -> Array:
+        return np.array([mode.value for mode in self.modes], dtype=complex)
+
+    def summary(self) -> dict[str, Any]:
+        """What ``fem-sdre inspect --json`` prints."""
+        return {
+            "unknowns": self.unknowns,
+            "parameters": dict(self.parameters),
+            "eigenvalues": [[mode.value.real, mode.value.imag] for mode in self.modes],
+            "reached": [bool(mode.reached) for mode in self.modes],
+            "seen": [bool(mode.seen) for mode in self.modes],
+            "steady": {name: {"min": a, "max": b} for name, (a, b) in self.steady.items()},
+            "inputs": self.inputs.tolist(),
+            "outputs": self.outputs.tolist(),
+            "warnings": list(self.warnings),
+        }
+
+
+def inspect(
+    problem: Problem, *, modes: int = 6, parameters: Mapping[str, float] | None = None
+) -> Inspection:
+    """Find the target, its rightmost eigenvalues, and which of them feedback can reach and see.
+
+    modes: the least number of eigenvalues to find.
+    parameters: values in place of the problem's. A missing true value is the middle of its bounds.
+    """
+    count = whole("modes", modes)
+    with single_thread(), FullModel(require_problem(problem)) as model:
+        target, costs = first_target(problem, model, parameters), model.costs
+        at = target.state, target.parameters, target.input
+        C, A = np.sqrt(costs.weights)[:, None] * costs.C, model.holding(model.jacobian(*at))
+        with closing(model.pencil(1e-10)) as pencil:
+            found = survey(pencil, A, model.inputs(*at), C, costs.W, count)
+        log = WarningLog(speak=model.ranks.rank == 0)
+        for message in (*model.warnings, *_doubts(found)):
+            log.add(message, message)
+        fields = Outlet(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
+        return Inspection(
+            model.space.unknowns,
+            dict(zip(model.setting.names, target.parameters.tolist(), strict=True)),
+            tuple(found),
+            fields,
+            {name: _range(model, field.x.array) for name, field in fields.items()},
+            target.input,
+            model.outputs(*at),
+            log.messages,
+        )
+
+
+def first_target(problem: Problem, model: FullModel, given: Mapping[str, float] | None) -> Target:
+    """At t = 0. The `given` values come before the true ones."""
+    setting = model.setting
+    with closing(SteadyStates(model)) as steady:
+        return steady.at(setting.chosen(problem.parameters, given), setting.setpoints_at(0.0))
+
+
+def _range(model: FullModel, values: Array) -> tuple[float, float]:
+    ends = model.ranks.everyones((values.min(initial=np.inf), values.max(initial=-np.inf)))
+    return float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
+
+
+def _doubts(modes: list[Mode]) -> list[str]:
+    lost = [mode.value for mode in modes if mode.value.real > 0 and not mode.reached]
+    if not lost:
+        return []
+    return [
+        f"No actuator reaches {len(lost)} of the growing modes, the fastest at the rate "
+        f"{lost[0].real:.4g}, so no feedback can hold this target. Add or move an actuator."
+    ]
