@@ -57,7 +57,7 @@ class Briefing:
             kinds = layout.kinds if sites is None else sites.kinds
             noise = noise_levels("sensor_noise", tuning.sensor_noise, layout, kinds)
         guess = None if model is None else _guess(tuning.initial_guess, model)
-        own = {name: getattr(tuning, name) for name in ("forgetting", "first_input")}
+        own = {name: getattr(tuning, name) for name in ("forgetting", "first_input", "horizon")}
         limits = tuning.limits(more["setting"].inputs)
         return cls(sites=sites, noise=noise, limits=limits, guess=guess, **own, **more)
 

@@ -74,6 +74,13 @@ class Tuning(Options):
         flag=str,
     )
 
+    horizon: float | None = option(
+        None,
+        "the time that the optimal law looks ahead. Default: from the closed loop's time scales",
+        positive,
+        flag=float,
+    )
+
     def limits(self, inputs: int) -> tuple[Array, Array] | None:
         """The lowest and the highest value of each input."""
         if self.max_input is None and self.min_input is None:
