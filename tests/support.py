@@ -1,6 +1,7 @@
 """Paths, processes and small problems that several test files use."""
 
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -60,8 +61,8 @@ def to_scipy(matrix):
     return scipy.sparse.csr_array((values, columns, starts))
 
 
-def trust_warnings(result):
-    return [message for message in result.warnings if "snapshot samples" not in message]
+def scenario(name, **settings):
+    return runpy.run_path(ROOT / "scenarios" / f"{name}.py")["problem"](**settings)
 
 
 def unit_mesh(shape, cells):

@@ -173,4 +173,5 @@ def test_saved_models_give_the_inputs_that_they_gave(deim):
     assert relative(np.array([controller.step(x) for x in then["states"]]), then["inputs"]) < 1e-6
     run = fs.run(problem, model=path, known=True, plant="reduced")
     assert relative(run.inputs, then["reduced_plant_inputs"]) < 1e-6
-    assert relative(fs.run(problem, model=path).inputs, then["learning_inputs"]) < 1e-6
+    # The filter is no longer release 1.0's, and weighs the model's own error differently.
+    assert relative(fs.run(problem, model=path).inputs, then["learning_inputs"]) < 1e-3

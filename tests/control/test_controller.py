@@ -45,7 +45,7 @@ def recorded():
 
 def test_it_repeats_the_inputs_of_a_simulated_run(recorded):
     model, run = recorded
-    controller = fs.Controller(model)
+    controller = fs.Controller(model, scheme="euler")
     assert np.allclose([controller.step(x) for x in run.states[:-1]], run.inputs, atol=1e-10)
     assert controller.parameters["growth"].mean == pytest.approx(6, rel=1e-4)
     assert controller.warnings == ()
@@ -54,7 +54,8 @@ def test_it_repeats_the_inputs_of_a_simulated_run(recorded):
 @pytest.mark.parametrize("sensors", [None, [0.21, 0.48, 0.77, 0.9]])
 def test_missing_readings_are_skipped(recorded, sensors):
     model, run = recorded
-    controller, random = fs.Controller(model, sensors=sensors), np.random.default_rng(0)
+    controller = fs.Controller(model, sensors=sensors, scheme="euler")
+    random = np.random.default_rng(0)
     order = np.argsort(model.nodes[:, 0])
     for step, x in enumerate(run.states):
         values = (
@@ -90,7 +91,7 @@ def test_a_long_decay_does_not_underflow(recorded):
 
 def test_bad_input_leaves_the_controller_usable(recorded):
     model, run = recorded
-    controller = fs.Controller(model)
+    controller = fs.Controller(model, scheme="euler")
     for measurement, message in (([1, 2], "39 values"), (np.full(39, np.inf), "not finite")):
         with pytest.raises(fs.InputError, match=message):
             controller.step(measurement)

@@ -38,7 +38,8 @@ def test_the_last_good_gain_is_kept():
 def test_a_state_outside_the_pod_space():
     problem = fs.allen_cahn(16)
     lopsided = replace(problem, initial=lambda x: problem.initial(x) * 2 * x[0])
-    warned("At t = 0 the state left the POD space", lopsided, model=fs.reduce(problem))
+    warned("At t = 0 the state left the POD space", lopsided, model=fs.reduce(problem, upsets=0))
+    assert not fs.run(lopsided, model=fs.reduce(problem)).warnings
 
 
 @pytest.mark.parametrize("regression", ["weak", "strong"])
@@ -67,7 +68,7 @@ def test_the_strong_regression_with_sensor_noise():
 
 def test_a_snapshot_trajectory_that_blows_up():
     problem = rod(parameters={"diffusion": 0.5, "growth": 6, "cubic": 6})
-    warned("snapshot trajectory blew up", problem, snapshots="uncontrolled")
+    assert "snapshot trajectory blew up" in fs.reduce(problem, snapshots="uncontrolled").notes[0]
 
 
 def test_a_time_step_too_long_for_the_growth_rate():

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import errors, trust_warnings
+from support import errors
 
 import fem_sdre as fs
 
@@ -33,7 +33,7 @@ def test_sensor_noise(make):
     limits = [0.01, 0.01, 0.03 if make is fs.allen_cahn else 0.01]
     assert (np.median([errors(run, problem) for run in runs], axis=0) <= limits).all()
     assert [run.cost for run in runs] == pytest.approx([clean.cost] * 10, rel=0.01)
-    assert not any(trust_warnings(run) for run in runs)
+    assert not any(run.warnings for run in runs)
 
 
 @both
@@ -65,7 +65,7 @@ def test_sampled_snapshots(make):
     problem, model, _ = case(make)
     sampled = fs.run(problem, snapshots="sampled")
     assert sampled.cost == pytest.approx(fs.run(problem, model=model).cost, rel=0.01)
-    assert trust_warnings(sampled) == []
+    assert sampled.warnings == ()
 
 
 def test_the_estimator_uses_the_limited_input():

@@ -155,9 +155,10 @@ def test_a_state_dependent_actuator_follows_the_scalar_sdre():
 def test_the_papers_grid_is_its_finite_differences():
     problem, n, h = fs.allen_cahn(cells=10, grid="paper"), 11, 0.1
     with FullModel(problem) as model:
-        rows = np.lexsort(model.space.nodes.round(6).T)
+        rows = np.lexsort(model.space.layout.nodes.round(6).T)
         M = to_scipy(model.M).toarray()
-        A = to_scipy(model.operator(model.initial, np.array([1.0, 0, 0]))).toarray()
+        J = model.jacobian(model.initial, np.array([1.0, 0, 0]), np.zeros(1))
+        A = to_scipy(model.holding(J)).toarray()
     line = (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)) / h**2
     assert np.allclose(M, h**2 * np.eye(n * n), rtol=0, atol=1e-15)
     assert np.allclose(

@@ -9,11 +9,12 @@ from hypothesis import given, strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds
 
 import fem_sdre as fs
-from fem_sdre.core.model import Setting
+from fem_sdre.core.model import Target
 from fem_sdre.core.ranks import SERIAL
+from fem_sdre.core.setting import Setting
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.pod import IncrementalPod
-from fem_sdre.offline.snapshots import draw_samples
+from fem_sdre.offline.samples import draw_samples
 from fem_sdre.reduced.pivots import pivot_rows
 
 
@@ -64,10 +65,11 @@ def test_deim_is_exact_once_it_spans_the_coefficient(complete_models, seed):
     (full, models), random = complete_models, np.random.default_rng(seed)
     x, mu, u, v = (random.standard_normal(size) for size in (7, 3, 1, 7))
     for model in models:
-        Psi = model.basis.modes
-        assert relative(model.operator(x, mu), Psi.T @ (full.operator(Psi @ x, mu) @ Psi)) < 1e-5
-        assert relative(model.inputs(x), Psi.T @ full.inputs(Psi @ x)) < 1e-5
-        ahead, behind = (model.rate(z, mu) + model.inputs(z) @ u for z in (x + v, x - v))
+        Psi, zero = model.basis.modes, Target(np.zeros(7), np.zeros(1), mu, zero=True)
+        A, B = full.operator(Psi @ x, zero), full.inputs(Psi @ x, mu, u)
+        assert relative(model.operator(x, zero), Psi.T @ (A @ Psi)) < 1e-5
+        assert relative(model.inputs(x, mu, u), Psi.T @ B) < 1e-5
+        ahead, behind = (model.rate(z, mu, u) for z in (x + v, x - v))
         assert relative(model.jacobian(x, mu, u) @ v, (ahead - behind) / 2) < 1e-5
 
 
@@ -153,7 +155,7 @@ def test_the_adjoint_snapshots_solve_the_adjoint_equation():
     for x in (1 + dt * 21**0.5) ** -np.arange(30.0)[::-1]:
         p = (p - dt * x) / (1 - dt)
         exact.append(abs(p))
-    assert np.array(snapshots.pod.lengths)[~snapshots.states] == pytest.approx(exact, rel=1e-3)
+    assert snapshots.store.pods["y"].lengths[-30:] == pytest.approx(exact, rel=1e-3)
 
 
 def test_a_rank_beyond_the_snapshots_is_reduced_with_a_warning():

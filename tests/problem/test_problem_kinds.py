@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from kinds import KINDS
-from support import errors, trust_warnings
+from support import errors
 
 import fem_sdre as fs
 from fem_sdre.full.space import Space
@@ -30,7 +30,7 @@ def test_all_controllers_and_estimators(kind):
     ):
         assert errors(result, problem).max() < 5e-3
         assert result.cost == pytest.approx(late.cost, rel=5e-3)
-        assert trust_warnings(result) == []
+        assert result.warnings == ()
 
     sparse = fs.run(problem, model=model, sensors=6, sensor_noise=1e-3)
     assert sparse.decay < 0.15
@@ -41,8 +41,8 @@ def test_all_controllers_and_estimators(kind):
 def test_point_evaluation_between_nodes(kind):
     """Every element holds the linear functions, so x_1 is interpolated exactly."""
     space = Space(replace(KINDS[kind](), dirichlet=[]))
-    grid, random = space.grid, np.random.default_rng(0)
+    grid, random = space.layout.components[0].grid, np.random.default_rng(0)
     corners = grid.points[grid.cells[random.integers(len(grid.cells), size=5)]]
     points = np.einsum("cn,cng->cg", random.dirichlet(np.ones(corners.shape[1]), 5), corners)
-    sampler = grid.sampler(points, space.size, space.ranks)
-    assert sampler @ space.nodes[:, 0] == pytest.approx(points[:, 0], abs=1e-8)
+    sampler = grid.probe(points, space.size, space.ranks).weights
+    assert sampler @ space.layout.nodes[:, 0] == pytest.approx(points[:, 0], abs=1e-8)

@@ -42,8 +42,9 @@ def test_a_saved_model_gives_the_same_run(saved):
 def test_a_round_trip_keeps_every_operator(saved, seed):
     _, model, path = saved
     loaded, x = fs.load_model(path), np.random.default_rng(seed).standard_normal(model.rank)
-    for method in ("terms", "inputs", "outputs"):
-        assert np.array_equal(getattr(loaded, method)(x), getattr(model, method)(x))
+    at = x, model.reference, np.ones(1)
+    for method in ("rate", "jacobian", "sensitivities", "inputs", "outputs"):
+        assert np.array_equal(getattr(loaded, method)(*at), getattr(model, method)(*at))
 
 
 @seeded
@@ -60,17 +61,18 @@ def test_damage_is_refused_or_harmless(saved, share, cut):
         assert "truncated or damaged" in str(error)
     else:
         assert not cut
-        assert np.array_equal(loaded.terms(model.probe), model.terms(model.probe))
+        at = model.probe, model.reference, np.ones(1)
+        assert np.array_equal(loaded.rate(*at), model.rate(*at))
 
 
 def test_the_file_holds_no_true_value_of_an_unknown_parameter(saved):
     header = json.loads(np.load(saved[2])["header"].tobytes())
-    assert (header["version"], header["known"]) == (1, {"diffusion": 0.5})
+    assert (header["version"], header["known"]) == (2, {"diffusion": 0.5})
 
 
 def test_a_newer_format_is_refused(saved, tmp_path):
-    with pytest.raises(fs.InputError, match="version 2.*newer.*Upgrade"):
-        fs.load_model(rewritten(saved[2], tmp_path, {"version": 2}))
+    with pytest.raises(fs.InputError, match="version 3.*newer.*Upgrade"):
+        fs.load_model(rewritten(saved[2], tmp_path, {"version": 3}))
 
 
 def test_loading_runs_no_code(saved, tmp_path):

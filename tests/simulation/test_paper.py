@@ -76,4 +76,4 @@ def test_regressor_noise(test, limits):
 
 @pytest.mark.parametrize(("test", "phrase"), [(1, "3 of the 9"), (2, "2 of the 21")])
 def test_samples_that_cannot_be_stabilised_are_reported(test, phrase):
-    assert phrase in case(test)[1].warnings[0]
+    assert phrase in case(test)[1].notes[0] and not case(test)[1].warnings

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import EXAMPLE, errors, trust_warnings
+from support import EXAMPLE, errors
 
 import fem_sdre as fs
 
@@ -59,7 +59,7 @@ def test_reduced_algorithms(make):
     ):
         assert errors(result, problem).max() < 1e-3
         assert result.cost == pytest.approx(late.cost, rel=1e-3)
-        assert trust_warnings(result) == []
+        assert result.warnings == ()
 
 
 def test_the_example_file_runs_as_it_stands(summary):
