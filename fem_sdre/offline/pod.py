@@ -40,6 +40,7 @@ class IncrementalPod:
         self._columns: list[Array] = []
         self.lengths: list[float] = []
         """What each column of `coordinates` is multiplied by, to give its snapshot."""
+        self._known: Array = np.empty((0, 0))
 
     def length(self, x: Array) -> float:
         return max(float(self._ranks.dot(x, self._mass(x))), 0.0) ** 0.5
@@ -68,6 +69,17 @@ class IncrementalPod:
         self.lengths.append(length / weight)
         return new
 
+    def mark(self) -> None:
+        """From now on, `novelty` compares with the modes of the snapshots so far."""
+        U, values = self.decomposition()
+        self._known = U[:, values > LEFT_OUT * values.max(initial=0.0)]
+
+    def novelty(self) -> float:
+        """The weighted share of the last snapshot that the marked modes leave out."""
+        column, known = self._columns[-1].copy(), self._known[: len(self._columns[-1])]
+        column[: len(known)] -= known @ (column[: len(known)] @ known)
+        return float(np.linalg.norm(column))
+
     def outside(self, x: Array, level: float) -> float:
         """The share of x outside the modes whose singular values are above `level` of the first."""
         if not (length := self.length(x)) or not self._count:
@@ -82,6 +94,7 @@ class IncrementalPod:
         U, values, _ = np.linalg.svd(self.coordinates(), full_matrices=False)
         U = U[:, : min(np.count_nonzero(values > self.tolerance), _MOST - 32)]
         self._columns = list(self.coordinates().T @ U)
+        self._known = U[: len(self._known)].T @ self._known
         for start in range(0, self._store.shape[1], 16_384):
             block = self._store[: self._count, start : start + 16_384]
             block[: U.shape[1]] = U.T @ block

@@ -17,6 +17,8 @@ from fem_sdre.offline.store import ROUGH, Store
 
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""
+_FAMILIAR = 1e-4
+"""The share of a state outside the earlier runs' modes, below which it counts as one of theirs."""
 _RETRY = 8
 """Substeps, for a run whose first step fails."""
 
@@ -87,6 +89,8 @@ class Runner:
         store, steps, familiar = self.store, self.model.setting.steps, 0
         plant.restart(start)
         first, calm = plant.target, _last_move(plant)
+        for pod in store.pods.values() if self._brief and run.main else ():
+            pod.mark()
         store.add_state(start, plant.input, first, run.main)
         for step in range(steps if run.main else min(steps, max(steps // 3, 12))):
             self._progress("Snapshots", (self.done - 1) * steps + step, self.total * steps)
@@ -98,9 +102,11 @@ class Runner:
                 self.blow_up = plant.time if run.main and self.blow_up is None else self.blow_up
                 return
             new = store.add_state(plant.state, plant.input, plant.target, run.main)
-            # A run ends once it repeats what the others have shown.
+            # A run ends once it repeats what the others have shown. Its own past does not count,
+            # since each step of a smooth course, such as a moving front, adds next to nothing.
             if run.main:
-                seen = new < 10 * store.tolerance and plant.norm < self._peak
+                new = max(pod.novelty() for pod in store.pods.values())
+                seen = new < _FAMILIAR and plant.norm < self._peak
                 familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
                 repeats = self._brief and familiar >= 8 and step >= max(steps // 3, calm)
             else:
