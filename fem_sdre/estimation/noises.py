@@ -19,6 +19,10 @@ _GALERKIN = 3.0
 """How much more a reduced trajectory misses than the best one in its basis would."""
 _UNSEEN, _UNSEEN_NOISE = 0.02, 0.1
 """The shares of an upset, and of process noise, that lie outside the basis."""
+_TAIL = 0.5
+"""The part outside the basis, over that in the last sixth of the modes."""
+_CLOSURE = 4.0
+"""Steps for which the effect of that part keeps its sign. White noise must be so much stronger."""
 _MEMORY = 0.9
 """Of the part outside the basis, what lasts from one step to the next. It is not white."""
 _PATIENCE = 10.0
@@ -64,7 +68,15 @@ class Noises:
     def unseen(self, e: Array) -> float:
         """How much the basis leaves out, at this distance from the target. The last modes tell."""
         share = max(_GALERKIN * self._model.leftover, 1e-4)
-        return share * length(e) + 0.3 * length(e[self._tail])
+        return share * length(e) + _TAIL * length(e[self._tail])
+
+    def closure(self, e: Array, transition: Array) -> Array:
+        """The covariance of what the part outside the basis does to the state in a step. It is
+        taken to act as the last modes do, and to last."""
+        tail = self._tail
+        effect = transition[:, tail] - np.eye(len(e))[:, tail]
+        outside = _TAIL * length(e[tail]) + self._model.leftover * length(e)
+        return _CLOSURE * outside**2 / len(tail) * effect @ effect.T
 
     def relative(self, e: Array, error: float) -> Array:
         """The variances of a step's errors that go with the state. `error` is the integrator's."""

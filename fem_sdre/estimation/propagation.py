@@ -56,6 +56,7 @@ class Propagation:
         direct = np.zeros((len(z), len(theta)))
         direct[own] = found.parameters * self._half
         common = np.diag(noises.relative(e, found.error))
+        common[own, own] += noises.closure(e, found.transition)
         if not self._exact:
             held, P = u if u.ndim == 1 else u[-1], bank.P[best, own, own]
             at = mu(now), held
