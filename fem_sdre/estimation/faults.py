@@ -58,7 +58,7 @@ class Faults:
     def settle(self, outliers: Array, calm: bool, now: float) -> None:
         """An outlier is named once it is gone again, or has lasted, while the others fit."""
         out = np.isin(np.arange(len(self._last)), outliers)
-        for k in np.flatnonzero(~out & (self._strikes > 0) & calm):
+        for k in np.flatnonzero(~out & ~self.aside & (self._strikes > 0) & calm):
             self._name(k, f"spiked just before t = {now:g}")
         self._strikes = np.where(out, self._strikes + 1, 0)
         for k in np.flatnonzero(self._strikes == _NAMED):
