@@ -32,8 +32,8 @@ class Scheme(NamedTuple):
         return -self.gamma / 8 * (loss(2 * a + b / 2) - loss(2 * a - b / 2))
 
 
-_GAMMA = 1 - 0.5**0.5
+_GAMMA = 1 - 0.5**0.5  # of Alexander's L-stable scheme with two stages
 SCHEMES = {
     "euler": Scheme(1.0, (0.0,), (1.0,)),  # the paper's: parameters as the step begins
-    "second-order": Scheme(_GAMMA, (_GAMMA, 1 - NUDGE), (1 - _GAMMA, _GAMMA)),  # Alexander's
+    "second-order": Scheme(_GAMMA, (_GAMMA, 1 - NUDGE), (1 - _GAMMA, _GAMMA)),
 }

@@ -17,6 +17,8 @@ Course = float | Callable[[float], Any]
 NUDGE = 1e-9
 """Of a step. A time this far inside a step belongs to it, also where a function jumps."""
 _LONGEST_TABLE = 100_000
+_OPENING = 0.25
+"""The share of a run in which the steps after a rough start are cut."""
 
 
 def value_at(what: str, course: Course, time: float) -> float:
@@ -71,10 +73,20 @@ class Setting:
     setpoints: tuple[Course | None, ...] = ()
     output_weights: tuple[float, ...] = ()
     gains: tuple[int, ...] = ()
+    rough: bool = False
+    """Whether the start has a jump, which a nonlinear term feels."""
 
     @property
     def steps(self) -> int:
         return math.ceil(self.t_end / self.dt - 1e-9)
+
+    def cuts(self, time: float) -> int:
+        """Into how many parts the step from that time is cut. After a rough start a nonlinear term
+        changes as the root of time, and only steps that grow likewise keep the order two."""
+        if not self.rough or self.scheme == "euler":
+            return 1
+        root = math.sqrt(_OPENING * self.t_end / (time + self.dt / 2))
+        return 2 ** max(math.ceil(math.log2(root)), 0) * (4 if time < self.dt / 2 else 1)
 
     @property
     def inputs(self) -> int:

@@ -25,8 +25,8 @@ class StageSolver:
     relative to the distance from `centre`.
     """
 
-    def __init__(self, model: Model, dt: float, tolerance: float) -> None:
-        self._model, self._dt, self._tolerance = model, dt, tolerance
+    def __init__(self, model: Model, tolerance: float) -> None:
+        self._model, self._dt, self._tolerance = model, 0.0, tolerance
         self._solver: LinearSolver | None = None
         self._response = np.empty(0)
         self._wasted, self._peak = 0, np.zeros(1)
@@ -36,6 +36,13 @@ class StageSolver:
         if self._solver is not None:
             self._solver.close()
         self._solver = None
+
+    def resize(self, dt: float) -> bool:
+        """Set dt, and say whether it is a new one."""
+        if changed := dt != self._dt:
+            self.close()
+        self._dt = dt
+        return changed
 
     def solve(
         self, base: Array, guesses: tuple[Array, Array], mu: Array, held: Array, K: Array | None

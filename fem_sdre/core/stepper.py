@@ -9,8 +9,9 @@ from fem_sdre.core.stage import StageSolver
 
 
 class Substep(NamedTuple):
-    """From `start`, with the state, the parameters and the input of each stage."""
+    """From `start` over the time `dt`, with the state, parameters and input of each stage."""
 
+    dt: float
     start: Array
     states: list[Array]
     parameters: list[Array]
@@ -23,9 +24,8 @@ class Stepper:
     def __init__(
         self, model: Model, tolerance: float, substeps: int = 1, scheme: str | None = None
     ) -> None:
-        self.scheme, self.substeps = SCHEMES[scheme or model.setting.scheme], substeps
-        self.dt = model.setting.dt / substeps
-        self._solver = StageSolver(model, self.scheme.gamma * self.dt, tolerance)
+        self.scheme, self._substeps = SCHEMES[scheme or model.setting.scheme], substeps
+        self._setting, self._solver = model.setting, StageSolver(model, tolerance)
         self._recent: list[list[Array]] = [[] for _ in self.scheme.times]
 
     def close(self) -> None:
@@ -42,14 +42,15 @@ class Stepper:
     ) -> list[Substep]:
         """Under u = held - K x. `held` may also have a row for each stage of each substep.
         Errors are measured against the distance from `centre`."""
-        scheme, path = self.scheme, []
-        self._solver.centre = centre
-        if not self._recent[-1] or self._recent[-1][0] is not x:
+        scheme, path, count = self.scheme, [], self._substeps * self._setting.cuts(time)
+        dt, self._solver.centre = self._setting.dt / count, centre
+        resized = self._solver.resize(scheme.gamma * dt)
+        if resized or not self._recent[-1] or self._recent[-1][0] is not x:
             self._recent = [*([] for _ in scheme.times[1:]), [x]]
-        for k in range(self.substeps):
-            path.append(substep := Substep(x, [], [], []))
+        for k in range(count):
+            path.append(substep := Substep(dt, x, [], [], []))
             for i, (offset, recent) in enumerate(zip(scheme.times, self._recent, strict=True)):
-                mu = parameters(time + (k + offset) * self.dt)
+                mu = parameters(time + (k + offset) * dt)
                 given = held if held.ndim == 1 else held[k * len(scheme.times) + i]
                 base, guess = scheme.base(substep.start, substep.states), _extrapolated(recent, x)
                 x, u = self._solver.solve(base, (guess, x), mu, given, K)

@@ -27,7 +27,7 @@ class Trajectory:
         substeps: int = 1,
     ) -> None:
         self.model, self.parameters, self.targets = model, parameters, targets
-        self.stepper = Stepper(model, tolerance, substeps)
+        self.stepper, self.substeps = Stepper(model, tolerance, substeps), substeps
         self.restart(model.start(targets(0.0)))
 
     def restart(self, state: Array) -> None:

@@ -108,11 +108,11 @@ class SchemePredictor:
     ) -> Prediction:
         model, stepper, self._loaded.load = self._model, self._stepper, load
         scheme, identity = stepper.scheme, np.eye(model.rank)
-        h, r = scheme.gamma * stepper.dt, model.rank
+        r = model.rank
         # The derivatives in state, force and parameters, side by side, go through the same stages.
         D = np.eye(r, 2 * r + len(model.setting.unknown))
         for substep in stepper.step(x, time, mu, u):
-            stages: list[Array] = []
+            h, stages = scheme.gamma * substep.dt, list[Array]()
             for at in zip(substep.states, substep.parameters, substep.inputs, strict=True):
                 pushed = scheme.base(D, stages).copy()
                 pushed[:, r : 2 * r] += h * identity

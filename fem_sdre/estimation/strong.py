@@ -80,7 +80,7 @@ class StrongRegression:
             last = stepper.step(x, now, course, u)[-1]
         base, h = (
             stepper.scheme.base(last.start, last.states[:-1]),
-            stepper.scheme.gamma * stepper.dt,
+            stepper.scheme.gamma * last.dt,
         )
         rate = model.rate(new, last.parameters[-1], last.inputs[-1])
         return (model.mass(new - base) - h * rate) / dt

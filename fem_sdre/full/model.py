@@ -1,6 +1,7 @@
 """The full-order model: every operator assembled by DOLFINx, and distributed by rows."""
 
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -85,6 +86,8 @@ class FullModel:
         self.degree = max(
             [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
         )
+        if self.degree > 1 and problem.scheme != "euler":
+            self.setting = replace(self.setting, rough=space.jumps(self.initial, not self.relative))
         self.homogeneous = not space.lifted and all(term.lowest > 0 for term in integrals.terms)
         self.at_rest = self.homogeneous and not self.ranks.norm(self.guess)
         layout = space.layout

@@ -19,6 +19,9 @@ from fem_sdre.problem.coverage import Coverage
 from fem_sdre.problem.seams import find_seams
 from fem_sdre.problem.statement import Problem
 
+_JUMP = 0.3
+"""Of a field's range. A half-wave over eleven cells or more changes less in each."""
+
 
 class Space:
     """A state holds the values at this rank's `free` degrees of freedom. `field` is the state,
@@ -114,6 +117,17 @@ class Space:
             own = elements.points[self.free], elements.kinds[self.free]
             state = at_nodes(what, given, *own, elements.fields)
         return state
+
+    def jumps(self, x: Array, data: bool) -> bool:
+        """Whether a field with a capacity crosses much of its range within one cell."""
+        values, found = self.load(x, data=data).x.array, False
+        for kind in self.layout.playing(DYNAMIC):
+            own = values[self.elements.dofs[kind]]
+            steepest = np.ptp(own[self.elements.scalars[kind].dofmap.list], axis=1).max(initial=0.0)
+            ends = steepest, own.max(initial=-np.inf), -own.min(initial=np.inf)
+            steepest, top, depth = np.max(self.ranks.everyones(ends), axis=0)
+            found |= bool(steepest > max(_JUMP * (top + depth), 1e-9 * abs(top)))
+        return found
 
     def restrict(self, whole: Array) -> Array:
         """A linear form's entries at the unknowns, from those at the owned degrees of freedom."""

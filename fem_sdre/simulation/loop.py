@@ -21,7 +21,7 @@ def closed_loop(
     """Yields each time of the run, with the plant's true state."""
     model, setting, law = plant.model, plant.model.setting, controller.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
-    cost = plant.stepper.dt * model.loss(plant.deviation, u, plant.target) if euler else 0.0
+    cost = euler * setting.dt / plant.substeps * model.loss(plant.deviation, u, plant.target)
     try:
         for step in range(setting.steps + 1):
             state, target = plant.look(), plant.target
@@ -64,7 +64,7 @@ def _euler_cost(plant: Plant, path: list[Substep], target: Target) -> float:
         about, u = plant.target if substep is path[-1] else target, substep.inputs[0]
         total += plant.model.loss(substep.states[0] - about.state, u - about.input, about)
         total += _effort(plant, u - target.input)
-    return plant.stepper.dt * total
+    return path[0].dt * total
 
 
 def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> float:
@@ -76,7 +76,7 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
             running += weight * plant.model.loss(x - target.state, u - target.input, target)
             total += weight * _effort(plant, u - target.input)
         total += running
-    return plant.stepper.dt * total
+    return path[0].dt * total
 
 
 def _conclude(plant: Plant, controller: Controller) -> None:
