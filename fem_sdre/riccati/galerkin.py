@@ -165,23 +165,6 @@ class Galerkin(Subspace):
         F += self.cost(self.states(G)) if self.two_sided else ((self._CU @ G).T @ self.C).T
         return F if self._cross is None else F - self._cross @ u
 
-    def corrections(
-        self, A: Sparse, B: Array, solution: Solution, shift: complex
-    ) -> tuple[Array, Array]:
-        """What the basis lacks, at the rates near `shift`, of a state and of its costate.
-
-        X B is the first costate of the optimal trajectory that starts from E^-1 B. So the gain is
-        right once the basis holds that trajectory, whatever the rank of X.
-        """
-        pencil, E = self.pencil, self.pencil.E
-        G = solution.resolvent(shift, solution.B)
-        x, u = self.states(G), 2 * shift.real * np.eye(B.shape[1]) - solution.K @ G
-        state = pencil.respond(shift, B @ u + A @ x - shift.conjugate() * (E @ x))
-        state -= self.states(self.E_inverse @ self.dot(E @ state))
-        moved = solution.N @ (self.E_inverse @ self.dot(A @ state))
-        load = self.residual(A, solution, G) + self.cost(state)
-        return state, pencil.solve(shift, load + E.transposed_times(self.times(moved)))
-
     def compress(self, B: Array, solution: Solution, k: int) -> Solution | None:
         """Keep the first k columns, and the directions that matter most to the gain."""
         Y = solution.N @ self.E_inverse

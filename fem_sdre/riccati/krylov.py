@@ -7,6 +7,7 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.galerkin import Galerkin, Solution
 from fem_sdre.riccati.pencil import real_columns
+from fem_sdre.riccati.trajectory import Trajectory
 
 _RATIO = 6.0  # between shifts: each costs a factorisation, and serves about this range of rates
 _MOST_SHIFTS = 14  # they then span ten decades
@@ -17,7 +18,12 @@ _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can b
 _WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
 _UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
 _MOST_POLES = 8  # shifts at poles that are kept at once
+_TAIL = 100.0, 0.1  # of the tolerance, and of the last error: the basis holds most of what follows
+_LONGEST_TAIL = 0.03  # of the costate: a pass that leaves more would miss the slow modes
 _APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
+
+Lack = tuple[Array, float, bool]
+"""Directions that the basis lacks, the error of X B, and whether faster scales seem to remain."""
 
 
 class Krylov:
@@ -27,6 +33,7 @@ class Krylov:
         self._space, self._pencil, self._random = space, space.pencil, np.random.default_rng(0)
         self.ladder: list[float] = []
         self.poles: list[complex] = []
+        self._expected = 1.0
 
     def restart(self, unstable: Array) -> None:
         """For a new frozen operator, with these eigenvalues."""
@@ -45,12 +52,14 @@ class Krylov:
             block = pencil.E.transposed_times(space.columns[:, before:])
         return None
 
-    def serve_poles(self, solution: Solution) -> bool:
-        """Add a shift at the closed loop's pole that most needs one. Returns whether any did.
+    def serve_poles(self, solution: Solution) -> None:
+        """Add a shift at the closed loop's pole that most needs one, if any does.
 
         A step at the shift s multiplies the error at the pole -p by |p - s| / |p + conj(s)|. For
         a real s, that is close to one at a lightly damped pole and at a far slower one.
         """
+        if len(self.poles) >= _MOST_POLES:
+            return
         values, vectors = np.linalg.eig(solution.closed_loop)
         moving = values.real < -1e-9 * self._pencil.shift  # not a conserved quantity
         chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.ladder[-1])
@@ -64,37 +73,44 @@ class Krylov:
         parts = np.minimum(parts[chosen] / (np.linalg.norm(solution.XB) or 1.0), 1.0)
         needs = np.where(left > _UNSERVED, parts * left, 0.0)
         if needs.max(initial=0.0) < _ENOUGH * self._space.tolerance:
-            return False
-        if len(self.poles) >= _MOST_POLES:
-            return False
+            return
         pole = complex(poles[needs.argmax()])
         shift = pole if pole.imag > pole.real else abs(pole)
         if (abs(self._unstable - shift) < _APART * shift.real).any():
             shift += 3 * _APART * shift.real
         self.poles.append(shift)
-        return True
 
     def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
         """One round of new columns. Also returns the error that the old gain seemed to have."""
-        pencil, space = self._pencil, self._space
+        space = self._space
         if space.size > _MOST_COLUMNS:
             raise self.no_convergence()
-        block = self._trajectory_block if space.two_sided else self._range_block
-        blocks = [block(A, B, solution, shift) for shift in (*self.poles, *self.ladder)]
-        sizes = np.array([np.linalg.norm(pencil.lengths(W)) for W in blocks])
-        expected = float(np.linalg.norm(sizes) / (np.linalg.norm(solution.XB) or 1.0))
-        share = _UNEXPLORED_STATES if space.two_sided else _UNEXPLORED
-        unexplored = len(self.ladder) < _MOST_SHIFTS and sizes[-1] >= share * sizes.max()
+        measure = self._follow_trajectory if space.two_sided else self._probe_range
+        lacking, error, unexplored = measure(A, B, solution)
+        self._expected = expected = error / float(np.linalg.norm(solution.XB) or 1.0)
+        unexplored &= len(self.ladder) < _MOST_SHIFTS
         if expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance:
             return solution, expected
-        Y, new = solution.N @ space.E_inverse, space.complement(np.hstack(blocks))
-        added = space.extend(new, relative=_WORTH_A_COLUMN, floor=1e-13 * sizes.max())
+        Y, new = solution.N @ space.E_inverse, space.complement(lacking)
+        added = space.extend(new, relative=_WORTH_A_COLUMN, floor=1e-13 * error)
         if unexplored:
             self.ladder.append(_RATIO * self.ladder[-1])
         if not added:
             return solution, 0.0
         space.rebase(np.pad(Y, (0, added)))
         return space.solve(space.project(A), B), expected
+
+    def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+        tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)
+        shifts: list[complex] = [*self.ladder[::-1], *self.poles]
+        found = Trajectory(self._space, A, B, solution, shifts, tail)
+        return found.lacking, found.error, found.first > _UNEXPLORED_STATES * found.error
+
+    def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+        blocks = [self._range_block(A, B, solution, s) for s in (*self.poles, *self.ladder)]
+        sizes = np.array([np.linalg.norm(self._pencil.lengths(W)) for W in blocks])
+        unexplored = bool(sizes[-1] >= _UNEXPLORED * sizes.max())
+        return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
 
     def _range_block(self, A: Sparse, B: Array, solution: Solution, shift: complex) -> Array:
         """Directions that X lacks, each as long as the error that it leaves in X B.
@@ -110,13 +126,6 @@ class Krylov:
         direct, probed = real_columns(W[:, :m]), real_columns(W[:, m:])
         seen = np.linalg.norm(space.ranks.dot(B, probed), axis=0)
         return np.hstack([direct, probed * (seen / np.maximum(pencil.lengths(probed), 1e-300))])
-
-    def _trajectory_block(self, A: Sparse, B: Array, solution: Solution, shift: complex) -> Array:
-        """The same for a basis that holds states too. A state weighs as much as its costate."""
-        pencil = self._pencil
-        state, costate = self._space.corrections(A, B, solution, shift)
-        state *= pencil.lengths(costate) / np.maximum(pencil.state_lengths(state), 1e-300)
-        return real_columns(np.hstack([costate, state / pencil.metric]))
 
     def no_convergence(self) -> RiccatiError:
         return RiccatiError(

@@ -17,11 +17,13 @@ from fem_sdre.riccati.survey import require_marginal_sight
 
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
+_TWO_SIDED_SENSITIVITY = 1e3  # the drift misses the states' error: only a settled A may pass
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
 _LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
 _STALE = 10  # rounds, after which the frozen operator has stopped helping
+_THAW = 2  # the same for a two-sided basis, whose rounds cost more than new factorisations
 _SLOW = 100.0  # the ladder of shifts does not serve modes this many times slower than its foot
 
 
@@ -57,12 +59,18 @@ class RecycledRiccati:
         """K for u = -K x: B^T X E, unless an input enters the constraints."""
         space = self._space
         B, factor = space.pose(A, B)
+        self._fresh = False
         projected = self._guard(A, B)
         solution = space.solve(projected, B)
         drift = self._drift(A, solution)
-        if solution is None or drift * max(self._sensitivities) > _DRIFT * space.tolerance:
+        sensitivity = _TWO_SIDED_SENSITIVITY if space.two_sided else max(self._sensitivities)
+        if solution is None or drift * sensitivity > _DRIFT * space.tolerance:
             solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
-        elif self._idle == _IDLE and space.size > self._compact_size + _IDLE_SPARE:
+        elif (
+            self._idle == _IDLE
+            and not space.two_sided
+            and space.size > self._compact_size + _IDLE_SPARE
+        ):
             solution = self._converge(A, B, solution, drift, 0)
         self._idle += 1
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
@@ -111,7 +119,7 @@ class RecycledRiccati:
     def _refresh(self, A: Sparse, B: Array) -> Array:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
         pencil, space = self._pencil, self._space
-        start = self.modes.W if space.size else None
+        start, self._fresh = self.modes.W if space.size else None, True
         self.modes: Modes = rightmost_modes(pencil, pencil.freeze(A), start, B.shape[1])
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
@@ -150,10 +158,12 @@ class RecycledRiccati:
         self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
     ) -> Solution:
         """Enlarge the basis until the gain stands still, and measure drift from there on."""
-        space, krylov, moved, recycled = self._space, self._krylov, 0.0, bool(self._idle)
+        space, krylov, moved = self._space, self._krylov, 0.0
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         for round_ in range(200):
-            if round_ == _STALE and (drift < np.inf or (recycled and space.two_sided)):
+            if round_ == _THAW and space.two_sided and not self._fresh:
+                self._pencil.freeze(A)
+            if round_ == _STALE and not self._fresh:
                 solution = space.solve(self._refresh(A, B), B)
             before, rungs = solution or self._rescue(A, B), len(krylov.ladder)
             if self.modes.others is not None or slow or round_ > _STALE:
@@ -180,7 +190,6 @@ class RecycledRiccati:
             compressed = space.compress(B, solution, len(self.modes.T))
             self._compact_size = space.size
             solution = compressed or self._rescue(A, B)
-        if not space.two_sided:  # or else every gain is checked in full
-            G = solution.resolvent(self._pencil.shift, solution.B)
-            space.checked = G, space.residual(A, solution, G)
+        G = solution.resolvent(self._pencil.shift, solution.B)
+        space.checked = G, space.residual(A, solution, G)
         return solution

@@ -141,6 +141,77 @@ def fitzhugh_nagumo(cells=100):
     return System(E, A, np.r_[box(x, M, 0.1, 0.4), 0 * x], weight=E, shift=0.2)
 
 
+def ring(cells, length=1.0):
+    """As `line`, with the ends joined."""
+    x, *matrices = line(cells, length, ends=slice(None))
+    join = sp.eye_array(cells + 1, cells) + sp.eye_array(cells + 1, cells, k=-cells)
+    return x[:-1], *(sp.csr_array(join.T @ matrix @ join) for matrix in matrices)
+
+
+def burgers(time=0.0, cells=120):
+    """A bump that travels round a ring, with little viscosity."""
+    x, M, K, D = ring(cells)
+    place = (x - 0.2 * time) % 1
+    y = np.where(place < 0.5, 0.5 * np.sin(2 * np.pi * place) ** 2, 0)
+    B = M @ (np.floor(3 * x)[:, None] == np.arange(3)) / 10**0.5
+    return System(M, 0.3 * M - 0.005 * K - D @ sp.diags_array(y / 2), B, weight=M, shift=1 / 3)
+
+
+def kuramoto_sivashinsky(amplitude=0.0, cells=80):
+    """On a ring of length 22. The second field, y_xx, has no time derivative."""
+    x, M, K, D = ring(cells, 22.0)
+    y = amplitude * np.sin(2 * np.pi * x / 22 + amplitude)
+    A = sp.block_array([[K - D @ sp.diags_array(y / 2), K], [-K, -M]])
+    B = np.column_stack([np.r_[box(x, M, at, at + 2), 0 * x] for at in (0, 5, 12, 17.5)])
+    E = sp.block_diag([M, 0 * M])
+    return System(E, A, B, weight=E, shift=0.1)
+
+
+def channel(growth=2.0, through_wall=False, m=9):
+    """Incompressible flow on a staggered grid, carried along x. One pressure is held at zero.
+
+    The input is a force, and if `through_wall`, also moves fluid from one cell to another.
+    """
+    _, M, K, D = line(m)
+    _, N, L, F = line(m + 1)
+    step = sp.eye_array(m, m - 1) - sp.eye_array(m, m - 1, k=-1)
+    one, n = sp.eye_array(m), m * (m - 1)
+    divergence = sp.csr_array(sp.hstack([sp.kron(step, one), sp.kron(one, step)]))[1:] / m
+    mass = sp.block_diag([sp.kron(M, N), sp.kron(N, M)])
+    viscous = sp.block_diag([sp.kron(K, N) + sp.kron(M, L), sp.kron(L, M) + sp.kron(N, K)])
+    carried = sp.block_diag([sp.kron(D, N), sp.kron(F, M)])
+    A = sp.block_array(
+        [[growth * mass - 0.01 * viscous - 0.3 * carried, divergence.T], [divergence, None]]
+    )
+    E = sp.block_diag([mass, sp.csr_array((m * m - 1,) * 2)])
+    force = mass @ np.random.default_rng(0).standard_normal((2 * n, 2))
+    sources = 0.05 * through_wall * np.eye(m * m - 1)[:, [3, 20]] @ [[1, 0], [-1, 0]]
+    return System(E, A, np.vstack([10 * force, sources]), weight=E, shift=1.0)
+
+
+def constrained_gain(system):
+    """By SciPy, in coordinates z for the states x = N z + G u that obey the constraints."""
+    E, A, B = system.E.toarray(), system.A.toarray(), system.B
+    free = E.diagonal() != 0
+    if A[~free][:, ~free].any():
+        follow = -np.linalg.solve(A[~free][:, ~free], np.hstack([A[~free][:, free], B[~free]]))
+        both, tests = np.zeros((len(B), follow.shape[1])), np.eye(len(B))[:, free]
+        both[free, : free.sum()], both[~free] = np.eye(free.sum()), follow
+    else:
+        rows = np.vstack([A[~free], np.eye(len(B))[~free]])
+        tests = scipy.linalg.null_space(rows)
+        loads = np.vstack([-B[~free], np.zeros((free.sum(), B.shape[1]))])
+        G = np.linalg.solve(np.vstack([rows, tests.T @ E]), loads)
+        both = np.hstack([tests, G])
+    k = tests.shape[1]
+    mass, cost = tests.T @ E @ both[:, :k], both.T @ system.Q @ both
+    A, B = (np.linalg.solve(mass, tests.T @ F) for F in (A @ both[:, :k], A @ both[:, k:] + B))
+    cost = (cost + cost.T) / 2
+    R, S = np.eye(B.shape[1]) + cost[k:, k:], cost[:k, k:]
+    X = scipy.linalg.solve_continuous_are(A, B, cost[:k, :k], R, s=S)
+    return np.linalg.solve(R, B.T @ X + S.T) @ np.linalg.solve(mass, tests.T @ E)
+
+
 def plate(m):
     """Minus the Laplacian on m x m inner points, with a ramp and the mean."""
     T = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(m, m)) * (m + 1) ** 2
