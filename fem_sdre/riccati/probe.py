@@ -64,6 +64,11 @@ class Probe:
             load = pencil.constraints.without_gradient(load)
         self.loads = np.hstack([self.loads, load])
 
+    def restart(self) -> None:
+        """After the basis has been cut."""
+        V, E = self._space.columns, self._space.pencil.E
+        self._images, self._masses = map(self._sketched, (self._AT @ V, E.transposed_times(V)))
+
     def _sketched(self, F: Array) -> Array:
         return self._space.ranks.dot(self._sketch, F)
 

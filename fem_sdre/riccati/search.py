@@ -16,6 +16,7 @@ from fem_sdre.core.errors import RiccatiError
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
+from fem_sdre.riccati.fading import faded
 from fem_sdre.riccati.pencil import real_columns
 from fem_sdre.riccati.probe import SMALL, Probe, bounds
 from fem_sdre.riccati.subspace import Subspace
@@ -25,6 +26,7 @@ _ROUGH = 0.1  # of a real part: a residual below this settles its sign
 _EQUAL = 1e-6  # relative: eigenvalues this close are kept together
 _ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a cluster defies
 _MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
+_FIRST_COLUMNS = 100  # up to these, a basis is cheaper than fading, and most searches end
 _MINOR = 0.01  # of a residual: a smaller part of it may be round-off, which would spoil the basis
 _PATIENCE, _POLISHING_PATIENCE = 4, 20  # rounds for a tenfold gain, before another factorisation
 _FAR = 8.0  # a shift serves points this many times as far off as the nearest eigenvalue
@@ -70,7 +72,7 @@ class Search:
     def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
         """`start` and `inputs` seed a search without probes."""
         if probing:
-            self._sweep()
+            self._probe_everywhere()
         else:
             self._seed(start, inputs)
             self._polish()
@@ -99,17 +101,35 @@ class Search:
             "can be shown to stabilise it."
         )
 
-    def _sweep(self) -> None:
+    def _probe_everywhere(self) -> None:
+        """Sweep with a small basis first. If that is not enough, go on from faded probes."""
+        pencil, space, AT = self._pencil, self._space, self._AT
+        probe = Probe(space, AT, *bounds(pencil, AT))
+        for most in (_FIRST_COLUMNS, 2 * _FIRST_COLUMNS, _MOST_COLUMNS):
+            self._sweep(probe, min(most, _MOST_COLUMNS))
+            if self.complete or most >= _MOST_COLUMNS:
+                return
+            self._keep_shift_ahead()
+            pencil.drop_solvers(keep=[pencil.shift])
+            probe.loads = faded(pencil, AT, probe.loads, self.vectors[:, : self.wanted], self._line)
+            self.complete = bool(pencil.dual_lengths(probe.loads).max() < SMALL)
+            if self.complete:
+                return
+            self._restart()
+            probe.restart()
+
+    def _sweep(self, probe: Probe, most: int) -> None:
         """Rational Krylov from the probes, until their residuals and the modes' are small."""
-        pencil, space = self._pencil, self._space
-        self._probe = Probe(space, self._AT, *bounds(pencil, self._AT))
-        self._step(pencil.shift, self._probe.loads, max(3, self._count))
+        pencil, space, self._probe = self._pencil, self._space, probe
+        self._history.clear()
+        self._step(pencil.shift, probe.loads, max(3, self._count))
         while True:
             self._ritz()
             modes, points, before = self._open_modes()[0], self._open_points(), space.size
+            self.complete = not points or space.size >= pencil.size
             if not (modes or points) or space.size >= pencil.size:
                 return
-            if space.size > _MOST_COLUMNS + 4 * self.wanted or space.size > 3 * _MOST_COLUMNS:
+            if space.size > min(most + 4 * self.wanted, 3 * most):
                 break
             # Ritz values mean little while the probes' residuals are large.
             kind, leading = ("points", points) if points else ("modes", modes)
@@ -119,7 +139,7 @@ class Search:
                 self._step(shift, self._leading(worst.residuals()), _DEPTH)
             if space.size == before:
                 break
-        self.complete, self._probe = not points, None
+        self._probe = None
         if modes:
             self._restart()
             self._polish()
