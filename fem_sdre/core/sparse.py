@@ -24,7 +24,8 @@ _PIVOTING_LU = {
 }
 _COORDINATES = "data", "row", "col"
 _MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
-_SWEEPS = 40  # of equilibration: each gains a factor of two or more on a saddle point
+# A sweep of equilibration moves a saddle point's blocks only by the ratio of their sizes.
+_SWEEPS, _SETTLED = 300, 0.1  # the most sweeps, and the change of a logarithm that ends them
 _BACKWARD_ERROR = 1e-10  # more than this, and elimination without pivoting has been unstable
 
 
@@ -125,14 +126,18 @@ def _inverse_power_of_two(sizes: Array) -> Array:
 
 def _equilibration(matrix: Sparse, ranks: Ranks) -> tuple[Array, Array]:
     """Factors that bring the sums of all rows and columns near one, by Sinkhorn's iteration."""
-    columns = _inverse_power_of_two(0 * matrix.diagonal())
+
+    def inverse(sums: Array) -> Array:
+        return 1 / np.where(np.isfinite(sums) & (sums > 1e-300), sums, 1.0)
+
+    columns = np.ones(len(matrix.diagonal()))
     with closing(matrix.absolute()) as sizes:
         for _ in range(_SWEEPS):
-            rows = _inverse_power_of_two(sizes @ columns)
-            last, columns = columns, _inverse_power_of_two(sizes.transposed_times(rows))
-            if not ranks.sum(float((abs(np.log2(columns / last)) > 1).any())):
+            rows = inverse(sizes @ columns)
+            last, columns = columns, inverse(sizes.transposed_times(rows))
+            if not ranks.sum(float((abs(np.log(columns / last)) > _SETTLED).any())):
                 break
-    return rows, columns
+    return _inverse_power_of_two(1 / rows), _inverse_power_of_two(1 / columns)
 
 
 class Solver:
