@@ -18,7 +18,7 @@ _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can b
 _WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
 _UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
 _MOST_POLES = 8  # shifts at poles that are kept at once
-_TAIL = 100.0, 0.1  # of the tolerance, and of the last error: the basis holds most of what follows
+_TAIL = 10.0, 0.03  # of the tolerance, and of the last error: the basis holds most of what follows
 _LONGEST_TAIL = 0.03  # of the costate: a pass that leaves more would miss the slow modes
 _APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
 
@@ -103,8 +103,10 @@ class Krylov:
     def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Lack:
         tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)
         shifts: list[complex] = [*self.ladder[::-1], *self.poles]
-        found = Trajectory(self._space, A, B, solution, shifts, tail)
-        return found.lacking, found.error, found.first > _UNEXPLORED_STATES * found.error
+        faster = self.ladder[-1] * (_RATIO if len(self.ladder) < _MOST_SHIFTS else 1)
+        found = Trajectory(self._space, A, B, solution, shifts, faster, tail)
+        unexplored = found.went_faster or found.first > _UNEXPLORED_STATES * found.error
+        return found.lacking, found.error, unexplored
 
     def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Lack:
         blocks = [self._range_block(A, B, solution, s) for s in (*self.poles, *self.ladder)]

@@ -61,8 +61,9 @@ class _Step:
 
 class Trajectory:
     """Takes a step at each of `shifts`, and then more, until `tail` of the costate is left.
+    It may also use the shift `faster`, and says so in `went_faster`.
 
-    `error` is the length of the error of X B, and `first` that of the first step's part in it.
+    `error` is the length of the error of X B, and `first` about the first shift's part in it.
     `lacking` are left vectors that mend it.
     """
 
@@ -73,11 +74,14 @@ class Trajectory:
         B: Array,
         solution: Solution,
         shifts: list[complex],
+        faster: float,
         tail: float,
     ) -> None:
         self._space, self._A, self._solution, pencil = space, A, solution, space.pencil
         self._K, loop = space.gain(solution).T, solution.closed_loop
-        self._steps, parts = self._plan([_Step(pencil, s, loop, B, self._K) for s in shifts], tail)
+        choices = [_Step(pencil, shift, loop, B, self._K) for shift in (*shifts, faster)]
+        self._steps, parts = self._plan(choices, len(shifts), tail)
+        self.went_faster = any(step.shift not in shifts for step in self._steps)
         G, self._ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])[:-1]
         states = self._state_errors(B, G)
         G = G[:, : states.shape[1]]
@@ -90,14 +94,14 @@ class Trajectory:
         states *= np.linalg.norm(pencil.lengths(costates)) / size
         self.lacking = np.hstack([costates, states / pencil.metric])
 
-    def _plan(self, choices: list[_Step], tail: float) -> tuple[list[_Step], list[Array]]:
-        """The steps that lower the cost to go the most, and their y in the basis."""
+    def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[_Step], list[Array]]:
+        """The first `due` choices, then those that lower the cost to go the most. Also their y."""
         solution, steps, parts = self._solution, [], []
         z, enough = solution.B, tail * np.linalg.norm(solution.XB)
         for count in range(_MOST_STEPS):
-            if count >= len(choices) and np.linalg.norm(solution.N @ z) <= enough:
+            if count >= due and np.linalg.norm(solution.N @ z) <= enough:
                 break
-            tried = choices[count : count + 1] or choices
+            tried = [choices[count]] if count < due else choices
             ys = [real_columns(step.resolvent @ z) for step in tried]
             ends = [z - y @ step.c for y, step in zip(ys, tried, strict=True)]
             best = int(np.argmin([np.vdot(end, solution.Z @ end) for end in ends]))
@@ -132,6 +136,7 @@ class Trajectory:
             later = pencil.E.transposed_times(errors[-1]) @ step.c.T
             errors.append(errors[-1] + step.backwards(part @ step.P - later))
         first = self._steps[0].backwards(parts[0] @ self._steps[0].P)
+        first *= self._steps.count(self._steps[0])
         self.error, self.first = (
             float(np.linalg.norm(pencil.lengths(W))) for W in (errors[-1], first)
         )
