@@ -1,12 +1,15 @@
 """Dense solvers for A^T X + X A - X B B^T X + Q = 0. The weight R is folded into B."""
 
 import math
+from contextlib import suppress
+from itertools import product
 
 import numpy as np
 from scipy.linalg import lapack, matrix_balance, schur
 
 from fem_sdre.core.errors import RiccatiError
 from fem_sdre.core.ranks import Array, length
+from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.conserved import Conserved
 from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.reach import (
@@ -20,13 +23,21 @@ from fem_sdre.riccati.reach import (
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""
+_NEWTON_STEPS = 60
+"""From a poor start, each step only halves the gain."""
+_UNEVEN = 100.0
+"""Units that make A only this much larger lose too few digits to repay scaling each equation."""
 NO_REACH = 1e-10
 """Exact matrices give exact modes, so only a reach this small shows that there is none."""
 
 
 def inverse_root(R: Array) -> Array:
     """L with L L^T = R^-1. With B L in place of B, the gain is L (X B L)^T."""
-    return np.linalg.inv(np.linalg.cholesky(R)).T
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(R)
+        if np.isfinite(root).all():  # some LAPACKs pass a NaN as positive
+            return lapack.dtrtri(root, lower=True)[0].T
+    raise RiccatiError("The weight of the inputs is not finite and positive definite.")
 
 
 def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
@@ -54,9 +65,14 @@ def solve_cold(A: Array, B: Array, Q: Array) -> tuple[Array, Conserved]:
     scale = _balancing(A, B, Q)
     require_reach(A / scale[:, None] * scale, unit_columns(B / scale[:, None]), NO_REACH)
     A, _, Q = conserved.reduce(A, B, Q)
-    require_sight(A, Q / (abs(Q).max(initial=0.0) or 1.0), zero)
+    require_sight(A, _root(Q / (abs(Q).max(initial=0.0) or 1.0)), zero)
     assert failure is not None
     raise failure
+
+
+def _root(Q: Array) -> Array:
+    squares, U = np.linalg.eigh(Q)
+    return (U * np.sqrt(abs(squares))).T
 
 
 def _require_finite(*matrices: Array) -> None:
@@ -65,17 +81,17 @@ def _require_finite(*matrices: Array) -> None:
 
 
 def _stabilising(A: Array, B: Array, Q: Array) -> Array:
-    """By the Schur method on a balanced equation, and Newton's method."""
+    """By Newton's method on a balanced equation, from the Schur method's answer if it has one."""
     if not A.size:
         return A
     why = ""
-    for scale in (_balancing(A, B, Q), np.ones(len(A))):
-        outer = np.outer(scale, scale)
-        balanced = A / scale[:, None] * scale, B / scale[:, None], Q * outer
+    scales = _balancing(A, B, Q), np.ones(len(A))
+    for start, scale in product((_schur_method, _mirroring), scales):
+        balanced, outer = _in_units(A, B, Q, scale), np.outer(scale, scale)
         try:
-            return _checked(*balanced, _refine(*balanced, _schur_method(*balanced))) / outer
+            return _checked(*balanced, _refine(*balanced, start(*balanced))) / outer
         except np.linalg.LinAlgError as failure:
-            why = str(failure)
+            why = why or str(failure)
     raise RiccatiError(
         f"No stabilising solution of the Riccati equation was found in double precision: {why}. "
         "It may help to add an actuator or an output."
@@ -100,6 +116,22 @@ def _balancing(A: Array, B: Array, Q: Array) -> Array:
     return 2.0 ** np.round((scale[: len(A)] - scale[len(A) :]) / 2)
 
 
+def _better_units(A: Array, B: Array, Q: Array) -> Array | None:
+    """For the states, if LAPACK's quick balancing shrinks A much. Otherwise a state that only
+    round-off couples to the others would be magnified, until it seemed within reach."""
+    quick = _balancing(A, B, Q)
+    if abs(A).max() <= _UNEVEN * abs(A / quick[:, None] * quick).max():
+        return None
+    return balance(A, np.eye(len(A)), B, np.sqrt(abs(Q.diagonal()))[None])[1]
+
+
+def _in_units(A: Array, B: Array, Q: Array, units: Array | None) -> tuple[Array, Array, Array]:
+    """The equation of x / units, whose solution is X times their outer product."""
+    if units is None:
+        return A, B, Q
+    return A / units[:, None] * units, B / units[:, None], Q * np.outer(units, units)
+
+
 def _schur_method(A: Array, B: Array, Q: Array) -> Array:
     n, G = len(A), B @ B.T
     weight = (length(Q) / length(G)) ** 0.5 if Q.any() and G.any() else 1.0
@@ -110,10 +142,22 @@ def _schur_method(A: Array, B: Array, Q: Array) -> Array:
     return (X + X.T) / 2
 
 
+def _mirroring(A: Array, B: Array, Q: Array) -> Array:
+    """The X that stabilises at no cost on the state. It needs no B B^T, in which a large and
+    fast input, such as a penalty's, drowns the slow modes."""
+    T, U, count = schur(A.T, sort="rhp")
+    if abs(T.diagonal()).min() <= ROUND_OFF * abs(A).max():
+        raise np.linalg.LinAlgError("a mode lies on the imaginary axis")
+    if not count:
+        return 0 * Q
+    U, seen = U[:, :count], U[:, :count].T @ B
+    return U @ np.linalg.solve(SchurLyapunov(-T[:count, :count]).solve(seen @ seen.T), U.T)
+
+
 def _refine(A: Array, B: Array, Q: Array, X: Array) -> Array:
     """Newton steps until round-off stops them. The last step bounds the error of the gain."""
     last = np.inf
-    for _ in range(30):
+    for _ in range(_NEWTON_STEPS):
         if not np.isfinite(X).all():
             raise np.linalg.LinAlgError("its solution overflows")
         lyapunov = SchurLyapunov(A - B @ (B.T @ X))
@@ -148,27 +192,35 @@ class WarmRiccati:
         self._lyapunov: EigenLyapunov | SchurLyapunov | None = None
         self._certificate = np.empty(0)
         self._wasted = 0
+        self._units: Array | None = None
 
     def solve(self, A: Array, B: Array, Q: Array) -> Array:
-        X, conserved = None, self._conserved
+        equation = _in_units(A, B, Q, self._units)
         with np.errstate(all="ignore"):
-            if conserved.count and not self._known:
-                _require_finite(A, B, Q)
-                if conserved.count == len(A) or not conserved.hold_for(A, B, UNREACHABLE):
-                    self._differences = []
-            if self._differences and conserved.count < len(A):
-                start = sum(self._differences[1:], self._differences[0])
-                X = self._newton(*conserved.reduce(A, B, Q), start)
+            X = self._warm(*equation)
         if X is None:
-            self._lyapunov = None
+            _require_finite(A, B, Q)
+            self._lyapunov, self._differences = None, []
             if self._known:
-                _require_finite(A, B, Q)
-                X = _stabilising(*conserved.reduce(A, B, Q))
+                X = _stabilising(*self._conserved.reduce(A, B, Q))
             else:
-                X, self._conserved = solve_cold(A, B, Q)
-            self._differences = []
+                self._units = _better_units(A, B, Q)
+                equation = _in_units(A, B, Q, self._units)
+                X, self._conserved = solve_cold(*equation)
         self._remember(X)
-        return self._conserved.expand(A, B, Q, X)
+        X = self._conserved.expand(*equation, X)
+        return X if self._units is None else X / np.outer(self._units, self._units)
+
+    def _warm(self, A: Array, B: Array, Q: Array) -> Array | None:
+        conserved = self._conserved
+        if not self._differences or conserved.count == len(A):
+            return None
+        if conserved.count and not self._known:
+            _require_finite(A, B, Q)
+            if not conserved.hold_for(A, B, UNREACHABLE):
+                return None
+        start = sum(self._differences[1:], self._differences[0])
+        return self._newton(*conserved.reduce(A, B, Q), start)
 
     def _remember(self, X: Array) -> None:
         """Keep X and its backward differences, as far as they shrink."""
