@@ -10,17 +10,6 @@ from scipy.sparse import csr_array
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
 
-_MOST_DRAWN = 70_000
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """A whole field, light enough to draw. A large or solid one has no `triangles`."""
-
-    points: Array
-    values: Array
-    triangles: Array | None
-
 
 class Probe(NamedTuple):
     """The values at some points are `offset` + `feed` w + the sum over ranks of `weights` x, for
@@ -51,23 +40,6 @@ class Grid:
         """Whether `reference` has the nodes of an element of degree 1 or 2."""
         halves = np.isin(self.reference.round(9), (0, 0.5, 1)).all()
         return bool(halves) and bool(np.isfinite(_Element(self.reference).coefficients).all())
-
-    def picture(self, state: Array, ranks: Ranks, w: Array) -> Picture:
-        """The same on every rank."""
-        first = ranks.offset(len(state))
-        fixed = self.held + self.driven @ w[: self.driven.shape[1]]
-        if (total := ranks.sum(len(self.points))) > _MOST_DRAWN:
-            chosen = np.random.default_rng(0).random(len(self.rows)) < _MOST_DRAWN / total
-            chosen &= (self.rows < 0) | ((self.rows >= first) & (self.rows < first + len(state)))
-            rows = self.rows[chosen]
-            values = np.append(state, 0.0)[np.where(rows < 0, -1, rows - first)] + fixed[chosen]
-            return Picture(ranks.stack(self.points[chosen]), ranks.stack(values), None)
-        values = np.append(ranks.stack(state), 0.0)[ranks.stack(self.rows)] + ranks.stack(fixed)
-        cells, triangles = ranks.stack(self.cells + ranks.offset(len(self.points))), None
-        if self.reference.shape[1] == self.points.shape[1] == 2:
-            halves = [[0, 1, 2]] if _Element(self.reference).simplex else [[0, 1, 2], [1, 3, 2]]
-            triangles = cells[:, halves].reshape(-1, 3)
-        return Picture(ranks.stack(self.points), values, triangles)
 
     def probe(self, points: Array, count: int, ranks: Ranks, what: str = "The sensor") -> Probe:
         """For states with `count` rows on this rank."""

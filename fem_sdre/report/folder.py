@@ -1,4 +1,4 @@
-"""The folder of a run's results. See docs/formats.md.
+"""The folder of a run's results. See docs/results.md.
 
 A run writes into the subfolder "incomplete", and moves its files up when it ends. A run that
 fails moves them up only if that replaces no complete result.
@@ -22,7 +22,8 @@ from fem_sdre.report.paraview import FRAMES, FieldWriter
 from fem_sdre.report.result import SUMMARY_VERSION, Result, Row
 
 _OURS = re.compile(
-    r"summary\.json|history\.csv|report\.png|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"
+    r"summary\.json|history\.csv|report\.png|animation\.gif"
+    r"|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"
 )
 _MOST_FRAMES = 200
 
@@ -81,16 +82,27 @@ class ResultFolder:
             self._fields.write(state.full, w, row.time)
         self._rows += 1
 
-    def finish(self, result: Result, truth: Array) -> None:
-        """`truth` has the true parameters at each time, for the plot."""
-        self._close_fields()
+    def draw(self, result: Result, failure: str | None = None) -> None:
+        """Write report.png. After a `failure`, the result has the steps before it."""
 
         def write() -> None:
-            from fem_sdre.report.plots import report_figure  # Matplotlib is slow to load
+            from fem_sdre.report.page import report_figure  # Matplotlib is slow to load
 
-            self._close_history()
             with replacing(self._draft / "report.png") as stream:
-                report_figure(result, truth).savefig(stream, format="png", dpi=110)
+                report_figure(result, failure).savefig(stream, format="png", dpi=100)
+
+        self._ranks.on_first(write)
+
+    def finish(self, result: Result, animate: bool) -> None:
+        self._close_fields()
+        self.draw(result)
+
+        def write() -> None:
+            self._close_history()
+            if animate:
+                from fem_sdre.report.animation import write_animation
+
+                write_animation(result, self._draft / "animation.gif")
             self._write_summary(result.summary())
             self._publish()
 

@@ -8,7 +8,7 @@ import numpy as np
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.estimation.estimator import Estimate, estimates
-from fem_sdre.mesh.grid import Picture
+from fem_sdre.report.scene import Scene
 
 SUMMARY_VERSION = 1
 
@@ -25,6 +25,20 @@ class Row(NamedTuple):
     std: Array
     target_outputs: Array
     target_input: Array
+
+
+class Context(NamedTuple):
+    """What the report holds a result against. `costs` so far, the true parameters and the
+    `setpoints`, with NaN for none, have a row for each time. `limits` are those of the inputs."""
+
+    caption: str
+    costs: Array
+    control_weight: Array
+    truth: Array
+    bounds: dict[str, tuple[float, float]]
+    setpoints: Array
+    output_fields: tuple[str, ...]
+    limits: tuple[Array, Array] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +77,8 @@ class Result:
     target_outputs: Array
     target_inputs: Array
     notes: tuple[str, ...]
-    _pictures: dict[str, Picture]
+    _scene: Scene
+    _context: Context
     _ranks: Ranks
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from rich.text import Text
 from fem_sdre.core.model import Progress
 from fem_sdre.core.ranks import Array
 from fem_sdre.report.result import Result
+from fem_sdre.report.verdict import percent, saturation, setpoints
 
 
 @contextmanager
@@ -52,7 +53,16 @@ def print_result(result: Result, truth: Array) -> None:
         f"{seconds['offline']:.3g} offline, {seconds['online']:.3g} online, "
         f"of which {seconds['gain']:.3g} for gains",
     )
+    if result._context.limits is not None:
+        shares = enumerate(saturation(result), 1)
+        held = [f"input {k} for {percent(share)} of the time" for k, share in shares if share]
+        facts.add_row("at a limit", ", ".join(held) or "never")
     console.print(facts)
+    table = Table("output", "setpoint", "at the end", "miss", box=box.SIMPLE_HEAD)
+    for number, setpoint, value, _ in setpoints(result):
+        table.add_row(str(number), f"{setpoint:.6g}", f"{value:.6g}", f"{value - setpoint:+.2g}")
+    if table.row_count:
+        console.print(table)
     table = Table("parameter", "true", "estimate", "std", box=box.SIMPLE_HEAD)
     for (name, estimate), value in zip(result.parameters.items(), truth, strict=True):
         if estimate.std:

@@ -58,6 +58,7 @@ class Bench(Options):
     out: str | PathLike[str] | None = option(
         None, "a folder for the summary, history, plot and fields", flag=str
     )
+    animate: bool = option(False, "also write animation.gif into that folder", flag=bool)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +79,8 @@ class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
                 "Holding the gain needs the exact state throughout each step. With sensor noise, "
                 "sensors or an input limit, hold the input."
             )
+        if self.animate and self.out is None:
+            raise InputError("The animation is a file among the results: give out, a folder.")
         for name in Offline.declared():
             if self.model is not None and getattr(self, name) is not None:
                 raise InputError(f"A given model replaces the offline stage: leave out {name}.")

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-import numpy as np
-
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.controller import Controller
-from fem_sdre.core.errors import WarningLog
+from fem_sdre.core.errors import NumericalError, WarningLog
 from fem_sdre.core.model import no_progress
 from fem_sdre.core.options import takes
 from fem_sdre.core.threads import single_thread
@@ -27,6 +25,7 @@ from fem_sdre.simulation.loop import closed_loop
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant, Truth
 from fem_sdre.simulation.preflight import require_fit, require_target
+from fem_sdre.simulation.record import Record
 
 
 @takes(RunOptions)
@@ -51,10 +50,10 @@ def run(problem: Problem, **options: Any) -> Result:
         briefing = _brief(full, reduced, chosen, log, given=None if learning else values)
         controller = stack.enter_context(closing(Controller.assembled(briefing, law, estimator)))
         plant = stack.enter_context(closing(Plant(truth, values, briefing, chosen)))
-        result = _simulate(plant, controller, chosen, folder, (start, online))
+        result = _simulate(problem, plant, controller, chosen, folder, (start, online))
 
         if folder is not None:
-            folder.finish(result, np.array([values(t) for t in result.times]))
+            folder.finish(result, chosen.animate)
     return result
 
 
@@ -102,43 +101,31 @@ def _brief(
 
 
 def _simulate(
-    plant: Plant, controller: Controller, options: RunOptions, folder: Any, clock: Sequence[float]
+    problem: Problem,
+    plant: Plant,
+    controller: Controller,
+    options: RunOptions,
+    folder: ResultFolder | None,
+    clock: Sequence[float],
 ) -> Result:
     """`clock` has the times at which the run and its online stage began."""
-    (start, online), full, reduced = clock, plant.full, controller.briefing.reduced
-    rows, states, recording = [], [], 0.0
-    for row, state in closed_loop(plant, controller, options.holds_gain):
-        pause = time.perf_counter()
-        rows.append(row)
-        if options.keep_states:
-            states.append(state.full)
-        if folder is not None:
-            folder.record(row, state, plant.boundary_inputs(plant.input))
-        (options.progress or no_progress)("Control", plant.steps, full.setting.steps)
-        recording += time.perf_counter() - pause
+    (start, online), recording = clock, 0.0
+    record = Record(problem, plant, controller.briefing, options)
+    try:
+        for row, state in closed_loop(plant, controller, options.holds_gain):
+            pause = time.perf_counter()
+            record.add(row, state)
+            if folder is not None:
+                folder.record(row, state, plant.boundary_inputs(plant.input))
+            (options.progress or no_progress)("Control", plant.steps, plant.full.setting.steps)
+            recording += time.perf_counter() - pause
+    except NumericalError as error:
+        if folder is not None and record.rows > 1:
+            folder.draw(record.result({}), failure=str(error))
+        raise
     seconds = {
         "offline": online - start,
         "online": time.perf_counter() - online - recording,
         "gain": 0.0 if controller.law is None else controller.law.seconds,
     }
-    times, costs, norms, inputs, outputs, means, stds, *aimed = map(
-        np.array, zip(*rows, strict=True)
-    )
-    layout, target, w = full.space.layout, plant.target, plant.boundary_inputs(plant.input)
-    return Result(
-        *(float(costs[-1]), full.setting.names, times, norms, inputs[1:], outputs, means, stds),
-        unknowns=full.space.unknowns,
-        rank=None if reduced is None else reduced.rank,
-        seconds=full.ranks.everyones(seconds)[0],
-        warnings=controller.briefing.log.messages,
-        nodes=layout.nodes,
-        final_state=state.full,
-        states=np.array(states) if options.keep_states else None,
-        node_fields=layout.labels,
-        target_state=plant.view(target.state, target.parameters, target.input).full,
-        target_outputs=aimed[0],
-        target_inputs=aimed[1],
-        notes=() if reduced is None else reduced.notes,
-        _pictures={c.name: c.grid.picture(state.full, full.ranks, w) for c in layout.components},
-        _ranks=full.ranks,
-    )
+    return record.result(seconds)

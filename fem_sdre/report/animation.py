@@ -1,0 +1,75 @@
+"""A run as a film: its fields, above the distance and the inputs."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.report import maps, signals
+from fem_sdre.report.result import Result
+from fem_sdre.report.scene import Picture, Scene
+
+_MOST_FRAMES, _MOST_FIELDS, _PER_SECOND = 81, 4, 10
+
+
+def write_animation(result: Result, path: Path) -> None:
+    """A GIF. Of a flow it shows the vorticity alone, and of a solid the widest slice."""
+    scene = result._scene
+    shown = {name: own[0] for name, own in scene.pictures.items()}
+    shown = {name: picture for name, picture in shown.items() if picture.is_vorticity} or shown
+    shown = dict([*shown.items()][:_MOST_FIELDS])
+    figure = Figure(figsize=(max(8, 3.4 * len(shown)), 6), dpi=80, layout="constrained")
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=(5, 3)).flat
+    panels = above.subplots(1, len(shown), squeeze=False)[0]
+    shows = [_field(axes, scene, *item) for axes, item in zip(panels, shown.items(), strict=True)]
+    distance, inputs = below.subplots(1, 2)
+    signals.draw_distance(distance, result)
+    signals.draw_inputs(inputs, result)
+    cursors = [axes.axvline(0, color="k", linewidth=1) for axes in (distance, inputs)]
+    clock = figure.suptitle("t = 0")
+    figure.draw_without_rendering()
+    figure.set_layout_engine(None)  # or the panels would shift with the title
+
+    count, writer = len(scene.times), PillowWriter(fps=_PER_SECOND)
+    try:
+        with writer.saving(figure, path, dpi=figure.dpi):
+            for frame in np.linspace(0, count - 1, min(count, _MOST_FRAMES)).round().astype(int):
+                for show in shows:
+                    show(frame)
+                for cursor in cursors:
+                    cursor.set_xdata([scene.times[frame]] * 2)
+                clock.set_text(f"t = {scene.times[frame]:g}")
+                writer.grab_frame()
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[int], None]:
+    """Draws the first frame, and returns what shows another."""
+    sheet, frames, marks = picture.sheet, picture.frames, scene.marks_of(picture)
+    axes.set_title(f"{name} at {maps.slice_name(sheet)}" if sheet.cut else name)
+    if len(sheet.axes) > 1:
+        scale = maps.Scale.for_maps([(picture, values) for values in frames])
+        drawn = maps.draw_map(axes, sheet, frames[0], scale)
+        maps.colour_bar(axes, drawn, scale.clipped)
+        if scene.dimension == 2:
+            maps.mark_map(axes, sheet, marks)
+        return lambda frame: maps.paint(drawn, sheet, frames[frame])
+    x, targets = sheet.points[:, 0], frames - picture.errors
+    (state,) = axes.plot(x, frames[0], linewidth=2, label="state")
+    (target,) = axes.plot(x, targets[0], "k--", linewidth=1, label="target")
+    axes.update_datalim([(x[0], end) for v in (frames, targets) for end in (v.min(), v.max())])
+    axes.autoscale_view()
+    axes.set_xlabel("$x$")
+    axes.legend(loc="upper right", fontsize="small")
+    maps.mark_line(axes, marks)
+
+    def show(frame: int) -> None:
+        state.set_ydata(frames[frame])
+        target.set_ydata(targets[frame])
+
+    return show

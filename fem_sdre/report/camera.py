@@ -1,0 +1,74 @@
+"""Takes the pictures of a run while it goes on."""
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.mesh.layout import MULTIPLIER, Layout
+from fem_sdre.report.scene import Picture, Scene, vorticity
+from fem_sdre.report.sheets import sheets
+
+Nodal = tuple[Array, Array]
+"""A state, and the inputs on the boundary."""
+_MOST_SLICES = 6
+
+
+class Camera:
+    """Every method is collective. Its memory does not grow with the mesh."""
+
+    def __init__(self, layout: Layout, start: Nodal) -> None:
+        self._layout, components = layout, layout.components
+        slices = max(1, _MOST_SLICES // len(components))
+        self._views = [
+            (component.name, *view)
+            for component in components
+            for view in sheets(component.grid, len(layout.nodes), layout.ranks, slices)
+        ]
+        self._start = self._values(start)
+        self._times: list[float] = []
+        self._frames: list[list[Array]] = [[] for _ in self._views]
+
+    def _values(self, nodal: Nodal) -> list[Array]:
+        (state, w), ranks = nodal, self._layout.ranks
+        return [
+            ranks.sum(weights @ state) + offset + feed @ w
+            for _, _, (weights, offset, feed) in self._views
+        ]
+
+    def shoot(self, time: float, state: Nodal, target: Nodal) -> None:
+        """Add a frame."""
+        self._times.append(time)
+        pairs = zip(self._frames, self._values(state), self._values(target), strict=True)
+        for frames, now, aim in pairs:
+            frames.append(np.array([now, now - aim], dtype=np.float32))
+
+    def scene(self, end: Nodal, target: Nodal) -> Scene:
+        layout, pictures = self._layout, dict[str, tuple[Picture, ...]]()
+        stills = zip(self._start, self._values(target), self._values(end), strict=True)
+        for (name, sheet, _), still, frames in zip(self._views, stills, self._frames, strict=True):
+            film = np.array(frames, dtype=np.float32).reshape(-1, 2, len(sheet.points))
+            picture = Picture(sheet, (name,), *still, film[:, 0], film[:, 1])
+            pictures[name] = (*pictures.get(name, ()), picture)
+        vectors = {
+            field: tuple(layout.components[k].name for k in layout.select(field))
+            for field in layout.fields
+            if field not in pictures
+        }
+        if layout.playing(MULTIPLIER):  # a vector beside a pressure is a flow
+            pictures |= self._vorticities(pictures, vectors)
+        return Scene(pictures, np.array(self._times), vectors)
+
+    def _vorticities(
+        self, pictures: dict[str, tuple[Picture, ...]], vectors: dict[str, tuple[str, ...]]
+    ) -> dict[str, tuple[Picture, ...]]:
+        """In a solid, each slice has the component across it."""
+        grid, found = self._layout.components[0].grid, {}
+        if not 1 < grid.reference.shape[1] == grid.points.shape[1]:
+            return {}
+        for field, names in vectors.items():
+            plain = len(vectors) == 1 and "vorticity" not in self._layout.fields
+            turns = []
+            for k, picture in enumerate(pictures[names[0]]):
+                first, second = (pictures[names[axis]][k] for axis in picture.sheet.axes)
+                turns.append(vorticity(first, second))
+            found["vorticity" if plain else f"vorticity of {field}"] = tuple(turns)
+        return found

@@ -1,0 +1,101 @@
+"""The report's rows of fields: where each began, where it should go, and where it ended."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm
+
+from fem_sdre.report.maps import (
+    Scale,
+    colour_bar,
+    draw_map,
+    mark_line,
+    mark_map,
+    slenderness,
+    slice_name,
+)
+from fem_sdre.report.scene import Picture, Scene
+
+_DECADES = 3
+
+
+def rows_of(scene: Scene) -> list[tuple[str, Picture]]:
+    """A flow's vorticity comes first."""
+    rows = [(name, picture) for name, own in scene.pictures.items() for picture in own]
+    return sorted(rows, key=lambda row: not row[1].is_vorticity)
+
+
+def row_height(picture: Picture, width: float) -> float:
+    """In the unit of the page's `width`."""
+    if len(picture.sheet.axes) == 1:
+        return 0.2 * width
+    return width * (0.062 + 0.19 * float(np.clip(slenderness(picture.sheet), 0.3, 1.2)))
+
+
+def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float) -> None:
+    """`figure` is a subfigure of its own, and `end` the last time."""
+    if len(picture.sheet.axes) == 1:
+        profiles, history, error = figure.subplots(1, 3)
+        draw_profiles(profiles, scene, name, picture)
+        draw_history(history, scene, name, picture)
+        _draw_error(error, scene, name, picture)
+        return
+    sheet, panels = picture.sheet, figure.subplots(1, 4, sharey=True)
+    own, error = scene.pictures[name], picture.end - picture.target
+    shared = Scale.for_maps([(p, v) for p in own for v in (p.start, p.target, p.end)])
+    apart = Scale.for_maps([(p, p.end - p.target) for p in own], signed=True)
+    contents = {
+        "start": (picture.start, shared),
+        "target": (picture.target, shared),
+        f"end, t = {end:g}": (picture.end, shared),
+        "end - target": (error, apart),
+    }
+    for k, (axes, (title, (values, scale))) in enumerate(
+        zip(panels, contents.items(), strict=True)
+    ):
+        drawn = draw_map(axes, sheet, values, scale)
+        axes.set_title(f"{name}: {title}")
+        if scene.dimension == 2:
+            mark_map(axes, sheet, scene.marks_of(picture), labelled=k == 1)
+        if k:
+            axes.set_ylabel("")
+        if k > 1:
+            colour_bar(axes, drawn, scale.clipped)
+    if sheet.cut is not None:
+        panels[0].set_title(f"{name} at {slice_name(sheet)}: start")
+
+
+def draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
+    x = picture.sheet.points[:, 0]
+    axes.plot(x, picture.start, color="0.6", label="start")
+    axes.plot(x, picture.end, color="C0", linewidth=2, label="end")
+    axes.plot(x, picture.target, "k--", linewidth=1, label="target")
+    axes.set(title=name, xlabel="$x$")
+    axes.margins(x=0.02)
+    axes.legend(fontsize="small", framealpha=0.6)
+    mark_line(axes, scene.marks_of(picture))
+
+
+def draw_history(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
+    """The field over space and time."""
+    _over_time(axes, scene, picture, picture.frames, Scale.of(picture.frames).style)
+    axes.set_title(f"{name} over time")
+
+
+def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
+    """On a logarithmic scale to either side of zero, so that the late remainder shows."""
+    top = Scale.of(picture.errors, signed=True).high
+    least = 10.0 ** (np.ceil(np.log10(top)) - _DECADES)
+    style = {"cmap": "RdBu_r", "norm": SymLogNorm(least, linscale=0.7, vmin=-top, vmax=top)}
+    _over_time(axes, scene, picture, picture.errors, style)
+    axes.set_title(f"{name} - target, in logarithmic colours")
+
+
+def _over_time(axes: Axes, scene: Scene, picture: Picture, values: Any, style: Any) -> None:
+    x, times = picture.sheet.points[:, 0], scene.times
+    drawn = axes.pcolormesh(times, x, values.T, shading="nearest", **style)
+    axes.set(xlabel="t", ylabel="$x$", ylim=(x[0], x[-1]))
+    if len(times) > 1:
+        axes.set_xlim(times[0], times[-1])
+    colour_bar(axes, drawn)

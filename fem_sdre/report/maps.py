@@ -1,0 +1,242 @@
+"""Draws values on a sheet, and the marks of actuators, outputs and sensors."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection  # type: ignore[import-untyped]
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark, Picture, Scene, Sheet
+
+COLOURS = {ACTUATOR: "#009e3c", OUTPUT: "#9420c8", SENSOR: "black"}
+_MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}
+_DASHES = {ACTUATOR: "-", OUTPUT: "--", SENSOR: "none"}
+_LANES = {ACTUATOR: 0.035, OUTPUT: 0.095, SENSOR: 0.155}
+_HALO = [withStroke(linewidth=2.6, foreground="white")]
+_MOST_SLENDER = 8
+
+
+class Scale(NamedTuple):
+    """Of colours. It is `clipped` if some values lie beyond it."""
+
+    low: float
+    high: float
+    clipped: bool = False
+
+    @classmethod
+    def of(cls, *values: Array, signed: bool = False) -> "Scale":
+        """Centred on zero, unless all values lie well to one side of it."""
+        low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
+        top = max(-low, high)
+        if not signed and (low > 0.05 * top or high < -0.05 * top):
+            spare = 1e-6 * top * (high - low < 1e-6 * top)
+            return cls(low - spare, high + spare)
+        return cls(-top or -1.0, top or 1.0)
+
+    @classmethod
+    def for_maps(cls, maps: Sequence[tuple[Picture, Array]], signed: bool = False) -> "Scale":
+        """Vorticity peaks at walls, so its scale leaves out the strongest hundredth of the area."""
+        turns = maps[0][0].is_vorticity
+        whole = cls.of(*(values for _, values in maps), signed=signed or turns)
+        if not turns:
+            return whole
+        most = 0.0
+        for picture, values in maps:
+            sizes, areas = abs(values)[picture.sheet.cells].mean(axis=1), abs(picture.sheet.areas)
+            most = max(most, float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")))
+        return cls(-most, most, True) if 0 < most < 0.7 * whole.high else whole
+
+    @property
+    def style(self) -> dict[str, Any]:
+        colours = "RdBu_r" if self.low == -self.high else "YlOrRd"
+        return {"cmap": colours, "norm": Normalize(self.low, self.high)}
+
+
+def coordinate(axis: int, dimension: int = 3) -> str:
+    return "$x$" if dimension == 1 else f"$x_{axis + 1}$"
+
+
+def slice_name(sheet: Sheet) -> str:
+    if sheet.cut is None:
+        return ""
+    axis, level = sheet.cut
+    return f"{coordinate(axis)} = {level if abs(level) > 1e-3 * np.ptp(sheet.points) else 0:.3g}"
+
+
+def slenderness(sheet: Sheet) -> float:
+    """The height of its map over the width."""
+    width, height = np.ptp(sheet.points[:, sheet.axes], axis=0)
+    return float(np.clip(height / (width or height), 1 / _MOST_SLENDER, _MOST_SLENDER))
+
+
+def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collection:
+    """Grey is outside the domain."""
+    points, drawn = sheet.points[:, sheet.axes], Collection()
+    if sheet.cells.shape[1] == 2:
+        drawn = LineCollection(list(points[sheet.cells]), linewidths=4, **scale.style)
+        paint(drawn, sheet, values)
+        axes.add_collection(drawn)
+        axes.autoscale_view()
+    else:
+        cells = sheet.cells
+        if sheet.cut is not None:  # Matplotlib draws spikes on slivers, so the rest covers them
+            sides = np.ptp(points[cells], axis=1).max(axis=1)
+            cells = cells[np.argsort(abs(sheet.areas) / sides)]
+        triangles = Triangulation(points[:, 0], points[:, 1], cells)
+        drawn = axes.tripcolor(triangles, values, shading="gouraud", **scale.style)
+        low, high = points.min(axis=0), points.max(axis=0)
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.set(xlabel=coordinate(sheet.axes[0]), ylabel=coordinate(sheet.axes[1]), facecolor="0.75")
+    if 1 / _MOST_SLENDER < slenderness(sheet) < _MOST_SLENDER:
+        axes.set_aspect("equal")
+    return drawn
+
+
+def paint(drawn: Collection, sheet: Sheet, values: Array) -> None:
+    """Give a map other values."""
+    drawn.set_array(values if sheet.cells.shape[1] == 3 else values[sheet.cells].mean(axis=1))
+
+
+def colour_bar(axes: Axes, drawn: Any, clipped: bool = False) -> None:
+    """As high as the axes, whatever their shape."""
+    bar = axes.figure.colorbar(
+        drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), extend="both" if clipped else "neither"
+    )
+    if type(drawn.norm) is Normalize:
+        bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
+        low, high = drawn.get_clim()
+        digits = 3 + max(0, int(np.log10(max(-low, high) / (high - low))))
+        bar.ax.yaxis.set_major_formatter(f"{{x:.{digits}g}}")
+    else:
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.minorticks_off()
+
+
+def mark_map(axes: Axes, sheet: Sheet, marks: Iterable[Mark], labelled: bool = True) -> None:
+    """On a plane domain."""
+    for mark in marks:
+        style: dict[str, Any] = {"color": COLOURS[mark.role], "clip_on": False, "zorder": 3}
+        for shape in mark.shapes:
+            corners = shape[..., sheet.axes]
+            if shape.shape[1] == 1:
+                axes.plot(*corners[:, 0].T, **style, **_dots(mark.role), scalex=False, scaley=False)
+            else:
+                lines = LineCollection(list(corners), linestyles=_DASHES[mark.role], **style)
+                halo = LineCollection(list(corners), color="white", clip_on=False, zorder=2.9)
+                for collection, width in ((halo, 2.6), (lines, 1.6)):
+                    collection.set(linewidth=width, in_layout=False)
+                    axes.add_collection(collection, autolim=False)
+            if labelled and mark.label:
+                _label(axes, mark, *_label_place(sheet, corners, mark.role), "data")
+
+
+def _label_place(sheet: Sheet, corners: Array, role: str) -> tuple[Array, Array]:
+    """A point of a shape, and the way from there to its label."""
+    points, domain = corners.reshape(-1, 2), sheet.points[:, sheet.axes]
+    side, size = (1 if role == ACTUATOR else -1), np.ptp(points, axis=0) / np.ptp(domain, axis=0)
+    if size.min() > 0.1:
+        corner = points[np.argmax(side * (points[:, 1] - points[:, 0]))]
+        return corner, side * np.array([7, -8])
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    inwards = np.where(middle > (domain.min(axis=0) + domain.max(axis=0)) / 2, -1, 1)
+    return middle, inwards * np.array([9 + 3 * side, 10])
+
+
+def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
+    """In lanes below the curves of a profile."""
+    lanes = {role: lane for role, lane in _LANES.items() if any(m.role == role for m in marks)}
+    lanes = dict(zip(lanes, _LANES.values(), strict=False))
+    low, high = axes.get_ylim()
+    room = max(lanes.values(), default=-0.03) + 0.03
+    axes.set_ylim(low - (high - low) * room / (1 - room), high)
+    across = axes.get_xaxis_transform()
+    for mark in marks:
+        lane = lanes[mark.role]
+        style: dict[str, Any] = {"color": COLOURS[mark.role], "transform": across}
+        for shape in mark.shapes:
+            x = shape[..., 0]
+            if shape.shape[1] == 1:
+                axes.plot(x[:, 0], lane + 0 * x[:, 0], clip_on=False, **style, **_dots(mark.role))
+            else:
+                axes.hlines(lane + 0 * x[:, 0], *x.T, linewidth=9, **style)
+            if mark.label:
+                at, wide = (
+                    ((x.min() + x.max()) / 2, lane),
+                    np.ptp(x) > 0.05 * np.ptp(axes.get_xlim()),
+                )
+                if wide and shape.shape[1] == 2:
+                    _label(axes, mark, at, (0, -1), across, color="white", path_effects=[])
+                else:
+                    _label(axes, mark, (x.min(), lane), (-9, -1), across)
+
+
+def draw_space(axes: Any, scene: Scene, role: str) -> None:
+    """The domain with the marks of one role, on three-dimensional axes."""
+    assert scene.hull is not None
+    _pieces(axes, scene.hull, "0.5", 0.07)
+    axes.set_title(f"{role.capitalize()}s")
+    for k, mark in enumerate(mark for mark in scene.marks if mark.role == role):
+        colour = f"C{k}"  # as in the histories
+        for shape in mark.shapes:
+            if shape.shape[1] == 1:
+                own = COLOURS[role] if role == SENSOR else colour
+                axes.plot(*shape[:, 0].T, color=own, zorder=9, **_dots(role))
+            else:
+                _pieces(axes, shape, colour, 0.22)
+            if mark.label:
+                middle = shape.mean(axis=(0, 1))
+                axes.text(*middle, mark.label, zorder=10, **_lettering(mark) | {"color": colour})
+    points = scene.hull.reshape(-1, 3)
+    span = np.ptp(points, axis=0)
+    span = np.maximum(span, span.max() / _MOST_SLENDER)
+    middle = (points.min(axis=0) + points.max(axis=0)) / 2
+    for k, name in enumerate("xyz"):
+        ends = middle[k] - span[k] / 2, middle[k] + span[k] / 2
+        axes.set(**{f"{name}lim": ends, f"{name}label": coordinate(k)})
+        getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(3))
+    axes.set_box_aspect(span)
+    axes.grid(False)
+
+
+def legend_entries(marks: Sequence[Mark]) -> list[Artist]:
+    entries: list[Artist] = []
+    for role in COLOURS:
+        corners = {shape.shape[1] for mark in marks if mark.role == role for shape in mark.shapes}
+        if corners:
+            style = _dots(role) if 1 in corners else {}
+            style |= {"linestyle": _DASHES[role]} if corners != {1} else {}
+            entries.append(Line2D([], [], color=COLOURS[role], label=role, **style))
+    return entries
+
+
+def _pieces(axes: Any, shape: Array, colour: str, opacity: float) -> None:
+    if shape.shape[1] == 2:
+        axes.add_collection(Line3DCollection(shape, colors=colour), autolim=False)
+    else:
+        faces = Poly3DCollection(shape, facecolors=colour, alpha=opacity, linewidths=0)
+        axes.add_collection(faces, autolim=False)
+
+
+def _dots(role: str) -> dict[str, Any]:
+    size = 5.5 if role == SENSOR else 7
+    return {"marker": _MARKERS[role], "linestyle": "none", "markersize": size, "mec": "white"}
+
+
+def _lettering(mark: Mark) -> dict[str, Any]:
+    style = {"color": COLOURS[mark.role], "ha": "center", "va": "center", "weight": "bold"}
+    return style | {"fontsize": 9, "path_effects": _HALO, "in_layout": False}
+
+
+def _label(axes: Axes, mark: Mark, at: Any, aside: Any, system: Any, **style: Any) -> None:
+    axes.annotate(
+        mark.label, at, aside, system, "offset points", zorder=4, **_lettering(mark) | style
+    )

@@ -1,0 +1,140 @@
+"""Finds the shapes of a problem's actuators, outputs and sensors. Every function is collective."""
+
+from itertools import product
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from fem_sdre.core.errors import InputError
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import Sites
+from fem_sdre.mesh.tagged import entity_nodes
+from fem_sdre.problem.regions import Box, Region
+from fem_sdre.problem.statement import Problem
+from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark
+from fem_sdre.report.sheets import Extent, merged
+
+_BINS, _BINS_OF_FACES, _MOST_PIECES = 400, 24, 4000
+_FAINT = 0.1
+"""Of its peak. An actuator with a shape is drawn where it is stronger than this."""
+
+
+def find_marks(
+    problem: Problem, model: FullModel, sensors: Sites | None, target: Target
+) -> tuple[Mark, ...]:
+    """Labelled with the numbers of the inputs and outputs. `target` is one of the full model."""
+    shapes, names, marks = Shapes(model), list(problem.components), []
+
+    def add(role: str, label: str, kinds: list[int], found: list[Array]) -> None:
+        own = tuple(shape for shape in found if len(shape))
+        marks.append(Mark(role, label, tuple(names[kind] for kind in kinds), own))
+
+    for k, actuator in enumerate(problem.drives):
+        kinds, found = problem.select(actuator.field, ""), None
+        if callable(actuator.coefficient):
+            effect = model.effects(target.state, target.parameters, target.input)[:, k]
+            found = shapes.of_effect(actuator.region, effect, kinds)
+        add(ACTUATOR, str(k + 1), kinds, found or shapes.of_region(actuator.region, kinds[0]))
+    number = 0
+    for output in problem.means:
+        kinds = problem.select(output.field, "")
+        label = ",".join(str(number := number + 1) for _ in kinds)
+        add(OUTPUT, label, kinds, shapes.of_region(output.region, kinds[0]))
+    for norm in problem.norms:
+        if norm.region is not None:
+            kinds = problem.select(norm.field, "", default_all=True)
+            add(OUTPUT, "norm", kinds, shapes.of_region(norm.region, kinds[0]))
+    if sensors is not None:
+        for kind in np.unique(sensors.kinds):
+            add(SENSOR, "", [kind], [sensors.points[sensors.kinds == kind, None]])
+    return tuple(marks)
+
+
+class Shapes:
+    """Outlines, as `Mark` holds them, of bounded size."""
+
+    def __init__(self, model: FullModel) -> None:
+        self._model, self._space, self._ranks = model, model.space, model.ranks
+        self._mesh = mesh = model.space.mesh
+        self._tdim, self._x = mesh.topology.dim, mesh.geometry.x[:, : mesh.geometry.dim]
+        self._owned = mesh.topology.index_map(self._tdim).size_local
+        self._extent = Extent.of(self._x, self._ranks)
+        mesh.topology.create_connectivity(self._tdim, self._tdim - 1)
+        facets = mesh.topology.connectivity(self._tdim, self._tdim - 1)
+        self._facets_of = facets.array.reshape(-1, mesh.ufl_cell().num_facets)
+
+    def hull(self) -> Array:
+        """The surface of a solid, or the cells of a surface or a curve."""
+        cells = np.arange(self._owned, dtype=np.int32)
+        return self._outline(cells) if self._tdim == 3 else self._entities(self._tdim, cells)
+
+    def of_region(self, region: Region, kind: int) -> list[Array]:
+        return [self._part(part, kind) for part in region.parts]
+
+    def of_effect(self, region: Region, effect: Array, kinds: list[int]) -> list[Array] | None:
+        """The cells where an actuator's column of B is strong, unless those are all its cells."""
+        space, shares = self._space, self._space.coverage.cover(region, "An actuator").shares
+        if shares is None:
+            return None
+        density = abs(effect) / self._model.node_volumes
+        values = space.load(density, into=space.field.copy(), data=False).x.array
+        cells = np.flatnonzero(shares[: self._owned] > 0.5)
+        strength = np.zeros(len(cells))
+        for kind in kinds:
+            nodes = space.layout.components[kind].grid.cells[cells]
+            strength += values[space.elements.dofs[kind][nodes]].max(axis=1)
+        strong = strength >= _FAINT * max(self._ranks.everyones(strength.max(initial=0.0)))
+        return [self._outline(cells[strong])] if self._ranks.sum((~strong).sum()) else None
+
+    def _part(self, part: Region, kind: int) -> Array:
+        space = self._space
+        try:
+            cover = space.coverage.cover(part, "A region")
+        except InputError:  # Dirichlet inputs may hold nodes that make up no cell or facet
+            mask = space.coverage.nodes(part, space.elements.scalars[kind], "A region")
+            return self._light(space.layout.components[kind].grid.points[mask, None])
+        if cover.points is not None:
+            return cover.points[:, None]
+        if cover.facets is not None:
+            return self._entities(self._tdim - 1, self._facets_of[tuple(cover.facets.T)])
+        if isinstance(part, Box) and self._tdim == self._x.shape[1]:
+            ends = np.clip([part.lower, part.upper], *self._extent)
+            corners = np.array([*product(*ends.T)])
+            if self._tdim == 1:
+                return corners[None]
+            return corners[ConvexHull([*product((0, 1), repeat=self._tdim)]).simplices]
+        assert cover.shares is not None
+        return self._outline(np.flatnonzero(cover.shares[: self._owned] > 0))
+
+    def _outline(self, cells: Array) -> Array:
+        """The facets that just one of all ranks' `cells` has. On a line, the cells themselves."""
+        if self._tdim == 1:
+            return self._entities(1, cells)
+        facets = np.flatnonzero(np.bincount(self._facets_of[cells].ravel()) == 1).astype(np.int32)
+        numbers = self._mesh.topology.index_map(self._tdim - 1).local_to_global(facets)
+        everyones, counts = np.unique(self._ranks.stack(numbers), return_counts=True)
+        return self._entities(self._tdim - 1, facets[np.isin(numbers, everyones[counts == 1])])
+
+    def _entities(self, dim: int, entities: Array) -> Array:
+        corners = self._x[entity_nodes(self._mesh, dim, entities.astype(np.int32))]
+        if corners.shape[1] == 4:
+            corners = corners[:, [[0, 1, 2], [1, 3, 2]]].reshape(-1, 3, corners.shape[2])
+        return self._light(corners)
+
+    def _light(self, corners: Array) -> Array:
+        """All ranks' pieces. If they are many, they are merged within the box around them."""
+        if self._ranks.sum(len(corners)) <= _MOST_PIECES:
+            return self._ranks.stack(corners)
+        _, each, gdim = corners.shape
+        extent = Extent.of(corners.reshape(-1, gdim), self._ranks)
+
+        def thin(pieces: Array) -> Array:
+            points = pieces.reshape(-1, gdim)
+            cells = np.arange(len(points)).reshape(-1, each)
+            bins = _BINS if each == 2 else _BINS_OF_FACES
+            kept, cells = merged(points, cells, extent, bins)
+            return points[kept][cells]
+
+        return thin(self._ranks.stack(thin(corners)))

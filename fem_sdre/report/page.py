@@ -1,0 +1,89 @@
+"""The report: one page that says whether a run worked, and why."""
+
+import math
+import textwrap
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fem_sdre.report import signals
+from fem_sdre.report.fields import draw_row, row_height, rows_of
+from fem_sdre.report.maps import draw_space, legend_entries
+from fem_sdre.report.result import Result
+from fem_sdre.report.verdict import setpoints
+
+WIDTH = 14.0
+_SIGNAL_HEIGHT, _SPACE_HEIGHT, _LINE_HEIGHT, _LINE_LENGTH = 2.6, 3.6, 0.2, 165
+Panel = Callable[[Any], None]
+
+
+def report_figure(result: Result, failure: str | None = None) -> Figure:
+    """From the top: the verdict, the histories, the fields, and the estimates."""
+    scene, remarks = result._scene, _remarks(result, failure)
+    outputs = dict.fromkeys(result._context.output_fields)
+    histories: list[Panel] = [
+        partial(signals.draw_distance, result=result),
+        *(partial(signals.draw_outputs, result=result, field=field) for field in outputs),
+        partial(signals.draw_inputs, result=result),
+        partial(signals.draw_cost, result=result),
+    ]
+    roles = dict.fromkeys(mark.role for mark in scene.marks if scene.hull is not None)
+    estimates: list[Panel] = [
+        partial(signals.draw_learning, result=result, j=j, legend=k == 0)
+        for k, j in enumerate(np.flatnonzero(result.stds.any(axis=0)).tolist())
+    ]
+    blocks, rows = [block for block in (histories, estimates) if block], rows_of(scene)
+    heights = [_SIGNAL_HEIGHT * _grid(block)[0] for block in blocks]
+    heights[1:1] = [row_height(picture, WIDTH) for _, picture in rows]
+    heights[1:1] = [_SPACE_HEIGHT] * bool(roles)
+    heights.insert(0, 0.7 + _LINE_HEIGHT * len(remarks))
+
+    figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    head, first, *parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat
+    _write_head(head, result, failure, remarks, heights[0])
+    if roles:
+        part = parts.pop(0)
+        for k, role in enumerate(roles):
+            draw_space(part.add_subplot(1, 3, k + 1, projection="3d"), scene, role)
+    for part, (name, picture) in zip(parts, rows, strict=False):
+        draw_row(part, scene, name, picture, result.times[-1])
+    for part, block in zip((first, parts[-1]), blocks, strict=False):
+        for k, panel in enumerate(block):
+            panel(part.add_subplot(*_grid(block), k + 1))
+    return figure
+
+
+def _grid(block: list[Panel]) -> tuple[int, int]:
+    rows = math.ceil(len(block) / 4)
+    return rows, max(3, math.ceil(len(block) / rows))
+
+
+def _remarks(result: Result, failure: str | None) -> list[str]:
+    messages = [failure] if failure else []
+    messages += [f"Warning: {message}" for message in result.warnings]
+    return [line for message in messages for line in textwrap.wrap(message, _LINE_LENGTH)]
+
+
+def _write_head(
+    head: Any, result: Result, failure: str | None, remarks: list[str], height: float
+) -> None:
+    def write(depth: float, text: str, **style: Any) -> None:
+        head.text(0.01, 1 - depth / height, text, va="top", parse_math=False, **style)
+
+    verdict = f"Cost {result.cost:.5g}, decay {result.decay:.3g}"
+    if held := setpoints(result):
+        worst = max(held, key=lambda output: output.relative_miss)
+        miss = f"{worst.value - worst.setpoint:+.2g}"
+        verdict += f", output {worst.number} ends {miss} from its setpoint"
+    if failure:
+        verdict = f"The run failed after t = {result.times[-1]:g}"
+    size = f"{result.unknowns:,} unknowns" + (f", reduced to {result.rank}" if result.rank else "")
+    write(0.1, verdict, fontsize=15, weight="bold")
+    write(0.42, f"{result._context.caption};  {size}", color="0.25")
+    for k, line in enumerate(remarks):
+        write(0.67 + _LINE_HEIGHT * k, line, color="firebrick")
+    if result._scene.hull is None and (entries := legend_entries(result._scene.marks)):
+        head.legend(handles=entries, loc="upper right", ncols=3, frameon=False)

@@ -1,0 +1,156 @@
+"""A run's histories against time, each beside what it should be."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.report.result import Result
+from fem_sdre.report.verdict import percent, saturation
+
+_MOST_DRAWN, _MOST_NAMED = 4000, 8
+_SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}
+Keys = dict[str, dict[str, Any]]
+
+
+def thinned(*series: Array) -> Array:
+    """Positions in long series: both ends, and the extremes of each short stretch."""
+    count = len(series[0])
+    if count <= _MOST_DRAWN:
+        return np.arange(count)
+    width = -(-2 * count // _MOST_DRAWN)
+    starts, kept = np.arange(0, count, width), [np.array([0, count - 1])]
+    for values in series:
+        stretches = np.pad(values, (0, -count % width), mode="edge").reshape(-1, width)
+        kept += [starts + stretches.argmin(axis=1), starts + stretches.argmax(axis=1)]
+    return np.unique(np.concatenate(kept))
+
+
+def _curve(axes: Axes, times: Array, values: Array, **style: Any) -> Line2D:
+    kept = thinned(values)
+    return axes.plot(times[kept], values[kept], **style)[0]
+
+
+def _legend(axes: Axes, lines: Sequence[Line2D], keys: Keys) -> None:
+    """The signals by number, if they are few, and then the `keys` to the other lines."""
+    entries = [*lines] if 1 < len(lines) <= _MOST_NAMED else []
+    entries += [Line2D([], [], label=name, **key) for name, key in keys.items()]
+    if entries:
+        columns = 1 + (len(entries) - 1) // 4
+        axes.legend(handles=entries, fontsize="small", ncols=columns, framealpha=0.6)
+
+
+def draw_distance(axes: Axes, result: Result) -> None:
+    norms = result.norms
+    _curve(axes, result.times, norms)
+    axes.set(title="Distance from the target ($L^2$)", xlabel="t")
+    if norms[1:].min() > 0:
+        axes.set_yscale("log", nonpositive="mask")
+        least = max(norms[1:].min(), 1e-16 * norms.max())
+        spare = max(1.3, (10 * least / norms.max()) ** 0.5)
+        axes.set_ylim(least / spare, norms.max() * spare)
+        if norms.max() < 50 * least:
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def draw_cost(axes: Axes, result: Result) -> None:
+    """The inputs' part is from their mean over each step."""
+    context = result._context
+    effort = result.inputs - result.target_inputs[:-1]
+    spent = np.einsum("ti,ij,tj->t", effort, context.control_weight, effort) * np.diff(result.times)
+    _curve(axes, result.times, context.costs, label="all")
+    _curve(axes, result.times, np.r_[0, np.cumsum(spent)], label="of the inputs")
+    axes.set(title="Cost so far", xlabel="t")
+    axes.legend(fontsize="small", framealpha=0.6)
+
+
+def draw_inputs(axes: Axes, result: Result) -> None:
+    """A limit that no input comes near stays outside the axes."""
+    times, inputs, limits = result.times, result.inputs, result._context.limits
+    held, lines, keys = np.vstack([inputs, inputs[-1:]]), [], Keys()
+    for k, values in enumerate(held.T):
+        lines.append(_curve(axes, times, values, drawstyle="steps-post", label=str(k + 1)))
+        if result.target_inputs.any():
+            style = {"color": lines[k].get_color(), "linestyle": "--", "linewidth": 1}
+            _curve(axes, times, result.target_inputs[:, k], **style)
+            keys["at the target"] = {"color": "0.3", "linestyle": "--"}
+    reach, shown = np.ptp(inputs) + abs(inputs).max(), False
+    for side in limits or ():
+        shared = (side == side[0]).all()
+        for k, limit in enumerate(side[:1] if shared else side):
+            if inputs.min() - reach <= limit <= inputs.max() + reach:
+                colour = "red" if shared else lines[k].get_color()
+                axes.axhline(limit, color=colour, linestyle=":", zorder=3)
+                shown = True
+    title = "Inputs" if len(lines) > 1 else "Input"
+    if shown:
+        keys["limit"] = {"color": "red", "linestyle": ":"}
+    if limits is not None:
+        share = saturation(result).max()
+        title += f", {percent(share)} of the time at a limit" if share else ", within the limits"
+    axes.set(title=title, xlabel="t")
+    _legend(axes, lines, keys)
+
+
+def draw_outputs(axes: Axes, result: Result, field: str) -> None:
+    """Those of one field, which share a unit. The target shows where it is not the setpoint."""
+    context, lines, keys = result._context, [], Keys()
+    for k in [k for k, own in enumerate(context.output_fields) if own == field]:
+        lines.append(_curve(axes, result.times, result.outputs[:, k], label=str(k + 1)))
+        wanted, aimed = context.setpoints[:, k], result.target_outputs[:, k]
+        style = {"color": lines[-1].get_color(), "linewidth": 1}
+        if not np.isnan(wanted).all():
+            _curve(axes, result.times, wanted, **style | _SETPOINT)
+            keys["setpoint"] = {"color": "0.3"} | _SETPOINT
+        if not np.allclose(wanted, aimed, rtol=0, atol=1e-3 * np.ptp(result.outputs[:, k])):
+            _curve(axes, result.times, aimed, linestyle="--", **style)
+            keys["at the target"] = {"color": "0.3", "linestyle": "--"}
+    title = "Outputs" if len(lines) > 1 else f"Output {lines[0].get_label()}"
+    axes.set(title=title + (f" of {field}" if len(result._scene.pictures) > 1 else ""), xlabel="t")
+    _legend(axes, lines, keys)
+
+
+def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
+    """The estimate of parameter j, with its 95% band."""
+    times, mean, spread = result.times[1:], result.means[1:, j], 1.96 * result.stds[1:, j]
+    # The first bands can be far wider than the rest, so the limits follow the later ones.
+    late = float(np.median(spread))
+    kept = thinned(mean - spread, mean + spread)
+    times, mean, spread = times[kept], mean[kept], spread[kept]
+    (line,) = axes.plot(times, mean, label=label)
+    axes.update_datalim([(times[0], mean[-1] - 1.5 * late), (times[0], mean[-1] + 1.5 * late)])
+    band = PolyCollection(
+        [np.column_stack([np.r_[times, times[::-1]], np.r_[mean - spread, (mean + spread)[::-1]]])],
+        color=line.get_color(),
+        alpha=0.2,
+        linewidth=0,
+    )
+    axes.add_collection(band, autolim=False)
+    axes.autoscale_view()
+    axes.set_xlabel("t")
+    axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
+    """An estimate beside the truth, and the bounds if it comes near them."""
+    name, truth = result.names[j], result._context.truth[:, j]
+    _curve(axes, result.times, truth, color="k", linestyle="--", linewidth=1, label="true value")
+    draw_band(axes, result, j, "estimate, 95% band")
+    low, high = axes.get_ylim()
+    for bound in result._context.bounds[name]:
+        if low <= bound <= high:
+            axes.axhline(bound, color="red", linestyle=":", linewidth=1)
+            across = axes.get_yaxis_transform()
+            axes.text(0.98, bound, "bound", transform=across, color="red", ha="right", va="bottom")
+    mean, spread = result.means[-1, j], 1.96 * result.stds[-1, j]
+    digits = int(np.clip(np.log10(abs(mean) / spread) + 2.5, 3, 6)) if mean and spread else 6
+    axes.set_title(f"{name} = {mean:.{digits}g} ± {spread:.2g}", parse_math=False)
+    if legend:
+        axes.legend(fontsize="small", framealpha=0.6)

@@ -1,0 +1,41 @@
+"""How a run stands to its setpoints and its limits, for the terminal and for the report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.report.result import Result
+
+
+class Held(NamedTuple):
+    """An output at the end of a run. `relative_miss` is over the range that it and its setpoint
+    have covered, so that outputs in different units compare."""
+
+    number: int
+    setpoint: float
+    value: float
+    relative_miss: float
+
+
+def setpoints(result: Result) -> list[Held]:
+    """Of the outputs that have one."""
+    found = []
+    for k, (wanted, got) in enumerate(
+        zip(result._context.setpoints.T, result.outputs.T, strict=True)
+    ):
+        if not np.isnan(wanted[-1]):
+            miss = abs(got[-1] - wanted[-1]) / (np.ptp([wanted, got]) or 1.0)
+            found.append(Held(k + 1, float(wanted[-1]), float(got[-1]), float(miss)))
+    return found
+
+
+def saturation(result: Result) -> Array:
+    """The share of the steps that each input spent at a limit."""
+    inputs, (low, high) = result.inputs, result._context.limits or (-np.inf, np.inf)
+    slack = 1e-9 * abs(inputs).max(axis=0)
+    return ((inputs <= low + slack) | (inputs >= high - slack)).mean(axis=0)
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.{2 if share < 0.99 else 3}g}%"
