@@ -1,6 +1,6 @@
 """Turns a distributed grid of any size into a few sheets that are light enough to draw."""
 
-from itertools import combinations
+from itertools import combinations, permutations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -89,9 +89,13 @@ class _Cut(NamedTuple):
 
 def _simplices(reference: Array) -> Array:
     """A cell as straight simplices between its nodes."""
-    if reference.shape[1] == 1:
-        order = np.argsort(reference[:, 0])
-        return np.column_stack([order[:-1], order[1:]])
+    tdim, degree = reference.shape[1], len(np.unique(reference[:, 0].round(9))) - 1
+    if len(reference) == (degree + 1) ** tdim:  # Kuhn's: each walk along a small cube's edges
+        lattice = np.empty((degree + 1,) * tdim, dtype=int)
+        lattice[tuple(np.rint(degree * reference).astype(int).T)] = np.arange(len(reference))
+        walks = [np.cumsum([0 * s[0], *s], axis=0) for s in permutations(np.eye(tdim, dtype=int))]
+        origins = product(range(degree), repeat=tdim)
+        return np.array([lattice[tuple((walk + o).T)] for o in origins for walk in walks])
     simplices = Delaunay(reference).simplices
     volumes = np.linalg.det(reference[simplices[:, 1:]] - reference[simplices[:, :1]])
     return simplices[abs(volumes) > 1e-9]
