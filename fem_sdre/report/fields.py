@@ -73,7 +73,9 @@ def draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None
     axes.plot(x, picture.target, "k--", linewidth=1, label="target")
     axes.set(title=name, xlabel="$x$")
     axes.margins(x=0.02)
-    axes.legend(fontsize="small", framealpha=0.6)
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.16 * (high - low))
+    axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, borderaxespad=0.1)
     mark_line(axes, scene.marks_of(picture))
 
 

@@ -147,8 +147,8 @@ def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
     for bound in result._context.bounds[name]:
         if low <= bound <= high:
             axes.axhline(bound, color="red", linestyle=":", linewidth=1)
-            across = axes.get_yaxis_transform()
-            axes.text(0.98, bound, "bound", transform=across, color="red", ha="right", va="bottom")
+            across, side = axes.get_yaxis_transform(), "top" if 2 * bound > low + high else "bottom"
+            axes.text(0.98, bound, "bound", transform=across, color="red", ha="right", va=side)
     mean, spread = result.means[-1, j], 1.96 * result.stds[-1, j]
     digits = int(np.clip(np.log10(abs(mean) / spread) + 2.5, 3, 6)) if mean and spread else 6
     axes.set_title(f"{name} = {mean:.{digits}g} ± {spread:.2g}", parse_math=False)
