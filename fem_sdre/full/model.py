@@ -20,6 +20,7 @@ from fem_sdre.full.integrals import Integrals
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.space import Space
+from fem_sdre.full.units import field_scales
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
@@ -96,6 +97,7 @@ class FullModel:
             for name, role in layout.fields.items()
             if role == DYNAMIC
         ]
+        self._scales = field_scales(self)
 
     def own(self, values: Array) -> Sparse:
         """A matrix that follows `values`, and lives as long as the model."""
@@ -266,8 +268,8 @@ class FullModel:
         return Solver(self.pattern.wrap(values), "sdre_step_", self.solver_options(rtol))
 
     def pencil(self, rtol: float = 0.03) -> Pencil:
-        keys = self.space.layout.keys
-        return Pencil(self.M, keys, 10 / self.setting.t_end, self.solver_options(rtol))
+        keys, shift = self.space.layout.keys, 10 / self.setting.t_end
+        return Pencil(self.M, keys, shift, self.solver_options(rtol), self._scales)
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
         return FullGains(self, tolerance, least_reach)

@@ -1,0 +1,44 @@
+"""Factors that make the fields of a system comparable, whatever their units."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.mesh.layout import DYNAMIC
+
+if TYPE_CHECKING:
+    from fem_sdre.full.model import FullModel
+
+_WORTH = 4.0
+"""Fields whose factors differ by less are left as they are."""
+
+
+def field_scales(model: "FullModel") -> Array | None:
+    """For each row, the scale of `Pencil`: with it, as much leads into each field as out of it,
+    counting the other fields, the inputs and the cost. None if no field needs one."""
+    layout, ranks = model.space.layout, model.ranks
+    rows = [layout.rows(layout.select(n)) for n, role in layout.fields.items() if role == DYNAMIC]
+    if len(rows) < 2:
+        return None
+    x = model.initial + model.relative * model.guess
+    at, masks = (
+        ((x + model.guess) / 2, model.typical, np.zeros(model.setting.inputs)),
+        np.array(rows),
+    )
+    masses = ranks.sum(masks @ model.M.absolute_row_sums())
+    links = np.zeros((len(rows) + 1, len(rows) + 1))
+    links[:-1, :-1] = ranks.sum(masks @ (model.holding(abs(model.jacobian(*at))) @ (1.0 * masks.T)))
+    links[:-1, -1] = ranks.sum(masks @ abs(model.inputs(*at)).sum(axis=1))
+    links[:-1] /= masses[:, None]
+    costs = model.costs.matrix(1.0 * masks.T, np.zeros((model.space.driven, len(rows))))
+    links[-1, :-1] = np.sqrt(abs(costs.diagonal()))
+    if loop := links[-1, :-1] @ links[:-1, -1]:  # the units of input and cost must not count
+        links[-1] *= (10 / model.setting.t_end) ** 2 / loop
+    np.fill_diagonal(links, 0.0)
+    sizes = matrix_balance(links, permute=False, separate=True)[1][0][:-1]
+    scales = sizes * np.sqrt(masses / ranks.sum(masks @ model.node_volumes))
+    if scales.max() <= _WORTH * scales.min():
+        return None
+    return np.where(masks.any(axis=0), scales / np.exp(np.log(scales).mean()) @ masks, 1.0)
