@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 from fem_sdre.core.errors import InputError
+from fem_sdre.core.noise import point_keys
 from fem_sdre.core.ranks import Array
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
@@ -122,7 +123,8 @@ class Forces:
         values = abs(data.held if k < 0 else data.driven[:, k])
         largest = max(space.ranks.everyones(values.max(initial=0.0)))
         self._direction.x.array[:] = 0
-        self._direction.x.array[: len(values)] = np.where(values > 0, largest, 0.0)
+        keys = point_keys(space.elements.points[: len(values)], space.ranks)
+        self._direction.x.array[: len(values)] = largest * np.isin(keys, keys[values > 0])
         self._direction.x.scatter_forward()
         total = space.ranks.sum(abs(space.vector(self._tangent)[rows]).sum())
         self._direction.x.array[:] = 0
