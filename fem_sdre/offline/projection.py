@@ -90,14 +90,16 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
     x, rest = basis.lift(probe), np.zeros(model.setting.inputs)
     columns = model.terms(x, frame.reference, rest), model.effects(x, frame.reference, rest)
     dynamic = modes * layout.rows(layout.playing(DYNAMIC))[:, None] if model.constrained else modes
+    driven, first = model.space.driven, basis.extra.shape[1] - model.space.driven
     return {
         "setting": model.setting,
         "basis": basis,
         "relative": model.relative,
         "initial": ranks.dot(basis.duals, model.initial) - basis.shift * (not model.relative),
         "C": ranks.sum(costs.C @ frame.trial) + costs.D @ frame.boundary,
-        "offset": costs.outputs(basis.origin, rest[: model.space.driven]),
+        "offset": costs.outputs(basis.origin, rest[:driven]),
         "Q": costs.matrix(frame.trial, frame.boundary),
+        "jolt": costs.matrix(basis.extra[:, first:], np.zeros((driven, driven))),
         "gram": ranks.dot(dynamic, model.gram @ dynamic),
         "signature": frame.vector(np.hstack(columns)),
     }

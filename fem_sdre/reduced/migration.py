@@ -51,6 +51,7 @@ def from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
         offset=np.zeros(outputs),
         Q=arrays["C"].T @ arrays["C"],
         gram=np.eye(rank),
+        jolt=np.zeros((0, 0)),
         spread=np.diag(max(length(arrays["initial"]), length(arrays["probe"])) * importance),
         reference=np.ones(count),
     )

@@ -49,6 +49,8 @@ class ReducedModel:
     Q: Array
     gram: Array
     """Of the running cost on extended states, and of the L2 norm on states."""
+    jolt: Array
+    """The cost of what the inputs on the boundary move at once, through a constraint."""
     degree: float
     at_rest: bool
     bulk: float
@@ -245,6 +247,13 @@ class ReducedModel:
         T = np.hstack([tangent.state, tangent.inputs])
         return T.T @ self.Q @ T
 
+    def effort(self, mu: Array) -> Array:
+        """R, with the `jolt`."""
+        if not self.jolt.any():
+            return self.setting.control_weight
+        gains = np.broadcast_to(self.setting.amplification(mu), len(self.jolt))
+        return self.setting.control_weight + np.outer(gains, gains) * self.jolt
+
     def loss(self, e: Array, du: Array, target: Target) -> float:
         if not self.plain:
             at, mu, u = target.state, target.parameters, target.input
@@ -303,6 +312,8 @@ class _DenseGains:
     def value(self, x: Array, target: Target) -> tuple[Array, Array]:
         """X, and B with the weight R folded in."""
         model, r = self._model, self._model.rank
+        if model.jolt.any():
+            self._L = inverse_root(model.effort(target.parameters))
         B = model.inputs(x, target.parameters, target.input) @ self._L
         Q = model.Q if model.plain else model.weights(target)[:r, :r]
         return self._riccati.solve(model.operator(x, target), B, Q), B

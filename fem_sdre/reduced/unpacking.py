@@ -18,7 +18,10 @@ from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 
-MODEL_ARRAYS = ("initial", "C", "offset", "Q", "gram", "spread", "reference", "probe", "signature")
+MODEL_ARRAYS = (
+    *("initial", "C", "offset", "Q", "gram", "jolt"),
+    *("spread", "reference", "probe", "signature"),
+)
 FLAGS = ("relative", "at_rest", "bulk", "leftover", "trained", "warnings", "notes")
 GROUPS = ("nonlinear", "actuation")
 Header = Mapping[str, Any]
@@ -57,6 +60,7 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         offset=(outputs,),
         Q=(columns, columns),
         gram=(rank, rank),
+        jolt=(layout.driven, layout.driven),
         spread=(rank, arrays["spread"].shape[-1]),
         reference=(count,),
         signature=(rows, count + inputs),

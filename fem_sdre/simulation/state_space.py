@@ -69,7 +69,7 @@ def state_space(
         target = SteadyStates(source).at(setting.chosen(parameters), setting.setpoints_at(0.0))
         at = target.state, target.parameters, target.input
         dynamics = source.jacobian(*at), source.inputs(*at), *source.observation(*at), np.eye(r)
-        costs = source.weights(target)[:r, :r], setting.control_weight.copy()
+        costs = source.weights(target)[:r, :r], source.effort(target.parameters).copy()
         gain = _gain(source, target, lambda K: K)
         return StateSpace(*dynamics, *costs, gain, target.state.copy(), target.input.copy())
 
