@@ -15,7 +15,6 @@ from fem_sdre.core.checks import of_type, real_array
 from fem_sdre.core.errors import InputError, NumericalError, WarningLog, require_choice
 from fem_sdre.core.options import option, takes
 from fem_sdre.core.ranks import Array
-from fem_sdre.core.scheme import SCHEMES
 from fem_sdre.core.setting import value_at
 from fem_sdre.core.threads import single_thread
 from fem_sdre.estimation.briefing import CONTINUOUS, Briefing
@@ -35,7 +34,7 @@ class ControllerOptions(Tuning):
     scheme: str = option(
         CONTINUOUS,
         "how the plant moves: euler is for one that takes an implicit Euler step per sample",
-        choices=(CONTINUOUS, *SCHEMES),
+        choices=(CONTINUOUS, "euler"),
     )
     setpoints: Any = option(None, "in place of the problem's: see the attribute of that name")
 
