@@ -90,6 +90,133 @@ def bracket():
     )
 
 
+def furnace():
+    """Kelvins, an unknown activation energy and gain, a wall as input, a load and a setpoint."""
+    return rod(
+        24,
+        capacity=lambda x: 2 + x[0],
+        terms=[
+            DIFFUSION,
+            fs.Term("reaction", lambda T, v, *, energy: ufl.exp(energy * (1 / 600 - 1 / T)) * v),
+            fs.Term("load", lambda T, v, x: -x[0] * v),
+        ],
+        parameters={
+            "diffusion": 2,
+            "reaction": 900,
+            "energy": 4000,
+            "load": lambda t: 300 + 100 * min(t, 0.5),
+            "gain": 0.8,
+        },
+        bounds={"energy": (3000, 4600), "gain": (0.6, 1.1)},
+        dirichlet=[fs.Dirichlet(fs.Boundary(), 520)],
+        actuators=[fs.Actuator(fs.Point(1), dirichlet=1, gain="gain")],
+        outputs=[fs.Output(fs.Box(0.4, 0.7), setpoint=lambda t: 600 + 10 * (t >= 1)), fs.Norm()],
+        control_weight=0.1,
+        steady=560,
+        initial=None,
+        disturbance=lambda x: 20 * np.sin(np.pi * x[0]),
+        scheme="second-order",
+        t_end=2,
+    )
+
+
+def ring():
+    """Periodic along one axis, with a point actuator and a point output."""
+    return rod(
+        mesh=unit_mesh("triangle", 8),
+        periodic=[0],
+        terms=[DIFFUSION, GROWTH, fs.Term("transport", lambda y, v: -(1 + y) * y.dx(0) * v)],
+        parameters={"diffusion": 0.2, "growth": 2.5, "transport": 1},
+        bounds={"growth": (1, 3), "transport": (0.5, 2)},
+        actuators=[fs.Point((0.97, 0.45))],
+        outputs=[fs.Point((0.3, 0.55)), fs.Norm(weight=0.5)],
+        initial=lambda x: 0.3 * np.sin(np.pi * x[1]) * (1 + np.cos(2 * np.pi * x[0])),
+        dt=0.04,
+    )
+
+
+def nerve():
+    """FitzHugh-Nagumo: one field does not diffuse, and is a thousand times smaller."""
+    return rod(
+        16,
+        fields={"V": fs.Field(degree=2), "w": fs.Field(capacity=2)},
+        terms=[
+            fs.Term("diffusion", lambda y, v: -y.V.dx(0) * v.V.dx(0)),
+            fs.Term("excitation", lambda y, v: (y.V - y.V**3 / 3) * v.V),
+            fs.Term("coupling", lambda y, v: -1e3 * y.w * v.V),
+            fs.Term("recovery", lambda y, v: (0.8e-3 * y.V - 0.3 * y.w) * v.w),
+            fs.Term("current", lambda y, v: v.V),
+        ],
+        parameters={
+            "diffusion": 0.3,
+            "excitation": 1,
+            "coupling": 1,
+            "recovery": 1,
+            "current": 0.4,
+        },
+        bounds={"excitation": (0.7, 1.2), "recovery": (0.7, 1.5)},
+        dirichlet=[],
+        actuators=[fs.Actuator(fs.Box(0.1, 0.4), field="V")],
+        outputs=[fs.Norm(field="V"), fs.Output(fs.Box(0, 1), "w", weight=1e6)],
+        initial={"V": lambda x: 1 + 0.5 * np.cos(np.pi * x[0])},
+        dt=0.1,
+        t_end=8,
+    )
+
+
+def cavity(cells=5):
+    """An enclosed flow, whose lid and a body force are the inputs."""
+    lid = fs.Box((0, 1), (1, 1))
+
+    def sliding(x):
+        return 16 * x[0] ** 2 * (1 - x[0]) ** 2, 0 * x[0]
+
+    return rod(
+        mesh=unit_mesh("triangle", cells),
+        fields={"u": fs.Field(degree=2, vector=True), "p": fs.Field(capacity=0)},
+        terms=[
+            fs.Term("viscosity", lambda y, v: -ufl.inner(ufl.grad(y.u), ufl.grad(v.u))),
+            fs.Term("inertia", lambda y, v: -ufl.dot(ufl.grad(y.u) * y.u, v.u)),
+            fs.Term("pressure", lambda y, v: y.p * ufl.div(v.u) + ufl.div(y.u) * v.p),
+        ],
+        parameters={"viscosity": 0.03, "inertia": 1, "pressure": 1},
+        bounds={"viscosity": (0.02, 0.05)},
+        dirichlet=[fs.Dirichlet(fs.Boundary(), lambda x: np.multiply(sliding(x), x[1]))],
+        actuators=[
+            fs.Actuator(lid, dirichlet=sliding),
+            fs.Actuator(fs.Box((0.2, 0.2), (0.6, 0.4)), (1, 0.5)),
+        ],
+        outputs=[fs.Norm()],
+        initial=None,
+        disturbance={"u": (lambda x: np.sin(2 * np.pi * x[1]), 0)},
+        control_weight=0.01,
+        scheme="second-order",
+        dt=0.05,
+        t_end=1.5,
+    )
+
+
+def film():
+    """Fourth order, with a cubic in the equation of the field without capacity."""
+    return rod(
+        24,
+        fields={"c": fs.Field(), "m": fs.Field(capacity=0)},
+        terms=[
+            fs.Term("mobility", lambda y, v: -y.m.dx(0) * v.c.dx(0)),
+            fs.Term("potential", lambda y, v: (y.c**3 - y.c - y.m) * v.m),
+            fs.Term("tension", lambda y, v: y.c.dx(0) * v.m.dx(0)),
+        ],
+        parameters={"mobility": 0.5, "potential": 1, "tension": 0.06},
+        bounds={"mobility": (0.3, 0.8), "tension": (0.04, 0.09)},
+        dirichlet=[],
+        actuators=[fs.Box(0.05, 0.3), fs.Box(0.6, 0.8)],
+        outputs=[fs.Norm()],
+        initial={"c": lambda x: 0.1 + 0.4 * np.cos(np.pi * x[0])},
+        dt=0.04,
+    )
+
+
+GENERAL = {kind.__name__: kind for kind in (furnace, ring, nerve, cavity, film)}
 KINDS = {
     "flux_rod": flux_rod,
     "quadrilaterals": quadrilaterals,
@@ -100,4 +227,4 @@ KINDS = {
 
 
 def problem(kind="bracket"):
-    return KINDS[kind]()
+    return (KINDS | GENERAL)[kind]()
