@@ -3,11 +3,13 @@
 import json
 import os
 import pickle
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
+from kinds import GENERAL
 from support import CUBIC, DIFFUSION, GROWTH, ROOT, rod
 
 import fem_sdre as fs
@@ -138,3 +140,64 @@ def test_format_version_1_opens_and_controls():
     result = fs.run(problem, model=model, sensors=[0.33, 0.5, 0.71], known=True)
     exact = fs.run(problem, controller="full", known=True, hold="input")
     assert result.cost == pytest.approx(exact.cost, rel=1e-4)
+
+
+@pytest.fixture(scope="module")
+def contents(tmp_path_factory):
+    """Of files of both versions, between them with every kind of part."""
+    found = [dict(np.load(VERSION_1))]
+    for kind in ("furnace", "film"):
+        path = tmp_path_factory.mktemp("fuzz") / kind
+        fs.reduce(GENERAL[kind](), rank=6).save(path)
+        found.append(dict(np.load(path)))
+    return found
+
+
+ODD = [None, True, -1, 0, 2**70, 1e308, float("nan"), "", "y", [], {}, [[]], ["state", 10**9]]
+
+
+def mutated_header(node, random):
+    if isinstance(node, dict | list) and node and random.random() < 0.9:
+        node = node.copy()
+        key = [*(node if isinstance(node, dict) else range(len(node)))][random.integers(len(node))]
+        if random.random() < 0.1:
+            del node[key]
+        else:
+            node[key] = mutated_header(node[key], random)
+        return node
+    return ODD[random.integers(len(ODD))]
+
+
+def mutated_array(array, random):
+    spoilt = array.copy()
+    if array.size:
+        spoilt.flat[random.integers(array.size)] = random.choice([-7, 0, 2**14])
+    variants = [array[1:], array.T, array.ravel(), array[None], 0 * array, array.sum(), spoilt]
+    variants += [array.astype(kind) for kind in (int, np.float16, complex, "U3")]
+    return [*variants, np.empty((0, 2**30))][random.integers(len(variants) + 1)]
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mutated_file_opens_or_is_refused_in_bounded_memory(contents, tmp_path, seed):
+    """The archive's checksums are right, so only the checks of the contents stand guard."""
+    random, refused = np.random.default_rng(seed), 0
+    for _ in range(120):
+        arrays = dict(contents[seed])
+        name = "header" if random.random() < 0.5 else random.choice([*arrays])
+        if name == "header":
+            header = mutated_header(json.loads(arrays[name].tobytes()), random)
+            arrays[name] = np.frombuffer(json.dumps(header).encode(), "u1")
+        else:
+            arrays[name] = mutated_array(arrays[name], random)
+        np.savez(tmp_path / "a.npz", **arrays)
+        tracemalloc.start()
+        try:
+            fs.load_model(tmp_path / "a.npz")
+        except fs.InputError:
+            refused += 1
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert peak < 20e6
+    assert refused > 50
