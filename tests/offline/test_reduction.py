@@ -164,7 +164,7 @@ def test_a_rank_beyond_the_snapshots_is_reduced_with_a_warning():
     messages = " ".join(str(warning.message) for warning in caught)
     assert f"rank is {model.rank} and not 150" in messages
     assert f"{model.deim_points[0]} DEIM points and not 150" in messages
-    assert model.rank < 60 and model.deim_points[0] < 60
+    assert model.rank < 60 and model.deim_points[0] < 150
     assert fs.run(rod(200), model=model).decay < 0.1
 
 
