@@ -10,6 +10,9 @@ _ROUND_OFF = 1e-10
 """Corrections that stop shrinking below this relative size are noise, and no failure."""
 _FINEST = 1e-13
 """Of a state: no distance from a target is resolved more finely than this."""
+_FASTEST, _AGEING = 1e-3, 1.2
+"""Newton's rate of convergence is taken as no better than the first. A stage that ends after one
+iteration goes by the last rate that was seen, which grows by the second each time."""
 
 
 def yardsticks(sizes: Array) -> Array:
@@ -66,7 +69,7 @@ class StageSolver:
         self.close()
         model, u = self._model, self._input(x)
         self._solver = model.linearise(x, self._mu, u, self._dt)
-        self._response, self._wasted = np.empty(0), 0
+        self._response, self._wasted, self._rate = np.empty(0), 0, 0.5
 
     def _feedback_response(self, x: Array) -> Array | None:
         if self._K is None:
@@ -109,7 +112,8 @@ class StageSolver:
                 if not iteration:
                     wanted, noise = self._limits(x)
                 size = float((errors / wanted).max())
-                rate = max(size / last, 0.01) if iteration else 0.5
+                rate = max(size / last, _FASTEST) if iteration else self._rate
+                self._rate = min(rate * (2.0 if iteration else _AGEING), 0.5)
                 if not (rate < 0.7 and size < np.inf):
                     return x if (errors <= noise).all() and noise.max() < np.inf else None
                 if size * rate / (1 - rate) <= 1:
