@@ -108,7 +108,7 @@ class Runner:
                 new = max(pod.novelty() for pod in store.pods.values())
                 seen = new < _FAMILIAR and plant.norm < self._peak
                 familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
-                repeats = self._brief and familiar >= 8 and step >= max(steps // 3, calm)
+                repeats = self._brief and familiar >= 6 and step >= max(min(steps // 3, 12), calm)
             else:
                 familiar = familiar + 1 if new < ROUGH else 0
                 repeats = familiar >= 2

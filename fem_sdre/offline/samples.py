@@ -83,16 +83,33 @@ def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Targ
     return found
 
 
+def spread_out(setting: Setting, targets: list[Target]) -> list[Target]:
+    """The most central first, and then each time the one farthest from those before it."""
+    points = np.array([target.parameters - setting.middle for target in targets])
+    points /= np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), np.inf)
+    ties = 1 + 1e-6 * np.arange(len(points))
+    order, gaps = [int(np.argmin(ties * np.linalg.norm(points, axis=1)))], np.inf * ties
+    for _ in targets[1:]:
+        gaps = np.minimum(gaps, ties * np.linalg.norm(points - points[order[-1]], axis=1))
+        gaps[order[-1]] = -1
+        order.append(int(np.argmax(gaps)))
+    return [targets[k] for k in order]
+
+
 def find_gains(
-    model: FullModel, targets: list[Target], shift: Array, progress: Progress
+    model: FullModel, targets: list[Target], shift: Array, progress: Progress, most: int = 0
 ) -> list[Sample]:
-    """For the targets that can be stabilised, gains just good enough to excite a plant. If no
-    linearisation at a target will do, as where B vanishes there, one a `shift` away may."""
+    """For the targets that can be stabilised, or the first `most` of them, gains just good enough
+    to excite a plant. If no linearisation at a target will do, as where B vanishes there, one a
+    `shift` away may."""
+    most = min(most or len(targets), len(targets))
     for away, reach in ((False, _REACH), (True, 1e-3 * _REACH)):
-        found = []
+        found: list[Sample] = []
         with closing(model.gain_solver(tolerance=0.02, least_reach=reach)) as solver:
-            for k, target in enumerate(targets):
-                progress("Sample gains", k, len(targets))
+            for target in targets:
+                if len(found) == most:
+                    break
+                progress("Sample gains", len(found), most)
                 try:
                     K = solver.gain(target.state + shift if away else target.state, target)
                 except RiccatiError as error:

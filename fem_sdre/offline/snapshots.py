@@ -26,6 +26,9 @@ from fem_sdre.offline.store import Store
 from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
 from fem_sdre.problem.statement import Problem
 
+_FEW = 2
+"""Gains by default. On one and the same plant, more of them show little that is new."""
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
@@ -80,6 +83,7 @@ class _Collector:
     ) -> None:
         self._problem, self._model, self._setting, self._kind = problem, model, model.setting, kind
         self._options, self._progress = options, progress
+        self._brief = kind == "lqr" and options.snapshots is None and tolerance > 1e-10
         self.log, self.notes = WarningLog(speak=False), list[str]()
         self._starts = [model.space.state("Each of starts", s) for s in _each(options.starts)]
         self._others = [self._setting.with_setpoints(row) for row in _each(options.setpoints)]
@@ -124,7 +128,11 @@ class _Collector:
         )
         targets = sampling.find_targets(self._model, self._nominal, values)
         found = [target for target in targets if target is not None] or [self._nominal]
-        self._samples = sampling.find_gains(self._model, found, self._away, self._progress)
+        most = _FEW if self._brief else 0
+        tried = sampling.spread_out(setting, found) if most else found
+        self._samples = sampling.find_gains(self._model, tried, self._away, self._progress, most)
+        if len(self._samples) == most:
+            tried = tried[: tried.index(self._samples[-1].target)]
         failed = self._follow_gains()
         self._add_targets(found)
         self._stir(max(self._samples, key=lambda sample: sample.rate))
@@ -139,7 +147,7 @@ class _Collector:
                 mu for mu, t in zip(values, targets, strict=True) if t is None
             ],
             "cannot be stabilised by these actuators": [
-                t.parameters for t in found if t not in usable
+                t.parameters for t in tried if t not in usable
             ],
             "fail in their first step": [sample.target.parameters for sample in failed],
         }.items():
@@ -159,6 +167,7 @@ class _Collector:
         runs = [(sample, constant(sample.gain)) for sample in samples]
         # Too few do not show how the plant answers other inputs, nor what a wrong target does.
         others = samples if len(samples) < 4 else samples[: 0 if model.at_rest else 1]
+        others = samples[:1] if self._brief else others
         runs += [(sample, constant(2 * sample.gain)) for sample in others]
         runs += [(sample, constant(sample.gain, late=3)) for sample in others]
         self.runner.total, failed = len(runs), {}
