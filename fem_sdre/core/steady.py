@@ -59,7 +59,7 @@ class SteadyStates:
         model, ask = self._model, _Ask(mu, setpoints, 0.0 if load is None else load)
         if self._last is not None and _same(ask, self._last[0]):
             return self._last[1]
-        if model.at_rest and load is None and not np.nan_to_num(setpoints).any():
+        if model.at_rest and load is None and not (abs(setpoints) > 0).any():
             target = Target(model.guess, self._no_input, mu, zero=True)
         else:
             with np.errstate(all="ignore"):

@@ -6,9 +6,11 @@ reopened without the parameters, and a theta that is known to ten digits costs n
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fem_sdre.core.ranks import Array
 
@@ -38,6 +40,21 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def _inverses(triangles: Array, lower: bool = False) -> Array:
+    """NumPy's own takes several times as long on a few small matrices."""
+    if not triangles.size:
+        return triangles
+    found = [lapack.dtrtri(triangle, lower=lower) for triangle in triangles]
+    if any(singular for _, singular in found):
+        raise np.linalg.LinAlgError("a factor is singular")
+    return np.array([inverse for inverse, _ in found])
+
+
+@cache
+def _upper(size: int) -> Array:
+    return np.tri(size).T
+
+
 class Bank(NamedTuple):
     """Each array has a leading axis for the hypotheses. `score` is the logarithm of a weight, and
     `level` numbers the process noise."""
@@ -60,6 +77,13 @@ class Bank(NamedTuple):
     def weights(self) -> Array:
         weights = np.exp(self.score - self.score.max())
         return weights / weights.sum()
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean of theta over the hypotheses, and a wide root of its covariance."""
+        weights = self.weights
+        mean = weights @ self.mean
+        roots = np.concatenate([_inverses(self.R), (self.mean - mean)[:, :, None]], axis=2)
+        return mean, np.concatenate(np.sqrt(weights)[:, None, None] * roots, axis=1)
 
     def hidden(self, theta: Array) -> Array:
         """The mean of z over the hypotheses, if the parameters are `theta`."""
@@ -90,16 +114,16 @@ class Bank(NamedTuple):
         diagonal = np.einsum("kii->ki", covariance)
         diagonal *= 1 + 1e-12
         root = np.linalg.cholesky(covariance)
-        if not np.isfinite(root).all():  # LAPACK lets a NaN pass
+        if not np.isfinite(root.sum()):  # LAPACK lets a NaN pass
             raise np.linalg.LinAlgError("the covariance is not finite")
-        whiten = np.linalg.inv(root)
+        whiten = _inverses(root, lower=True)
         gap = data.values - self.a @ H.T - (self.mean - data.about) @ data.G.T
         misfit, X = _times(whiten, gap), whiten @ (H @ self.S + data.G)
         stacked = np.zeros((count, p + len(H) + 1, p + 1))
         stacked[:, :p, :p], stacked[:, p:-1, :p], stacked[:, p:-1, p] = self.R, X, misfit
-        T = np.linalg.qr(stacked, mode="r")
-        R, surprise = T[:, :p, :p], T[:, p, p] ** 2
-        change = np.linalg.solve(R, T[:, :p, p:])[..., 0]
+        T = np.array([lapack.dgeqrf(rows)[0][: p + 1] for rows in stacked])
+        R, surprise = T[:, :p, :p] * _upper(p), T[:, p, p] ** 2
+        change = _times(_inverses(R), T[:, :p, p])
         gain = PH @ whiten.mT
         S = self.S - gain @ X
         a = self.a + _times(gain, misfit) + _times(S, change)

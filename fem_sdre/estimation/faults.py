@@ -57,6 +57,8 @@ class Faults:
 
     def settle(self, outliers: Array, calm: bool, now: float) -> None:
         """An outlier is named once it is gone again, or has lasted, while the others fit."""
+        if not (len(outliers) or self._strikes.any()):
+            return
         out = np.isin(np.arange(len(self._last)), outliers)
         for k in np.flatnonzero(~out & ~self.aside & (self._strikes > 0) & calm):
             self._name(k, f"spiked just before t = {now:g}")

@@ -21,7 +21,7 @@ from fem_sdre.estimation.honesty import Drift, Misfit
 from fem_sdre.estimation.hypotheses import Hypotheses
 from fem_sdre.estimation.measurement import Measurement, Readings, State
 from fem_sdre.estimation.observer import Observer
-from fem_sdre.estimation.posterior import STOP, Posterior
+from fem_sdre.estimation.posterior import STOP, within
 from fem_sdre.estimation.propagation import Propagation
 
 _GUESS_ERROR = 0.3
@@ -51,6 +51,7 @@ class WeakRegression:
         self._centre, self._misfit = model.guess, Misfit(briefing.log)
         self._drift = Drift(self._theta, 1 + self._theta)
         self._bank = self._first_bank()
+        self._moments, self._inside = self._bank.moments(), self._theta
         self._publish()
 
     def _parameters(self, theta: Array, time: float) -> Array:
@@ -185,7 +186,8 @@ class WeakRegression:
             data = self._data(measurement, x, theta, now)
             direct = direct if forgets and len(theta) else None
             bank, fit, outliers = self._correct(predicted, common, direct, data, present)
-            new = _inside(*_moments(bank))
+            self._moments = bank.moments()
+            self._inside = new = _inside(*self._moments)
             limit = _SETTLED_EXACTLY if self.observer.exact else _SETTLED
             if applied is None or abs(new - theta).max(initial=0.0) < 2 * limit:
                 break
@@ -241,8 +243,8 @@ class WeakRegression:
     def _publish(self) -> None:
         bank, noises = self._bank, self._noises
         if len(self._theta):
-            mean, posterior = _moments(bank)
-            self._theta, std = _inside(mean, posterior), posterior.std
+            (mean, root), self._theta = self._moments, self._inside
+            std = np.sqrt(np.square(root).sum(axis=1))
             std = self._half * np.minimum(
                 std * self._drift.widening(mean, std**2), np.maximum(std, 1)
             )
@@ -255,16 +257,6 @@ class WeakRegression:
             self.belief.load = noises.D @ self._hidden[noises.d]
 
 
-def _moments(bank: Bank) -> tuple[Array, Posterior]:
-    """Of the parameters, over all hypotheses."""
-    weights = bank.weights
-    mean = weights @ bank.mean
-    roots = np.concatenate([np.linalg.inv(bank.R).mT, (bank.mean - mean)[:, None]], axis=1)
-    rows = (np.sqrt(weights)[:, None, None] * roots).reshape(
-        roots.shape[0] * roots.shape[1], len(mean)
-    )
-    return mean, Posterior(mean, np.linalg.inv(np.linalg.qr(rows, mode="r").T))
-
-
-def _inside(mean: Array, posterior: Posterior) -> Array:
-    return posterior.within(-np.ones(len(mean)), np.ones(len(mean)))
+def _inside(mean: Array, root: Array) -> Array:
+    ones = np.ones(len(mean))
+    return within(mean, root, -ones, ones)

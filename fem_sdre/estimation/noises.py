@@ -59,6 +59,7 @@ class Noises:
         self.load = self._blocks(0 * shapes, steady, 0.0)
         self.transition = np.diag(np.r_[np.zeros(r), steady, np.full(sensors, _MEMORY)])
         self._tail = np.argsort(model.basis.importance)[: max(r // 6, 1)]
+        self._tail_modes = np.eye(r)[:, self._tail]
 
     def _blocks(self, state: Array, load: Array, unseen: float) -> Array:
         matrix = np.diag(np.r_[np.zeros(len(state)), load, unseen * self._heights] ** 2)
@@ -74,7 +75,7 @@ class Noises:
         """The covariance of what the part outside the basis does to the state in a step. It is
         taken to act as the last modes do, and to last."""
         tail = self._tail
-        effect = transition[:, tail] - np.eye(len(e))[:, tail]
+        effect = transition[:, tail] - self._tail_modes
         outside = _TAIL * length(e[tail]) + self._model.leftover * length(e)
         return _CLOSURE * outside**2 / len(tail) * effect @ effect.T
 
@@ -83,7 +84,7 @@ class Noises:
         r, unseen = self._model.rank, self.unseen(e)
         step = _MODEL_ERROR * length(e) + (error + 0.1 * self._model.leftover * length(e)) / r**0.5
         fresh = (1 - _MEMORY**2) ** 0.5 * unseen * self._heights
-        return np.r_[np.full(r, step), np.zeros(self.D.shape[1]), fresh] ** 2
+        return np.concatenate([np.full(r, step), np.zeros(self.D.shape[1]), fresh]) ** 2
 
     def first(self, e: Array) -> Array:
         return self._blocks(np.zeros((len(e), len(e))), np.zeros(self.D.shape[1]), self.unseen(e))

@@ -47,19 +47,20 @@ class Posterior:
         return np.sqrt((self.root**2).sum(axis=1))
 
     def within(self, lower: Array, upper: Array) -> Array:
-        """A likely point inside the bounds. A parameter that is moved to its bound takes the
-        correlated ones along, so that what the data did determine is kept."""
-        mean = self.mean
-        if not ((mean < lower) | (mean > upper)).any():
-            return mean
-        root = self.root
-        for _ in range(len(mean)):
-            excess, spread = mean - np.clip(mean, lower, upper), np.linalg.norm(root, axis=1)
-            if not excess.any():
-                break
-            j = int(np.argmax(abs(excess) / np.maximum(spread, 1e-300)))
-            direction, bound = root[j] / spread[j], np.clip(mean[j], lower[j], upper[j])
-            mean = mean - root @ direction * (excess[j] / spread[j])
-            root = root - np.outer(root @ direction, direction)
-            mean[j], root[j] = bound, 0
-        return np.clip(mean, lower, upper)
+        return within(self.mean, self.root, lower, upper)
+
+
+def within(mean: Array, root: Array, lower: Array, upper: Array) -> Array:
+    """A likely point inside the bounds, given a `root` of the covariance. A parameter that is moved
+    to its bound takes the correlated ones along, so that what the data did determine is kept."""
+    for _ in range(len(mean)):
+        inside = np.minimum(np.maximum(mean, lower), upper)
+        if not (excess := mean - inside).any():
+            break
+        spread = np.sqrt(np.square(root).sum(axis=1))
+        j = int(np.argmax(abs(excess) / np.maximum(spread, 1e-300)))
+        direction = root[j] / spread[j]
+        shared = root @ direction
+        mean, root = mean - shared * (excess[j] / spread[j]), root - shared[:, None] * direction
+        mean[j], root[j] = inside[j], 0
+    return np.minimum(np.maximum(mean, lower), upper)

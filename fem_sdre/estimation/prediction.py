@@ -13,6 +13,9 @@ from fem_sdre.reduced.model import ReducedModel
 
 _STALE = 0.03
 """How much of a state a change of the Jacobian may move in one step, before it is renewed."""
+_NEAR, _OLDEST = 0.02, 8
+"""The Jacobian is not evaluated again while the state has moved by less than this share of an
+upset, and each parameter by less than this share of itself, for at most so many steps."""
 _MOST_SUBSTEPS = 32
 
 
@@ -39,6 +42,7 @@ class ContinuousPredictor:
     def __init__(self, model: ReducedModel, tolerance: float) -> None:
         self._model, self._tolerance, self._substeps = model, tolerance, 1
         self._phi: Exponentials | None = None
+        self._size, self._seen, self._age = length(model.spread), (model.guess, model.reference), 0
 
     def predict(
         self, x: Array, time: float, mu: Parameters, u: Array, load: Array, size: float
@@ -61,23 +65,32 @@ class ContinuousPredictor:
             self._substeps = max(self._substeps // 2, 1)
         return found._replace(error=0.1 * found.error)  # it is that of the order below
 
+    def _has_moved(self, x: Array, mu: Array) -> bool:
+        """Whether the Jacobian is worth another look."""
+        self._age += 1
+        near = length(x - self._seen[0]) <= _NEAR * self._size
+        near &= bool((abs(mu - self._seen[1]) <= _NEAR * abs(mu)).all())
+        return not near or self._age > _OLDEST
+
     def _substep(
         self, x: Array, time: float, h: float, mu: Parameters, u: Array, load: Array
     ) -> Prediction:
         model, phi = self._model, self._phi
         first, middle, last = mu(time), mu(time + h / 2), mu(time + h * (1 - 1e-9))
-        J, rate = model.jacobian(x, middle, u), model.rate(x, first, u)
-        if not np.isfinite(length(J) + length(rate)):
-            return Prediction(np.nan * x, J, model.sensitivities(x, first, u), J, np.inf)
-        if phi is None or phi.step != h or length(phi.first @ (J - phi.matrix)) > _STALE:
-            phi = self._phi = Exponentials(J, h)
+        rate, before = model.rate(x, first, u), model.sensitivities(x, first, u)
+        if phi is None or phi.step != h or self._has_moved(x, middle):
+            J, self._seen, self._age = model.jacobian(x, middle, u), (x, middle), 0
+            if not np.isfinite(length(J)):
+                return Prediction(np.nan * x, J, before, J, np.inf)
+            if phi is None or phi.step != h or length(phi.first @ (J - phi.matrix)) > _STALE:
+                phi = self._phi = Exponentials(J, h)
         half = x + phi.half @ (rate + load)
         bend = model.rate(half, middle, u) - rate - phi.matrix @ (half - x)
         whole = x + phi.first @ (rate + load + 2 * bend)
         later = model.rate(whole, last, u) - rate - phi.matrix @ (whole - x)
+        after = model.sensitivities(whole, last, u)
         new = x + phi.first @ (rate + load) + 4 * (phi.second - 2 * phi.third) @ bend
         new += (4 * phi.third - phi.second) @ later
-        before, after = model.sensitivities(x, first, u), model.sensitivities(new, last, u)
         direct = phi.first @ before + phi.second @ (after - before)
         return Prediction(new, phi.exponential, direct, phi.first, length(new - whole))
 

@@ -13,6 +13,8 @@ from fem_sdre.reduced.model import ReducedModel
 _DRAWS = 6
 _LASTING = 4.0
 """A linearisation's error lasts for some steps, so it counts as this much more white noise."""
+_STEADY = 0.25
+"""That error is kept until the state or its uncertainty has changed by this share."""
 _SIGNAL = 3.0
 """A state teaches the parameters only where its square is this many times its own variance."""
 
@@ -30,6 +32,7 @@ class Propagation:
             self._predictor = SchemePredictor(model, briefing.scheme, briefing.substeps)
         self._random = np.random.default_rng(0)
         self._no_load = np.zeros(model.rank)
+        self._spreads, self._bends = np.full(3, np.nan), np.zeros(0)
 
     def defect(self, old: Array, new: Array, mu: Parameters, u: Array, now: float) -> float:
         """How far a measured state is from its prediction."""
@@ -65,7 +68,10 @@ class Propagation:
                 # At rest the estimate is noise, and would teach what the filter believes already.
                 resting = found.force @ self._model.sensitivities(centre, *at) * self._half
                 direct[own] += doubt * (resting - direct[own])
-            common[own, own] += self._curvature(bank, best, found, x, *at)
+            spreads = np.array([P.trace(), length(bank.S[best, own]), size])
+            if not (abs(spreads - self._spreads) <= _STEADY * spreads).all():
+                self._spreads, self._bends = spreads, self._curvature(bank, best, found, x, *at)
+            common[own, own] += self._bends
         return bank.moved(z, theta, new, T, direct), common, direct
 
     def _curvature(

@@ -36,6 +36,10 @@ class Coefficient:
         return evaluator(self.tree)
 
     @cached_property
+    def has_parameters(self) -> bool:
+        return "'parameter'" in repr(self.tree)
+
+    @cached_property
     def at_origin(self) -> Array:
         with np.errstate(all="ignore"):
             value = self._evaluate(self.origin, self.data, self.reference)

@@ -5,6 +5,8 @@ a state, or columns of states. `slope` is a weighted sum of the Jacobians at col
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -42,10 +44,21 @@ class Interpolant:
         return len(self.tensor if self.left is None else np.unique(self.left, axis=0))
 
     def matrix(self, x: Array, mu: Array) -> Array:
+        """The law and the filter often ask at one state, so the last answer is kept."""
+        key = x.tobytes(), mu.tobytes() if self.coefficient.has_parameters else b""
+        if x.ndim == 1 and self._last and self._last[0] == key:
+            return self._last[1]
         c = self.coefficient(x, mu)
         if self.left is not None:
             return (self.left.T * c) @ self.tensor[:, 0]
-        return _contract(self.tensor, c)
+        matrix = _contract(self.tensor, c)
+        if x.ndim == 1:
+            self._last[:] = key, matrix
+        return matrix
+
+    @cached_property
+    def _last(self) -> list[Any]:
+        return []
 
     def value(self, x: Array, mu: Array) -> Array:
         if self.left is not None:
@@ -55,7 +68,8 @@ class Interpolant:
     def slope(self, states: Array, weights: Array, mu: Array) -> Array:
         total: Array | float = 0.0
         for x, weight in zip(states.T, weights, strict=True):
-            products = self.tensor @ x if self.left is None else self.left * (self.tensor @ x)
+            products = (self.tensor.reshape(-1, len(x)) @ x).reshape(len(self.tensor), -1)
+            products = products if self.left is None else self.left * products
             inner = products.T @ self.coefficient.derivative(x[:, None], _ONE, mu)
             total = total + weight * (self.matrix(x, mu) + inner)
         return np.asarray(total)
