@@ -1,9 +1,11 @@
 """The report's rows of fields: where each began, where it should go, and where it ended."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.colors import SymLogNorm
 
 from fem_sdre.report.maps import (
@@ -37,8 +39,9 @@ def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float)
     """`figure` is a subfigure of its own, and `end` the last time."""
     if len(picture.sheet.axes) == 1:
         profiles, history, error = figure.subplots(1, 3)
-        draw_profiles(profiles, scene, name, picture)
-        draw_history(history, scene, name, picture)
+        _draw_profiles(profiles, scene, name, picture)
+        colour_bar(history, over_time(history, scene, picture, Scale.of(picture.frames).style))
+        history.set_title(f"{name} over time")
         _draw_error(error, scene, name, picture)
         return
     sheet, panels = picture.sheet, figure.subplots(1, 4, sharey=True)
@@ -66,7 +69,7 @@ def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float)
         panels[0].set_title(f"{name} at {slice_name(sheet)}: start")
 
 
-def draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
+def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
     x = picture.sheet.points[:, 0]
     axes.plot(x, picture.start, color="0.6", label="start")
     axes.plot(x, picture.end, color="C0", linewidth=2, label="end")
@@ -79,25 +82,20 @@ def draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None
     mark_line(axes, scene.marks_of(picture))
 
 
-def draw_history(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
-    """The field over space and time."""
-    _over_time(axes, scene, picture, picture.frames, Scale.of(picture.frames).style)
-    axes.set_title(f"{name} over time")
-
-
 def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
     """On a logarithmic scale to either side of zero, so that the late remainder shows."""
     top = Scale.of(picture.errors, signed=True).high
     least = 10.0 ** (np.ceil(np.log10(top)) - _DECADES)
     style = {"cmap": "RdBu_r", "norm": SymLogNorm(least, linscale=0.7, vmin=-top, vmax=top)}
-    _over_time(axes, scene, picture, picture.errors, style)
+    colour_bar(axes, over_time(axes, scene, replace(picture, frames=picture.errors), style))
     axes.set_title(f"{name} - target, in logarithmic colours")
 
 
-def _over_time(axes: Axes, scene: Scene, picture: Picture, values: Any, style: Any) -> None:
+def over_time(axes: Axes, scene: Scene, picture: Picture, style: dict[str, Any]) -> Collection:
+    """A line's frames, over time and space."""
     x, times = picture.sheet.points[:, 0], scene.times
-    drawn = axes.pcolormesh(times, x, values.T, shading="nearest", **style)
+    drawn = axes.pcolormesh(times, x, picture.frames.T, shading="nearest", **style)
     axes.set(xlabel="t", ylabel="$x$", ylim=(x[0], x[-1]))
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])
-    colour_bar(axes, drawn)
+    return drawn

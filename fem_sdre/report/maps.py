@@ -114,7 +114,7 @@ def colour_bar(axes: Axes, drawn: Any, clipped: bool = False) -> None:
     if type(drawn.norm) is Normalize:
         bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
         low, high = drawn.get_clim()
-        digits = 3 + max(0, int(np.log10(max(-low, high) / (high - low))))
+        digits = 4 + max(0, int(np.log10(max(-low, high) / (high - low))))
         bar.ax.yaxis.set_major_formatter(f"{{x:.{digits}g}}")
     else:
         bar.ax.yaxis.set_major_formatter("{x:g}")

@@ -73,7 +73,7 @@ def _write_head(
     def write(depth: float, text: str, **style: Any) -> None:
         head.text(0.01, 1 - depth / height, text, va="top", parse_math=False, **style)
 
-    verdict = f"Cost {result.cost:.5g}, decay {result.decay:.3g}"
+    verdict = f"Cost {result.cost:.6g}, decay {result.decay:.3g}"
     if held := setpoints(result):
         worst = max(held, key=lambda output: output.relative_miss)
         miss = f"{worst.value - worst.setpoint:+.2g}"

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from fem_sdre.core.ranks import Array
 from fem_sdre.report.result import Result
-from fem_sdre.report.verdict import percent, saturation
+from fem_sdre.report.verdict import percent, plus_minus, saturation
 
 _MOST_DRAWN, _MOST_NAMED = 4000, 8
 _SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}
@@ -150,7 +150,6 @@ def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
             across, side = axes.get_yaxis_transform(), "top" if 2 * bound > low + high else "bottom"
             axes.text(0.98, bound, "bound", transform=across, color="red", ha="right", va=side)
     mean, spread = result.means[-1, j], 1.96 * result.stds[-1, j]
-    digits = int(np.clip(np.log10(abs(mean) / spread) + 2.5, 3, 6)) if mean and spread else 6
-    axes.set_title(f"{name} = {mean:.{digits}g} ± {spread:.2g}", parse_math=False)
+    axes.set_title(f"{name} = {plus_minus(mean, spread)}", parse_math=False)
     if legend:
         axes.legend(fontsize="small", framealpha=0.6)

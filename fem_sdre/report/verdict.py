@@ -39,3 +39,11 @@ def saturation(result: Result) -> Array:
 
 def percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.99 else 3}g}%"
+
+
+def plus_minus(value: float, spread: float) -> str:
+    """Both end at the spread's second digit."""
+    if not 0 < spread < np.inf:
+        return f"{value:.6g} ± {spread:g}"
+    decimals = 1 - int(np.floor(np.log10(spread)))
+    return " ± ".join(f"{round(float(number), decimals):.7g}" for number in (value, spread))

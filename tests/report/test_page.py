@@ -13,6 +13,7 @@ from support import rod, unit_mesh
 import fem_sdre as fs
 from fem_sdre.report import animation, page, signals, terminal
 from fem_sdre.report.page import report_figure
+from fem_sdre.report.verdict import plus_minus
 
 
 @pytest.fixture(scope="module")
@@ -197,3 +198,15 @@ def test_the_table_has_setpoints_and_limits(held, capsys):
     end, share = held.outputs[-1, 0], np.mean(abs(held.inputs) == 9)
     assert f"1 0.6 {end:.6g} {end - 0.6:+.2g}" in lines
     assert f"at a limit input 1 for {100 * share:.2g}% of the time" in lines
+
+
+@pytest.mark.parametrize(
+    ("value", "spread", "text"),
+    [
+        (199547.08, 8847.8, "199500 ± 8800"),
+        (-0.0166712, 2.04e-5, "-0.016671 ± 2e-05"),
+        (3, 0, "3 ± 0"),
+    ],
+)
+def test_an_estimate_has_the_digits_that_its_band_allows(value, spread, text):
+    assert plus_minus(value, spread) == text
