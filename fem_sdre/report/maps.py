@@ -15,7 +15,7 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection  # type: ignore[import-untyped]
 
 from fem_sdre.core.ranks import Array
-from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark, Picture, Scene, Sheet
+from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark, Picture, Scene, Sheet, joined
 
 COLOURS = {ACTUATOR: "#009e3c", OUTPUT: "#9420c8", SENSOR: "black"}
 _MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}
@@ -176,7 +176,7 @@ def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
                 if wide and shape.shape[1] == 2:
                     _label(axes, mark, at, (0, -1), across, color="white", path_effects=[])
                 else:
-                    _label(axes, mark, (x.min(), lane), (-9, -1), across)
+                    _label(axes, mark, (x.min(), lane), (-10, -1), across)
 
 
 def draw_space(axes: Any, scene: Scene, role: str) -> None:
@@ -184,12 +184,12 @@ def draw_space(axes: Any, scene: Scene, role: str) -> None:
     assert scene.hull is not None
     _pieces(axes, scene.hull, "0.5", 0.07)
     axes.set_title(f"{role.capitalize()}s")
-    for k, mark in enumerate(mark for mark in scene.marks if mark.role == role):
-        colour = f"C{k}"  # as in the histories
+    for mark in joined(mark for mark in scene.marks if mark.role == role):
+        number = mark.label.partition(",")[0]
+        colour = f"C{int(number) - 1}" if number.isdigit() else COLOURS[role]  # as in the histories
         for shape in mark.shapes:
             if shape.shape[1] == 1:
-                own = COLOURS[role] if role == SENSOR else colour
-                axes.plot(*shape[:, 0].T, color=own, zorder=9, **_dots(role))
+                axes.plot(*shape[:, 0].T, color=colour, zorder=9, **_dots(role))
             else:
                 _pieces(axes, shape, colour, 0.22)
             if mark.label:
@@ -227,7 +227,7 @@ def _pieces(axes: Any, shape: Array, colour: str, opacity: float) -> None:
 
 
 def _dots(role: str) -> dict[str, Any]:
-    size = 5.5 if role == SENSOR else 7
+    size = {ACTUATOR: 12, OUTPUT: 8, SENSOR: 5.5}[role]  # so that all show at one place
     return {"marker": _MARKERS[role], "linestyle": "none", "markersize": size, "mec": "white"}
 
 

@@ -1,6 +1,6 @@
 """What the figures of a run show, as plain arrays that are small and the same on every rank."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -74,7 +74,18 @@ class Scene:
         return next(iter(self.pictures.values()))[0].sheet.points.shape[1]
 
     def marks_of(self, picture: Picture) -> list[Mark]:
-        return [mark for mark in self.marks if set(mark.components) & set(picture.components)]
+        return joined(m for m in self.marks if set(m.components) & set(picture.components))
+
+
+def joined(marks: Iterable[Mark]) -> list[Mark]:
+    """Marks of one role and shape become one, whose label would otherwise hide the others."""
+    found: dict[tuple[str | bytes, ...], Mark] = {}
+    for mark in marks:
+        key = mark.role, *(shape.tobytes() for shape in mark.shapes)
+        if key in found and mark.label:
+            mark = mark._replace(label=f"{found[key].label},{mark.label}")
+        found[key] = mark
+    return [*found.values()]
 
 
 def vorticity(first: Picture, second: Picture) -> Picture:

@@ -103,7 +103,9 @@ def draw_outputs(axes: Axes, result: Result, field: str) -> None:
     """Those of one field, which share a unit. The target shows where it is not the setpoint."""
     context, lines, keys = result._context, [], Keys()
     for k in [k for k, own in enumerate(context.output_fields) if own == field]:
-        lines.append(_curve(axes, result.times, result.outputs[:, k], label=str(k + 1)))
+        lines.append(
+            _curve(axes, result.times, result.outputs[:, k], color=f"C{k}", label=str(k + 1))
+        )
         wanted, aimed = context.setpoints[:, k], result.target_outputs[:, k]
         style = {"color": lines[-1].get_color(), "linewidth": 1}
         if not np.isnan(wanted).all():
@@ -143,6 +145,11 @@ def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
     name, truth = result.names[j], result._context.truth[:, j]
     _curve(axes, result.times, truth, color="k", linestyle="--", linewidth=1, label="true value")
     draw_band(axes, result, j, "estimate, 95% band")
+    # The first estimates can be so far off that the band would be a hairline.
+    later, reach = result.means[len(truth) // 25 + 1 :, j], 3 * np.median(result.stds[1:, j])
+    seen = np.r_[later, truth, later[-1] - reach, later[-1] + reach]
+    if spare := 0.1 * np.ptp(seen):
+        axes.set_ylim(seen.min() - spare, seen.max() + spare)
     low, high = axes.get_ylim()
     for bound in result._context.bounds[name]:
         if low <= bound <= high:

@@ -210,3 +210,18 @@ def test_the_table_has_setpoints_and_limits(held, capsys):
 )
 def test_an_estimate_has_the_digits_that_its_band_allows(value, spread, text):
     assert plus_minus(value, spread) == text
+
+
+@without_page()
+def test_actuators_on_one_region_share_a_label(tmp_path):
+    patch, other = fs.Box((0.1, 0.1), (0.4, 0.4)), fs.Point((0.8, 0.2))
+    problem = still(unit_mesh("triangle", 4), actuators=[patch, other, fs.Actuator(patch, 2)])
+    figure = report_figure(fs.run(problem, controller="none", out=tmp_path))
+    assert [text.get_text() for text in panel(figure, "y: target").texts] == ["1,3", "2", "1"]
+
+
+def test_a_first_estimate_far_off_leaves_the_band_visible(held):
+    means = held.means.copy()
+    means[1] = 1000
+    low, high = panel(report_figure(replace(held, means=means)), "rate = ").get_ylim()
+    assert 0 < low < 2 < high < 5
