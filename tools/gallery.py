@@ -91,7 +91,7 @@ def draw_ends(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
     for axes, (title, result), picture in zip(panels, runs.items(), pictures, strict=True):
         drawn = maps.draw_map(axes, picture.sheet, picture.end, scale)
         axes.set_title(f"{title}, t = {result.times[-1]:g}")
-        axes.locator_params(nbins=4)
+        axes.locator_params(nbins=3)
         if result._scene.dimension == 2 and title == "With control":
             maps.mark_map(axes, picture.sheet, result._scene.marks_of(picture), labelled=False)
     maps.colour_bar(panels[-1], drawn, scale.clipped)
