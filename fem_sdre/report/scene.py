@@ -79,7 +79,7 @@ class Scene:
 
 def joined(marks: Iterable[Mark]) -> list[Mark]:
     """Marks of one role and shape become one, whose label would otherwise hide the others."""
-    found: dict[tuple[str | bytes, ...], Mark] = {}
+    found: dict[object, Mark] = {}
     for mark in marks:
         key = mark.role, *(shape.tobytes() for shape in mark.shapes)
         if key in found and mark.label:
