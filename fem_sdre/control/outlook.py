@@ -1,0 +1,72 @@
+"""What the controller will aim at in the steps to come, as far as it knows now."""
+
+from typing import NamedTuple
+
+from fem_sdre.control.aim import Aim
+from fem_sdre.core.errors import InputError, NumericalError
+from fem_sdre.core.model import Target
+from fem_sdre.core.ranks import Array
+from fem_sdre.core.setting import NUDGE
+from fem_sdre.core.steady import SteadyStates
+from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.reduced.model import ReducedModel
+
+
+class Goal(NamedTuple):
+    """The cost of an interval is measured from `state`, or its `extended` form, and from `input`.
+    The model moves under the `parameters` and the steady `load`."""
+
+    state: Array
+    extended: Array
+    input: Array
+    parameters: Array
+    load: Array | float
+
+    @property
+    def target(self) -> Target:
+        return Target(self.state, self.input, self.parameters)
+
+
+class Outlook:
+    """From the time `now`, at which the target is `present`.
+
+    Where a function of time has no value, or the model no target, the last target stays. That is
+    reported once the time has come. A simulation does not look beyond its end.
+    """
+
+    def __init__(
+        self, briefing: Briefing, model: ReducedModel, aim: Aim, present: Target, now: float
+    ) -> None:
+        self._model, self._aim, setting = model, aim, briefing.setting
+        self._dt, self._lag = setting.dt, setting.dt / 2 * (briefing.scheme == "euler")
+        self._end = float("inf") if briefing.full is None else (setting.steps - NUDGE) * setting.dt
+        self._steady = SteadyStates(model, briefing.limits, 1e-8)
+        self._steady.resume(present)
+        self.present = self._last = self._goal(present)
+        self._found = {present.parameters.tobytes() + aim.setpoints(now).tobytes(): self.present}
+
+    def over(self, first: int, steps: int) -> Goal:
+        """For the interval that begins with the step `first`. The Euler scheme takes parameters
+        and inputs as a step begins, and states as it ends."""
+        middle = (first + steps / 2) * self._dt
+        early = self._at(middle - self._lag)
+        late = self._at(middle + self._lag) if self._lag else early
+        return early if late is early else early._replace(state=late.state, extended=late.extended)
+
+    def _at(self, time: float) -> Goal:
+        aim, time = self._aim, min(time, self._end)
+        try:
+            mu, setpoints = aim.parameters(time), aim.setpoints(time)
+        except InputError:
+            return self._last
+        if (key := mu.tobytes() + setpoints.tobytes()) not in self._found:
+            try:
+                self._found[key] = self._goal(self._steady.at(mu, setpoints, aim.load))
+            except (NumericalError, InputError):
+                self._found[key], self._end = self._last, time  # searching in vain is slow
+        self._last = self._found[key]
+        return self._last
+
+    def _goal(self, target: Target) -> Goal:
+        x, u, mu, load = target.state, target.input, target.parameters, self._aim.load
+        return Goal(x, self._model.extend(x, mu, u), u, mu, 0.0 if load is None else load)
