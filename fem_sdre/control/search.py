@@ -1,0 +1,76 @@
+"""The search for the best plan, with a bounded amount of work in each step."""
+
+from contextlib import suppress
+
+from fem_sdre.control.draft import Drafter
+from fem_sdre.control.plan import Plan
+from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.model import GainSolver
+
+TRIALS = 4
+"""Forward passes in one step, at most. A search that needs more goes on in the next step."""
+_CONVERGED = 1e-3
+"""Of a plan's cost: a saving that is not worth a forward pass."""
+_LEAST_SHARE = 1 / 64
+"""Of the advised changes: where the next step's search starts, however little this one trusted."""
+
+
+def converged(plan: Plan, share: float = 1.0) -> bool:
+    return share * plan.promise <= _CONVERGED * abs(plan.cost)
+
+
+class Search:
+    """Each search starts from the last `plan`. It has `finished` if more would gain nothing."""
+
+    def __init__(self, gains: GainSolver) -> None:
+        self._gains = gains
+        self.plan: Plan | None = None
+        self.finished, self._share = False, 1.0
+
+    def renew(self, drafter: Drafter, afresh: bool) -> Plan:
+        """With `afresh`, the Riccati gain's plan competes with the last one."""
+        old, self.plan, self.finished = self.plan, None, False
+        plan = self._best_draft(drafter, old, afresh)
+        cut_short, share = drafter.lost(plan), min(2 * self._share, 1.0)
+        plan.advise()
+        for _ in range(TRIALS):
+            if converged(plan):
+                break
+            saved, expected = 0.0, share * (2 - share) * plan.promise
+            with suppress(NumericalError):
+                trial = plan.improved(drafter.dynamics, share)
+                if trial.cost < plan.cost:
+                    trial.advise()
+                    saved, plan = plan.cost - trial.cost, trial
+            share = min(share * _trust(saved / expected), 1.0)
+        self.plan, self._share = plan, max(share, _LEAST_SHARE)
+        if drafter.lost(plan):
+            raise NumericalError("it found no inputs that keep the model from running away")
+        self.finished = converged(plan, share) and not (cut_short or drafter.postpones(plan))
+        return plan
+
+    def _best_draft(self, drafter: Drafter, old: Plan | None, afresh: bool) -> Plan:
+        """From the old plan, from LQR or from SDRE: each is tried if those before it are lost. Of
+        drafts that are lost, the best is the one that holds out longest."""
+        makers = [
+            lambda: drafter.draft(drafter.linear, old),
+            lambda: drafter.draft(drafter.linear),
+            lambda: drafter.draft(drafter.state_dependent(self._gains)),
+        ]
+        sound, lost, failure = list[Plan](), list[Plan](), NumericalError()
+        for make in makers[old is None :]:
+            try:
+                plan = make()
+                (lost if drafter.lost(plan) else sound).append(plan)
+            except NumericalError as error:
+                failure = error
+            if sound and not (afresh and make is makers[0]):
+                return min(sound, key=lambda plan: plan.cost)
+        if not lost:
+            raise failure
+        return max(lost, key=lambda plan: plan.steps)
+
+
+def _trust(ratio: float) -> float:
+    """The factor for the next share, as for a trust region, from the saving over the expected."""
+    return 2.0 if ratio > 0.6 else 1.0 if ratio > 0.25 else 0.5 if ratio > 0 else 0.25
