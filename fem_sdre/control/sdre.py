@@ -3,11 +3,14 @@
 import time
 
 from fem_sdre.control.aim import Aim
+from fem_sdre.control.erratic import GainWatch
 from fem_sdre.control.law import Feedback
 from fem_sdre.core.errors import NumericalError, RiccatiError
 from fem_sdre.core.model import Model, Target
 from fem_sdre.core.ranks import Array
 from fem_sdre.estimation.briefing import Briefing
+
+_REMEDY = 'Try the optimal law: --controller optimal, or Controller(law="optimal").'
 
 
 class RiccatiLaw:
@@ -23,6 +26,7 @@ class RiccatiLaw:
         self.model, self._log, self._linear = model, briefing.log, linear
         self._certain, self._solver = not briefing.learning, model.gain_solver()
         self._gain: Array | None = None
+        self._watch = GainWatch(model)
         self._about: Target | None = None
         self.failure: NumericalError | None = None
         self.seconds = time.perf_counter() - start
@@ -48,8 +52,17 @@ class RiccatiLaw:
                 raise
             self.failure = error
             kept = "there was no feedback" if self._gain is None else "the last good gain was kept"
+            remedy = "" if self._linear or self._gain is None else f" {_REMEDY}"
             self._log.add(
-                "gain", f"At t = {now:g} there was no Riccati solution, so {kept}. {error}"
+                "gain", f"At t = {now:g} there was no Riccati solution, so {kept}. {error}{remedy}"
             )
+        else:
+            if not self._linear and self._watch.jumped(at, self._gain, target):
+                self._log.add(
+                    "erratic",
+                    f"At t = {now:g} SDRE's gain jumped while the state hardly moved: A(x) is near "
+                    "a matrix that these actuators cannot stabilise. The inputs may be erratic, "
+                    f"and cost more than plain LQR's. {_REMEDY}",
+                )
         finally:
             self.seconds += time.perf_counter() - start
