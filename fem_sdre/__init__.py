@@ -17,6 +17,8 @@ _MODULES = {
     "riccati.lqr": "lqr_gain LqrSolution",
     "offline.stage": "collect_snapshots reduce",
     "simulation.run": "run",
+    "simulation.compare": "compare",
+    "report.comparison": "Comparison",
     "simulation.inspection": "inspect Inspection",
     "simulation.state_space": "state_space StateSpace",
     "problem.builtin": "advection allen_cahn",
@@ -56,9 +58,11 @@ if TYPE_CHECKING:
     from fem_sdre.problem.statement import Problem as Problem
     from fem_sdre.problem.terms import Actuator as Actuator, Term as Term, upwind as upwind
     from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model
+    from fem_sdre.report.comparison import Comparison as Comparison
     from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
     from fem_sdre.report.result import Result as Result
     from fem_sdre.riccati.lqr import LqrSolution as LqrSolution, lqr_gain as lqr_gain
+    from fem_sdre.simulation.compare import compare as compare
     from fem_sdre.simulation.inspection import Inspection as Inspection, inspect as inspect
     from fem_sdre.simulation.run import run as run
     from fem_sdre.simulation.state_space import StateSpace as StateSpace, state_space as state_space

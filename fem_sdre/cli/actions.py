@@ -11,6 +11,8 @@ from fem_sdre.core.ranks import Ranks
 from fem_sdre.offline.stage import reduce
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report import terminal
+from fem_sdre.report.comparison import print_comparison
+from fem_sdre.simulation.compare import compare
 from fem_sdre.simulation.inspection import inspect
 from fem_sdre.simulation.run import run
 
@@ -31,6 +33,21 @@ def _run(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -> Ou
             print(f"The results are in {flags['out']}")
 
     return Outcome(result.summary(), show)
+
+
+def _compare(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -> Outcome:
+    comparison = compare(problem, **flags, progress=progress)
+
+    def show() -> None:
+        print_comparison(comparison)
+        if problem.bounds and "known" not in flags:
+            print("Only lqr was told the true parameters. With --known, all are.")
+        if "out" in flags:
+            print(f"The plot is in {Path(flags['out']) / 'comparison.png'}")
+        else:
+            print("For the plot, add --out FOLDER.")
+
+    return Outcome(comparison.summary(), show)
 
 
 def _reduce(problem: Problem, ranks: Ranks, progress: Progress, out: str, **flags: Any) -> Outcome:
@@ -56,4 +73,9 @@ def _inspect(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -
     return Outcome(summary, lambda: terminal.print_inspection(summary))
 
 
-ACTIONS: dict[str, Callable[..., Outcome]] = {"run": _run, "reduce": _reduce, "inspect": _inspect}
+ACTIONS: dict[str, Callable[..., Outcome]] = {
+    "run": _run,
+    "compare": _compare,
+    "reduce": _reduce,
+    "inspect": _inspect,
+}

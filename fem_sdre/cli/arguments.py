@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 from fem_sdre import __version__
@@ -27,7 +28,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"fem-sdre {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, about: str, *groups: type) -> argparse.ArgumentParser:
+    def command(
+        name: str, about: str, *groups: type, without: Collection[str] = ()
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=about,
@@ -41,10 +44,17 @@ def parser() -> argparse.ArgumentParser:
         add("--set", action="append", metavar="NAME=VALUE", help="an argument of problem()")
         add("--json", action="store_true", help="print the summary as JSON, and nothing else")
         for group in reversed(groups):
-            _add_flags(sub.add_argument_group(group.__doc__).add_argument, group)
+            _add_flags(sub.add_argument_group(group.__doc__).add_argument, group, without)
         return sub
 
     command("run", "reduce the model, then identify and control the plant", *RunOptions.__bases__)
+    compare = command(
+        "compare",
+        "run the plant under each law, and compare them",
+        *RunOptions.__bases__,
+        without=("controller", "out", "animate"),
+    )
+    compare.add_argument("--out", metavar="PATH", help="a folder for the plot and the numbers")
     reduce = command("reduce", "do the offline stage alone, and save the model", Offline)
     reduce.add_argument("--out", metavar="FILE", required=True, help="the model file")
     inspect = command("inspect", "find the target, and the modes that grow there")
@@ -52,8 +62,10 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_flags(add: Any, group: Any) -> None:
+def _add_flags(add: Any, group: Any, without: Collection[str]) -> None:
     for name, option in group.declared().items():
+        if name in without:
+            continue
         flag, about = "--" + name.replace("_", "-"), option.about.replace("%", "%%")
         if option.choices:
             add(flag, choices=option.choices, help=about)

@@ -1,0 +1,116 @@
+"""Every law on one problem, from one offline stage."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fem_sdre.core.atomic import require_folder
+from fem_sdre.core.errors import NumericalError, SdreWarning, WarningLog
+from fem_sdre.core.model import Progress, no_progress
+from fem_sdre.core.options import option, takes
+from fem_sdre.core.ranks import Ranks
+from fem_sdre.core.threads import single_thread
+from fem_sdre.full.model import FullModel
+from fem_sdre.offline.options import Offline
+from fem_sdre.offline.stage import reduce
+from fem_sdre.problem.statement import Problem, require_problem
+from fem_sdre.reduced.model import ReducedModel, load_model
+from fem_sdre.report.comparison import Comparison, write_comparison
+from fem_sdre.simulation.options import Identification, RunOptions
+from fem_sdre.simulation.preflight import require_fit
+from fem_sdre.simulation.run import run
+
+_LEARNING = tuple(Identification.declared())
+_LAWS = {
+    "none": ("none", ("horizon", *_LEARNING)),
+    "lqr": ("lqr", ("horizon", *_LEARNING)),
+    "sdre": ("reduced", ("horizon",)),
+    "optimal": ("optimal", ()),
+}
+"""For each row: its controller, and the options that do not apply to it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompareOptions(RunOptions):
+    """Those of a run under the optimal law, which takes the most, but for two that are fixed."""
+
+    controller: str = field(default="optimal", init=False, metadata=option(None, "").metadata)
+    animate: bool = field(default=False, init=False, metadata=option(None, "").metadata)
+    out: str | PathLike[str] | None = option(None, "a folder for the plot and the table's numbers")
+
+
+@takes(CompareOptions)
+def compare(problem: Problem, **options: Any) -> Comparison:
+    """Run the plant with no control, and under LQR, SDRE and the optimal law.
+
+    Each run is that of `run` with the same options, and they share one reduced model. So LQR is
+    told the true parameters, which SDRE and the optimal law learn unless they are `known`. A run
+    that fails is reported, and the others go on.
+    """
+    chosen = CompareOptions(**options)
+    require_problem(problem).values(0.0)
+    with single_thread(), FullModel(problem) as full:
+        require_fit(full, chosen, WarningLog(speak=False))
+        ranks = full.ranks
+    folder = None if chosen.out is None else Path(chosen.out)
+    if folder is not None:
+        ranks.on_first(partial(require_folder, folder))
+
+    with _overheard():  # the runs repeat its warnings
+        model = _shared_model(problem, chosen, ranks)
+    results, failures, said = {}, {}, dict[str, list[str]]()
+    for law, (controller, unused) in _LAWS.items():
+        own = {k: v for k, v in options.items() if k not in (*unused, *Offline.declared(), "out")}
+        progress = partial(_named, chosen.progress or no_progress, law)
+        own |= {"controller": controller, "model": model, "progress": progress}
+        with _overheard() as messages:
+            try:
+                results[law] = run(problem, **own)
+            except NumericalError as error:
+                failures[law] = str(error)
+        for message in ranks.everyones(messages)[0]:
+            said.setdefault(message, []).append(law)
+
+    log = WarningLog(speak=ranks.rank == 0)
+    for message, laws in said.items():
+        log.add(message, f"{', '.join(laws)}: {message}")
+    comparison = Comparison(tuple(_LAWS), results, failures, model.rank, log.messages)
+    if folder is not None:
+        ranks.on_first(partial(write_comparison, comparison, folder))
+    return comparison
+
+
+def _shared_model(problem: Problem, options: CompareOptions, ranks: Ranks) -> ReducedModel:
+    if options.model is None:
+        offline = {name: getattr(options, name) for name in Offline.declared()}
+        return reduce(problem, **offline, progress=options.progress)
+    with ranks.together():
+        given = options.model
+        return given if isinstance(given, ReducedModel) else load_model(given)
+
+
+def _named(progress: Progress, law: str, stage: str, done: int, total: int) -> None:
+    progress(f"{stage} ({law})", done, total)
+
+
+@contextmanager
+def _overheard() -> Iterator[list[str]]:
+    """Keeps the package's warnings back: a run that fails has no result to list them in."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", SdreWarning)
+        show = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, SdreWarning):
+                messages.append(str(message))
+            else:
+                show(message, category, *place)
+
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield messages
