@@ -18,6 +18,8 @@ _BEND = 0.01
 """Of the largest distance from the target: what the nonlinear terms may add in one interval."""
 _BROKEN = 0.5
 """The same for a single step, which cannot be halved. Beyond it the model is blowing up."""
+_KINK = 0.1
+"""The same for a jump of the target, which an interval would move to one of its ends."""
 _REST, _POSTPONED = 0.01, 0.05
 """The share of the cost that may be left to the linear model's estimate at the end of a draft, and
 at the end of the plan that the search makes of it."""
@@ -142,6 +144,8 @@ class Drafter:
 
     def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
         """Halved until it is accurate."""
+        while steps > 1 and self.outlook.kink(step, steps) > _KINK * size:
+            steps //= 2
         while True:
             goal = self.outlook.over(step, steps)
             try:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from fem_sdre.control.aim import Aim
 from fem_sdre.core.errors import InputError, NumericalError
 from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, length
 from fem_sdre.core.setting import NUDGE
 from fem_sdre.core.steady import SteadyStates
 from fem_sdre.estimation.briefing import Briefing
@@ -52,6 +52,12 @@ class Outlook:
         early = self._at(middle - self._lag)
         late = self._at(middle + self._lag) if self._lag else early
         return early if late is early else early._replace(state=late.state, extended=late.extended)
+
+    def kink(self, first: int, steps: int) -> float:
+        """How far the target is from moving evenly in that interval: the size of a jump."""
+        times = [(first + k) * self._dt + self._lag for k in (0.5, steps / 2, steps - 0.5)]
+        early, middle, late = (self._at(time).state for time in times)
+        return length(early + late - 2 * middle)
 
     def _at(self, time: float) -> Goal:
         aim, time = self._aim, min(time, self._end)
