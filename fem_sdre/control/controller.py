@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_sdre.control.aim import Aim
-from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, REGRESSIONS, Entry
+from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, REGRESSIONS, Entry, require_use
 from fem_sdre.control.law import Feedback, Law
 from fem_sdre.control.watch import PodWatch, doubts
 from fem_sdre.core.checks import of_type, real_array
@@ -51,6 +51,7 @@ class Controller:
     def __init__(self, model: ReducedModel, **options: Any) -> None:
         of_type("A Controller's model", model, ReducedModel, "one from load_model or reduce")
         chosen, setting = ControllerOptions(**options), model.setting
+        require_use(chosen.horizon, OWN_LOOP_LAWS[chosen.law])
         for name, value in of_type("known", chosen.known or {}, Mapping, "a dict").items():
             require_choice("parameter", name, setting.names)
             first = value_at(f"Parameter {name!r}", value, 0.0)

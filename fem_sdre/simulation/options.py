@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-from fem_sdre.control.catalogue import LAWS, REGRESSIONS
+from fem_sdre.control.catalogue import LAWS, REGRESSIONS, require_use
 from fem_sdre.core.checks import not_negative, whole
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.options import Options, option
@@ -17,7 +17,9 @@ class Slots(Options):
     """closed loop"""
 
     controller: str = option(
-        "reduced", "SDRE on the reduced or the full model, one LQR gain, or none", choices=LAWS
+        "reduced",
+        "SDRE on the reduced or the full model, one LQR gain, optimal control, or none",
+        choices=LAWS,
     )
     plant: str = option("full", "the model that is simulated", choices=("full", "reduced"))
     known: bool = option(False, "use the true parameters, and learn nothing", flag=bool)
@@ -74,6 +76,9 @@ class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
             raise InputError(
                 "The strong regression needs the whole state. Use the weak one with sensors."
             )
+        require_use(self.horizon, self.controller)
+        if self.hold == "gain" and LAWS[self.controller].plans:
+            raise InputError("The optimal law plans inputs, and has no gain. Hold the input.")
         if self.hold == "gain" and not self.holds_gain:
             raise InputError(
                 "Holding the gain needs the exact state throughout each step. With sensor noise, "
@@ -95,5 +100,7 @@ class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
 
     @property
     def holds_gain(self) -> bool:
+        if LAWS[self.controller].plans:
+            return False
         exact = not any_level(self.sensor_noise) and self.sensors is None
         return exact and self.max_input is None and self.min_input is None and self.hold != "input"
