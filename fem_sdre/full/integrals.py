@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.full import analysis
@@ -110,7 +111,7 @@ class Integrals:
         form = self._call(f"The form of {label}", term.form, self._y, self._v)
         try:
             expanded = expand_derivatives(form)
-            check_integrand_arity(expanded, (self.test,))
+            check_integrand_arity(remove_complex_nodes(expanded), (self.test,))
             linear = len(extract_arguments(expanded)) == 1
         except (ArityMismatch, ValueError):
             expanded, linear = form, False
