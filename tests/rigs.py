@@ -29,7 +29,7 @@ def patch(left, right):
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """y' = diffusion y_xx + growth y - cubic y^3 - transport y y_x + B u + load, zero at the ends."""
+    """y' = diffusion y_xx + growth y - cubic y^3 - transport y y_x + B u, zero at both ends."""
 
     truth: dict
     bounds: dict

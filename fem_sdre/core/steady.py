@@ -1,6 +1,7 @@
 """Steady states of a full or a reduced model, unstable ones too, with or without setpoints."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,12 +80,20 @@ class SteadyStates:
             (self._dt, lambda: self._newton(*start, ask)),
             (_HORIZONS[1] * self._model.setting.t_end, lambda: self._newton(*start, ask)),
             (self._dt, lambda: self._continuation(*start, mu, ask)),
-            (self._dt, lambda: None if self._last else self._relaxation(*start, ask)),
         ]
+        if self._last is None:
+            attempts += [
+                (
+                    self._dt,
+                    lambda: self._newton(self._model.start(Target(*start, mu)), start[1], ask),
+                ),
+                (self._dt, lambda: self._relaxation(*start, ask)),
+            ]
         for dt, attempt in attempts:
             self._dt = dt
-            if found := attempt():
-                return found
+            with suppress(NumericalError):
+                if found := attempt():
+                    return found
             self.close()
         raise NumericalError(self._failure(ask))
 
@@ -184,8 +193,9 @@ class SteadyStates:
                         (x, u), step = trial, None if exacting or ratio > 0.2 else following
                         break
                 else:
-                    if fresh:
-                        return (x, u) if size <= _ROUND_OFF else None
+                    if fresh:  # a field that is zero there has only the others' round-off
+                        noise = size <= _ROUND_OFF or length(errors) <= 1e-11 * sticks.max()
+                        return (x + step[0], u + step[1]) if noise else None
                     step = None
         except (NumericalError, np.linalg.LinAlgError):
             pass

@@ -195,3 +195,17 @@ def skewed():
 def test_what_cannot_be_is_refused(changes, message):
     with pytest.raises(fs.InputError, match=message):
         fs.run(heat(**changes()))
+
+
+def test_one_form_may_mix_inner_and_plain_products():
+    both = fs.Term("diffusion", lambda y, v: -ufl.inner(ufl.grad(y), ufl.grad(v)) - 3 * y * v)
+    found = fs.inspect(heat(terms=[both], degree=2)).eigenvalues[0]
+    assert found == pytest.approx(-3 - np.pi**2, rel=1e-6)
+
+
+def test_the_start_serves_as_a_guess_where_zero_is_degenerate():
+    """Of (y y')' = 0, the steady y^2 is linear."""
+    terms = [fs.Term("diffusion", lambda y, v: -y * y.dx(0) * v.dx(0))]
+    ends = [fs.Dirichlet(fs.Point(0), 1), fs.Dirichlet(fs.Point(1), 2)]
+    x, y = target(heat(terms=terms, dirichlet=ends, initial=1))
+    assert y == pytest.approx(np.sqrt(1 + 3 * x))
