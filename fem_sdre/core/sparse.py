@@ -209,8 +209,10 @@ class Solver:
             x = _by_column(partial(self._checked, self._ksp.solve), self._vectors, rhs)
         except NumericalError:
             return False
-        size = abs(local_rows(self._matrix.mat)) @ abs(x) + abs(rhs)
-        return bool((abs(self._matrix @ x - rhs) <= _BACKWARD_ERROR * size).all())
+        excess = abs(self._matrix @ x - rhs) / _BACKWARD_ERROR - abs(rhs)
+        if (excess <= abs(self._matrix.diagonal() * x)).all():  # spares reading all the entries
+            return True
+        return bool((excess <= abs(local_rows(self._matrix.mat)) @ abs(x)).all())
 
     def close(self) -> None:
         for item in (self._ksp, *self._vectors):

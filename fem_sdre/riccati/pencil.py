@@ -54,6 +54,8 @@ class Pencil:
             self.constraints = Constraints(E, self.masses > 0, keys, self.metric)
         self._frozen: Sparse | None = None
         self._sizes: Sparse | None = None
+        self._entries: Any = None
+        """Of A^T + i E^T, so that both have one pattern."""
         self._solvers: dict[complex, Solver] = {}
 
     def close(self) -> None:
@@ -66,7 +68,7 @@ class Pencil:
         for matrix in (self._frozen, self._sizes):
             if matrix is not None:
                 matrix.close()
-        self._frozen = self._sizes = None
+        self._frozen = self._sizes = self._entries = None
 
     @property
     def factorised(self) -> list[complex]:
@@ -117,17 +119,26 @@ class Pencil:
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
 
     def _shifted(self, shift: complex) -> Any:
+        """A complex entry becomes a full 2 x 2 block. Without the block's zeros, PETSc's ordering
+        leaves five times the fill-in."""
         assert self._frozen is not None
-        with closing(self.E.transposed()) as transposed:
-            mass = local_rows(transposed.mat)
-        rows = summed(shift.real * mass, -local_rows(self._frozen.mat))
-        if shift.imag:
-            turn = scipy.sparse.csr_array([[0, -shift.imag], [shift.imag, 0]])
-            blocks = (rows, scipy.sparse.eye_array(2)), (mass, turn)
-            rows = summed(*(scipy.sparse.kron(*pair, format="coo") for pair in blocks))
+        both = self._entries
+        if both is None:
+            with closing(self.E.transposed()) as transposed:
+                both = summed(local_rows(self._frozen.mat), 1j * local_rows(transposed.mat))
+            if self._options["pc_type"] == "lu":  # beside multigrid, this copy would be large
+                self._entries = both
+        mass, pattern = both.data.imag, (both.indices, both.indptr)
+        values = shift.real * mass - both.data.real
+        if not shift.imag:
+            return from_rows(
+                scipy.sparse.csr_array((values, *pattern), both.shape), self.E.mat.comm
+            )
+        turn = shift.imag * mass
+        blocks = np.column_stack([values, -turn, turn, values]).reshape(-1, 2, 2)
+        rows = scipy.sparse.bsr_array((blocks, *pattern), tuple(2 * n for n in both.shape))
         mat = from_rows(rows, self.E.mat.comm)
-        if shift.imag:
-            mat.setBlockSize(2)
+        mat.setBlockSize(2)
         return mat
 
     def round_off(self, W: Array) -> Array:
