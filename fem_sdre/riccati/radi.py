@@ -19,12 +19,15 @@ from fem_sdre.riccati.dense import WarmRiccati
 from fem_sdre.riccati.pencil import Pencil, real_columns
 from fem_sdre.riccati.spectrum import Modes
 
-_RESIDUAL, _STILL = 1e-9, 1e-7  # relative: the residual, and the gain's last step, at the end
+_RESIDUAL, _STILL = 3e-9, 1e-7  # relative: the residual, and the gain's last step, at the end
+_BALANCED = 30.0  # times as large a residual will do in balanced units, where only the gain counts
 _NOTHING_LEFT = 1e-15  # a residual this small ends the iteration, whatever the last step was
-_ACCURACY = 1e-7  # the largest true residual, beyond its round-off, that is returned
+_ACCURACY = 1e-6  # the largest true residual, beyond its round-off, that is returned
 _SKETCH = 12  # random vectors, which give the true residual to about a fifth
 _RECENT = 12  # columns of X, or one step's if that is more, from which the next shift is chosen
-_REUSE = 0.3  # a factorised shift will do if a step at it leaves no more of the error than this
+_REUSE = 0.5  # of the error that a step at a factorised shift may leave: a new one costs ten steps
+_STALLED = 0.9  # a step that leaves this share of the residual has not helped it
+_RATES = 60  # candidates for a real shift: enough for ten decades
 _MOST_SHIFTS = 12  # factorisations kept at once
 _APART = 0.03  # of a shift: any nearer to an unstable eigenvalue, Woodbury's formula loses digits
 
@@ -36,23 +39,31 @@ class Radi:
         self._pencil, self._A, self._B, self._C = pencil, A, B, C
         self._dot, self._R, self.K = pencil.ranks.dot, C.T.copy(order="F"), 0 * B
         self._norms = [np.ones((len(B), 1)), units[:, None]]
+        if np.ptp(pencil.ranks.stack(units)) == 0:
+            del self._norms[0]
+        self._slowest = pencil.shift
         self._factors: list[tuple[Array, Array]] = []
-        self._recent = np.empty((len(B), 0))
+        self._recent: list[tuple[Array, Array, Array]] = []
+        """For the last steps: B^T W, and E^T W and A^T W."""
 
     def solve(self, modes: Modes, conserved: Array, steps: int) -> float:
         """Find `K`. Returns the relative residual, in the caller's units."""
         self._kept = self._pencil.E.transposed_times(conserved)
         self._mirror(modes)
-        shift: complex = self._pencil.shift
-        change = 0.0
+        shifts: list[complex] = []
+        change, last, filling = np.inf, np.inf, False
         for _ in range(steps):
-            left = max(self._known_residual(units) for units in self._norms)
-            if left <= _NOTHING_LEFT or (left <= _RESIDUAL and change <= _STILL):
+            *balanced, own = (self._known_residual(units) for units in self._norms)
+            left = float(np.max([own, *np.divide(balanced, _BALANCED)]))
+            if left <= _NOTHING_LEFT or (left <= _RESIDUAL and change <= _STILL and not filling):
                 return self._checked_residual()
             if not np.isfinite(left):
                 break
-            shift = self._usable(self._best_shift() or shift)
-            change = self._step(shift)
+            # Once the gain stands still, the two kinds of shift take turns whenever one stalls.
+            filling = left > _RESIDUAL and change <= _STILL and filling != (left > _STALLED * last)
+            wanted = self._least_served(shifts) if filling else self._most_lacking()
+            shifts.append(self._usable(wanted or (shifts[-1] if shifts else self._pencil.shift)))
+            change, last = self._step(shifts[-1]), left
         raise RiccatiError(
             f"The low-rank Riccati solver did not converge in {len(self._factors)} steps: the "
             f"relative residual is {left:.1e}. Many lightly damped modes can cause that."
@@ -90,7 +101,9 @@ class Radi:
             P = 2 * shift.real * np.linalg.inv(Y)
         EW, change = self._add(W, P)
         self._R -= _times(EW, P[:, :p])
-        self._recent = np.hstack([self._recent, W])[:, -max(_RECENT, W.shape[1]) :]
+        self._recent.append((BW, EW, self._A.transposed_times(W)))
+        while sum(part[0].shape[1] for part in self._recent[1:]) >= _RECENT:
+            del self._recent[0]
         norm = pencil.ranks.norm
         return max(norm(units * change) / (norm(units * self.K) or 1.0) for units in self._norms)
 
@@ -112,26 +125,38 @@ class Radi:
         square = (self._dot(R, R) * self._dot(free, free)).sum()
         return float(np.sqrt(abs(square))) / self._size(units)
 
-    def _best_shift(self) -> complex | None:
+    def _least_served(self, shifts: list[complex]) -> float:
+        """The real rate that the steps so far have damped least, from the slowest pole
+        to the residual's own rate. The residual lingers at fast rates, which X hardly shows."""
+        pencil, used = self._pencil, np.array(shifts, complex)
+        W = pencil.inverse_masses[:, None] * self._R
+        fastest = np.linalg.norm(pencil.dual_lengths(self._A.transposed_times(W)))
+        fastest /= np.linalg.norm(pencil.dual_lengths(self._R))
+        rates = np.geomspace(self._slowest, max(fastest, self._slowest), _RATES)[:, None]
+        left = (abs(rates - used) / abs(rates + used)) ** np.where(used.imag, 2, 1)
+        return float(rates[left.prod(axis=1).argmax(), 0])
+
+    def _most_lacking(self) -> complex | None:
         """The eigenvalue of the projected Hamiltonian at which X lacks the most."""
-        W, dot = self._recent, self._dot
-        if not W.shape[1]:
+        parts, dot = self._recent, self._dot
+        if not parts:
             return None
-        EW = self._pencil.E.transposed_times(W)
+        BW, EW, AW = (np.vstack([F.T for F in kind]).T for kind in zip(*parts, strict=True))
         free = self._free(EW, self._norms[0])
         gram = dot(free, free)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
         squares, U = np.linalg.eigh(gram / np.outer(lengths, lengths))
         U = U[:, squares > 1e-13] / np.sqrt(squares[squares > 1e-13]) / lengths[:, None]
-        B, R = U.T @ dot(W, self._B), U.T @ dot(free, self._R)
-        AT = U.T @ (dot(free, self._A.transposed_times(W)) @ U - dot(free, self.K) @ B.T)
+        B, R = U.T @ BW.T, U.T @ dot(free, self._R)
+        AT = U.T @ (dot(free, AW) @ U - dot(free, self.K) @ B.T)
         values, vectors = np.linalg.eig(np.block([[AT.T, B @ B.T], [R @ R.T, -AT]]))
         state, costate = np.split(vectors[:, values.real < 0], 2)
         overlap = abs((state.conj() * costate).sum(axis=0))
         lacks = (abs(costate) ** 2).sum(axis=0) / np.maximum(overlap, 1e-300)
         if not lacks.size:
             return None
-        best = -values[values.real < 0][lacks.argmax()]
+        poles = -values[values.real < 0]
+        self._slowest, best = float(abs(poles).min()), poles[lacks.argmax()]
         return complex(best.real, abs(best.imag)) if abs(best.imag) > best.real / 3 else abs(best)
 
     def _usable(self, wanted: complex) -> complex:
@@ -160,8 +185,7 @@ class Radi:
             return 0.0
         W = np.hstack([W for W, _ in self._factors])
         ends = np.cumsum([len(P) for _, P in self._factors])[:-1]
-        uneven = np.ptp(pencil.ranks.stack(self._norms[1])) > 0
-        for units in self._norms if uneven else self._norms[1:]:
+        for units in self._norms:
             z = units * self._free(noise, units)
             parts = np.split(self._dot(W, np.hstack([E @ z, A @ z])), ends)
             small = np.vstack([P @ part for (_, P), part in zip(self._factors, parts, strict=True)])
