@@ -7,8 +7,18 @@ import fem_sdre as fs
 from benchmarks.full_gains import full_gains, whole_command
 from benchmarks.reduced_gains import online_stage, reduced_gains
 from benchmarks.scaling import long_run, mesh_size, million, two_ranks
+from benchmarks.single_gain import single_gain
 
-DEFAULT = (full_gains, whole_command, reduced_gains, online_stage, mesh_size, two_ranks, long_run)
+DEFAULT = (
+    full_gains,
+    whole_command,
+    reduced_gains,
+    online_stage,
+    mesh_size,
+    two_ranks,
+    long_run,
+    single_gain,
+)
 ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, million)}
 
 
