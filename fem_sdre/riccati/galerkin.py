@@ -112,6 +112,10 @@ class Galerkin(Subspace):
             return self.dot(A @ self._admissible(self.columns, bound=False))
         return super().project(A)
 
+    def bordered(self, A: Sparse, known: Array) -> Array:
+        skew = self.pencil.constraints and self.pencil.constraints.skew
+        return self.project(A) if skew else super().bordered(A, known)
+
     def _raw_cost(self, X: Array) -> Array:
         if X.dtype.kind == "c":
             return self._raw_cost(X.real) + 1j * self._raw_cost(X.imag)
@@ -123,8 +127,8 @@ class Galerkin(Subspace):
         image, constraints = self._raw_cost(X), self.pencil.constraints
         return constraints.fold(image) if constraints and self._costs_bound else image
 
-    def _project_fixed(self) -> None:
-        self.E = self.project(self.pencil.E)
+    def _project_fixed(self, E: Array | None = None) -> None:
+        self.E = self.project(self.pencil.E) if E is None else E
         self.E_inverse = np.linalg.inv(self.E)
         U = self._admissible(self.columns, self._costs_bound)
         self._CU = self.ranks.sum(self.C @ U)
@@ -133,9 +137,9 @@ class Galerkin(Subspace):
             weighted = self.ranks.dot(U, self.weight @ U)
             self._Q += (weighted + weighted.T) / 2
 
-    def rebase(self, Y: Array | None) -> None:
-        """After V has changed. The next solve starts from Y."""
-        self._project_fixed()
+    def rebase(self, Y: Array | None, E: Array | None = None) -> None:
+        """After V has changed. The next solve starts from Y. E is V^T E U, if that is known."""
+        self._project_fixed(E)
         start = None if Y is None else self.E.T @ Y @ self.E
         self._kept = self.coordinates(self.conserved)
         self._dense = WarmRiccati(min(_SHARE * self.tolerance, 1e-5), start, self.E.T @ self._kept)
@@ -182,7 +186,7 @@ class Galerkin(Subspace):
             return solution
         U = U[:, :most]
         self.rotate(U)
-        self.rebase(U.T @ Y @ U)
+        self.rebase(U.T @ Y @ U, U.T @ self.E @ U)
         return self.solve(U.T @ projected @ U, B)
 
     def _trajectory(self, solution: Solution) -> Array:

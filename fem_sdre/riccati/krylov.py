@@ -97,8 +97,9 @@ class Krylov:
             self.ladder.append(_RATIO * self.ladder[-1])
         if not added:
             return solution, 0.0
-        space.rebase(np.pad(Y, (0, added)))
-        return space.solve(space.project(A), B), expected
+        projected = space.bordered(A, space.E @ solution.A)
+        space.rebase(np.pad(Y, (0, added)), space.bordered(self._pencil.E, space.E))
+        return space.solve(projected, B), expected
 
     def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Lack:
         tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)

@@ -89,6 +89,14 @@ class Subspace:
         image = A @ pencil.as_states(self.columns) if pencil.scaled else self.image(A)
         return self.ranks.dot(self.columns, image)
 
+    def bordered(self, A: Sparse, known: Array) -> Array:
+        """The same, from its `known` part for the leading columns."""
+        k, new = len(known), self.columns[:, len(known) :]
+        whole = np.pad(known, (0, self.size - k))
+        whole[k:] = self.tested(A.transposed_times(new)).T
+        whole[:, k:] = self.dot(A @ self.pencil.as_states(new))
+        return whole
+
     def coordinates(self, W: Array) -> Array:
         return self.ranks.dot(self.columns, self.pencil.weights[:, None] * W)
 
