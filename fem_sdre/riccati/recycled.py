@@ -45,6 +45,9 @@ class RecycledRiccati:
         self._krylov, self.least_reach = Krylov(self._space), least_reach
         self._sensitivities = [_SENSITIVITY[0]]
         self._compact_size, self._idle, self._in_reach = 0, 0, True
+        self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
+        self._fresh = False
+        """Whether the frozen operator is this equation's."""
 
     def close(self) -> None:
         self._space.close()
@@ -88,9 +91,13 @@ class RecycledRiccati:
         return self._refresh(A, B)
 
     def _test_reach(self, A: Sparse, B: Array) -> None:
-        space, self._in_reach = self._space, False
+        space, (modes, least, inputs) = self._space, self._tested
+        same = modes is self.modes and least == self.least_reach and np.array_equal(inputs, B)
+        if self._in_reach and not space.ranks.sum(float(not same)):
+            return
+        self._in_reach = False
         conserved = self.modes.require_reach(self._pencil, B, self.least_reach)
-        self._in_reach = True
+        self._in_reach, self._tested = True, (self.modes, self.least_reach, B.copy())
         if conserved.shape[1] or space.conserved.shape[1]:
             outside = conserved - space.conserved @ self._pencil.ranks.dot(
                 space.conserved, self._pencil.weights[:, None] * conserved
