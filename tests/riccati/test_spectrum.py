@@ -13,6 +13,8 @@ from fem_sdre.riccati import search
 from fem_sdre.riccati.spectrum import rightmost_modes
 from fem_sdre.riccati.survey import survey
 
+TURN = [[0.0, 1], [-1, 0]]
+
 
 def surveyed(system, count):
     with distributed(system) as here:
@@ -62,6 +64,15 @@ def test_a_barely_unstable_pair_is_found_at_any_frequency(frequency, copies):
     values = unstable_values(System(E, A, np.ones(A.shape[0])))
     assert values.real == pytest.approx([1e-3] * 2 * copies, rel=1e-3)
     assert abs(values.imag) == pytest.approx(frequency)
+
+
+@pytest.mark.parametrize("frequency", [2, 300])
+def test_a_pair_is_found_among_more_lightly_damped_ones_than_a_basis_holds(frequency, recwarn):
+    real, imag = np.append([-0.1] * 700, 0.02), np.append(np.linspace(0.5, 4, 700), frequency)
+    A = sp.diags_array(np.repeat(real, 2)) + sp.kron(sp.diags_array(imag), sp.csr_array(TURN))
+    values = unstable_values(System(sp.eye_array(A.shape[0]), A, np.ones(A.shape[0])))
+    assert_same(values, np.array([0.02 + 1j * frequency, 0.02 - 1j * frequency]))
+    assert not recwarn
 
 
 def test_the_published_eigenvalues_of_two_oscillating_systems():

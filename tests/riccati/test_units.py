@@ -81,6 +81,17 @@ def test_lqr_gain_in_any_units(sparse, seed, size):
     assert relative(units.original(gain), exact) < 1e-6
 
 
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_out_of_reach_is_named_in_any_units(convert, seed, monkeypatch):
+    monkeypatch.setattr(lqr, "_DENSE_LIMIT", 0)
+    system = heat(60, growth=50, centre=0.5)  # symmetric, so it cannot move the second mode
+    system = System(system.E, system.A, system.B, np.ones(59))
+    A, B, C, R, E = Units.draw(np.random.default_rng(seed), system.B).restate(system)
+    with pytest.raises(fs.NotStabilisableError, match="out of the actuators' reach"):
+        fs.lqr_gain(convert(A), B, C, R, convert(E))
+
+
 @seeded
 @given(seeds, st.sampled_from([8, 30]))
 def test_the_warm_solver_in_any_units(seed, size):
