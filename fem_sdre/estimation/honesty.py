@@ -7,6 +7,8 @@ from fem_sdre.core.ranks import Array, length
 
 _RECENT = 0.85
 """What the running sums keep from one step to the next."""
+_CHANCE = 1.5
+"""An excess of this size is common under a right model, since few steps teach most."""
 
 
 class Drift:
@@ -23,7 +25,7 @@ class Drift:
         self._trend = _RECENT * self._trend + (1 - _RECENT**2) ** 0.5 * np.clip(step, -4, 4)
         self._excess += 0.5 * learnt * (self._trend**2 - self._excess)
         self._mean, self._variance = mean, variance
-        return np.sqrt(np.maximum(self._excess, 1.0))
+        return np.sqrt(np.maximum(self._excess / _CHANCE, 1.0))
 
 
 class Misfit:
