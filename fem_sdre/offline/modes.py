@@ -17,6 +17,8 @@ from fem_sdre.reduced.basis import Basis
 
 _MOST = 80
 """Main modes by default. With more, a step costs as much as a small full model's."""
+_ASTRAY = 0.1
+"""How much the constraints may change the products of the modes."""
 _UPSET_SHARE = 0.03
 """The importance of a mode that only upsets show, beside the first mode's."""
 
@@ -50,8 +52,10 @@ def choose_basis(
     modes, extra = np.hstack(columns) if len(columns) > 1 else columns[0], store.lifts
     X, scale = np.vstack(coordinates), np.array(scales)
     if model.constrained:
-        modes, extra, Z, more = _constrain(model, snapshots, modes, scale, largest)
-        X, scale = np.vstack([X, Z]), np.append(scale, more)
+        modes, kept = _admissible(model, snapshots, modes, scale, X)
+        modes, extra, Z, more = _algebraic(model, snapshots, modes, largest)
+        X, scale = np.vstack([X[kept], Z]), np.append(scale[kept], more)
+        importance = [importance[k] for k in kept]
     duals = model.mass(modes) / scale[: modes.shape[1]] ** 2
     values, layout = snapshots.singular_values, model.space.layout
     basis = Basis(
@@ -146,23 +150,36 @@ def _directions(
     return found, missed**0.5 / length(everyones)
 
 
-def _constrain(
-    model: FullModel, snapshots: Snapshots, modes: Array, scales: Array, largest: float
-) -> tuple[Array, Array, Array, Array]:
-    """The modes within the constraints and with their multipliers; the extra columns; and the
-    snapshots' coordinates in the algebraic fields, with the scales of those."""
-    store, layout = snapshots.store, model.space.layout
-    at = store.origin, model.typical, np.zeros(model.setting.inputs)
+def _admissible(
+    model: FullModel, snapshots: Snapshots, modes: Array, scales: Array, X: Array
+) -> tuple[Array, list[int]]:
+    """The modes within the constraints and with their multipliers, and which of them are left:
+    a mode made of round-off lies outside. X has the snapshots' coordinates."""
+    at = snapshots.store.origin, model.typical, np.zeros(model.setting.inputs)
     with closing(Constraints(model, *at)) as constraints:
-        whole = constraints.with_multipliers(constraints.represent(model.mass(modes)))
-    overlap = model.ranks.dot(whole / scales, model.mass(whole) / scales)
-    if abs(overlap - np.eye(len(overlap))).max() > 0.1:
+        whole = constraints.with_multipliers(constraints.represent(model.mass(modes))) / scales
+    overlap = model.ranks.dot(whole, model.mass(whole))
+    kept: list[int] = []
+    for k in range(len(overlap)):
+        chosen = np.ix_([*kept, k], [*kept, k])
+        if np.linalg.norm(overlap[chosen] - np.eye(len(kept) + 1), 2) < _ASTRAY:
+            kept.append(k)
+    if length(np.delete(X, kept, axis=0)) > 0.01 * length(X):
         raise InputError(
-            "The constraint cannot be reduced: it is not linear, moves with a parameter, or ties "
-            "several fields that have a capacity. Use --controller full, with --known or "
-            "--regression strong."
+            "The constraint cannot be reduced: the snapshots leave the space that its "
+            "linearisation allows, or it ties several fields that have a capacity. Use "
+            "--controller full, with --known or --regression strong."
         )
-    whole = (whole / scales) @ np.linalg.inv(np.linalg.cholesky(overlap)).T * scales
+    root = np.linalg.cholesky(overlap[np.ix_(kept, kept)])
+    return whole[:, kept] @ np.linalg.inv(root).T * scales[kept], kept
+
+
+def _algebraic(
+    model: FullModel, snapshots: Snapshots, whole: Array, largest: float
+) -> tuple[Array, Array, Array, Array]:
+    """The modes without the algebraic fields; the extra columns; and the snapshots' coordinates in
+    those fields, with their scales."""
+    store, layout = snapshots.store, model.space.layout
     columns, coordinates, more = [], [], []
     for name in [name for name, role in store.roles.items() if role == ALGEBRAIC]:
         # They must hold their answer to every mode, or a fourth-order term would miss that mode.

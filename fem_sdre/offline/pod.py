@@ -69,6 +69,12 @@ class IncrementalPod:
         self.lengths.append(length / weight)
         return new
 
+    def limit(self, k: int, least: float) -> None:
+        """Let snapshot k count no more than it would beside one of the length `least`."""
+        if 0 < self.lengths[k] < least:
+            self._columns[k] = self._columns[k] * (self.lengths[k] / least)
+            self.lengths[k] = least
+
     def mark(self) -> None:
         """From now on, `novelty` compares with the modes of the snapshots so far."""
         U, values = self.decomposition()

@@ -88,7 +88,7 @@ class Runner:
     def _follow(self, plant: Trajectory, run: Run, start: Array) -> None:
         store, steps, familiar = self.store, self.model.setting.steps, 0
         plant.restart(start)
-        first, calm = plant.target, _last_move(plant)
+        first, calm, sizes = plant.target, _last_move(plant), self.model.sizes(plant.deviation)
         for pod in store.pods.values() if self._brief and run.main else ():
             pod.mark()
         store.add_state(start, plant.input, first, run.main)
@@ -113,6 +113,8 @@ class Runner:
                 familiar = familiar + 1 if new < ROUGH else 0
                 repeats = familiar >= 2
             grown = plant.norm > _GROWTH * plant.challenge > 0
+            if grown and len(sizes) > 1:  # a field in larger units may only have been stirred up
+                grown = bool((self.model.sizes(plant.deviation) >= _GROWTH * sizes).all())
             if not run.whole and (repeats or grown):
                 return
 

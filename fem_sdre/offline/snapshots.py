@@ -66,6 +66,7 @@ def collect(
     collector.follow_extras()
     collector.excite()
     upsets = collector.upset()
+    collector.store.settle()
     if (time := collector.runner.blow_up) is not None:
         collector.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
     return Snapshots(problem, collector.store, upsets, collector.log.messages, (*collector.notes,))

@@ -15,6 +15,8 @@ ROUGH = 3e-3
 """How closely the basis holds the snapshots of upsets."""
 _RESOLVED = 1e-4
 """Of the target. The solvers' round-off shows in a smaller distance from it, which counts less."""
+_STILL = 1e-2
+"""Of a field's peak. A target's move that is smaller need not be resolved any finer."""
 
 
 class Record(NamedTuple):
@@ -83,18 +85,24 @@ class Store:
             n: size / (max(self.peaks[n], size * measured) or size or 1)
             for n, size in lengths.items()
         }
-        weight *= (1.0 if record.main else self.tolerance / (0.1 * ROUGH)) / (
-            max(shares.values()) or 1
-        )
+        largest = max(shares.values()) or 1
+        weight *= (1.0 if record.main else self.tolerance / (0.1 * ROUGH)) / largest
+        floors = {n: _RESOLVED * measured * max(self._floors[n], self.bulks[n]) for n in lengths}
+        # One field's round-off reaches the others, also one that is zero at the target.
+        noise = max((f / self.peaks[n] for n, f in floors.items() if f < self.peaks[n]), default=0)
         self.records.append(record)
         new = 0.0
         for name, pod in self.pods.items():
-            floor = _RESOLVED * measured * max(self._floors[name], self.bulks[name])
-            resolved = min(lengths[name] / floor, 1.0) if floor else 1.0
-            new = max(
-                new, pod.add(x[self.rows[name]], weight * shares[name] * resolved, lengths[name])
-            )
+            own = lengths[name] / floors[name] if floors[name] else 1.0
+            share = weight * shares[name] * min(own, largest / noise if noise else 1.0, 1.0)
+            new = max(new, pod.add(x[self.rows[name]], share, lengths[name]))
         return new if record.main else new / self.tolerance * 0.1 * ROUGH
+
+    def settle(self) -> None:
+        """Now that the peaks are known, a target that has hardly moved counts for little."""
+        for k in {record.centre for record in self.records if record.centre is not None}:
+            for name, pod in self.pods.items():
+                pod.limit(k, _STILL * self.peaks[name])
 
     def outside(self, x: Array, level: float) -> float:
         """The largest share of a field of x that the leading modes leave out."""

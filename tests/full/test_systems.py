@@ -145,3 +145,34 @@ def test_a_vector_field_in_three_dimensions():
     found = fs.inspect(problem)
     assert found.eigenvalues[:3] == pytest.approx([-1.5 * np.pi**2] * 3, rel=3e-3)
     assert sum(mode.reached for mode in found.modes[:3]) == 1
+
+
+def test_convection_whose_velocity_is_zero_at_the_target():
+    """Rayleigh-Benard. The velocity has only round-off at rest, and a small warm spot stirs it up
+    to many times the spot's size. The pressure balances the buoyancy Ra (1 - x_2)."""
+    flow, floor = cavity(6), fs.Box((0, 0), (1, 0))
+
+    def heat(y, v):
+        return -ufl.inner(ufl.grad(y.T), ufl.grad(v.T)) - ufl.dot(y.u, ufl.grad(y.T)) * v.T
+
+    problem = replace(
+        flow,
+        fields={"u": flow.fields["u"], "p": fs.Field(capacity=0), "T": fs.Field(degree=2)},
+        terms=[*flow.terms, fs.Term("Ra", lambda y, v: y.T * v.u[1]), fs.Term("heat", heat)],
+        parameters=flow.parameters | {"viscosity": 1, "Ra": 3500, "heat": 1},
+        bounds={"Ra": (3000, 4500)},
+        dirichlet=[
+            fs.Dirichlet(fs.Boundary(), field="u"),
+            fs.Dirichlet(floor | fs.Box((0, 1), (1, 1)), lambda x: 1 - x[1], "T"),
+        ],
+        actuators=[fs.Actuator(floor, field="T", dirichlet=lambda x: np.cos(np.pi * x[0]))],
+        outputs=[fs.Norm(field="T")],
+        steady={"T": lambda x: 1 - x[1]},
+        disturbance={"T": lambda x: 0.05 * np.sin(np.pi * x[1]) * np.cos(np.pi * x[0])},
+        dt=0.02,
+        t_end=0.8,
+    )
+    assert np.ptp(fs.inspect(problem).steady["p"]) == pytest.approx(3500 / 2, rel=0.02)
+    result = fs.run(problem)
+    assert result.decay < 0.05 and result.warnings == ()
+    assert result.parameters["Ra"].mean == pytest.approx(3500, rel=1e-3)
