@@ -11,6 +11,7 @@ from hypothesis import given, strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds, to_scipy
 
 import fem_sdre as fs
+from fem_sdre.core.model import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.riccati import krylov as low_rank
 from fem_sdre.riccati.dense import WarmRiccati
@@ -67,6 +68,10 @@ def test_lyapunov_solvers(seed, size, method):
     assert relative(method(A).solve(Q @ Q.T), exact) < 1e-9
 
 
+def origin(model, parameters):
+    return Target(0 * model.initial, np.zeros(model.setting.inputs), parameters, zero=True)
+
+
 def two_inputs():
     return replace(
         fs.advection(cells=12, amplitude=1),
@@ -85,10 +90,12 @@ def test_recycled_gains_meet_their_tolerance_along_a_trajectory(make, tolerance)
         M, R = to_scipy(model.M).toarray(), problem.setting.control_weight
         for step, x in enumerate(states[:60]):
             mu = problem.values(0) * (1 if step < 40 else [1.2, 1, 1])
-            K = solver.gain(x, mu)
+            target = origin(model, mu)
+            K = solver.gain(x, target)
             if step % 10 in (0, 3, 9):
-                A = to_scipy(model.operator(x, mu)).toarray()
-                assert relative(K, scipy_gain(A, model.inputs(x), model.C, R, M)) < tolerance
+                A = to_scipy(model.operator(x, target)).toarray()
+                B = model.inputs(x, mu, target.input)
+                assert relative(K, scipy_gain(A, B, model.costs.C, R, M)) < tolerance
 
 
 def test_an_unstable_mode_that_no_output_sees_is_still_stabilised():
@@ -96,12 +103,12 @@ def test_an_unstable_mode_that_no_output_sees_is_still_stabilised():
         parameters={"diffusion": 0.1, "growth": 6, "cubic": 0}, outputs=[fs.Box(0.4, 0.6)]
     )
     with FullModel(problem) as model, closing(model.gain_solver()) as solver:
-        x, mu = model.initial, problem.values(0)
-        K, A = solver.gain(x, mu), to_scipy(model.operator(x, mu)).toarray()
-        M, B = to_scipy(model.M).toarray(), model.inputs(x)
+        x, target = model.initial, origin(model, problem.values(0))
+        K, A = solver.gain(x, target), to_scipy(model.operator(x, target)).toarray()
+        M, B = to_scipy(model.M).toarray(), model.inputs(x, target.parameters, target.input)
     assert (scipy.linalg.eigvals(A, M).real > 0).sum() == 2
     assert scipy.linalg.eigvals(A - B @ K, M).real.max() < 0
-    assert relative(K, scipy_gain(A, B, model.C, np.array([[0.05]]), M)) < 1e-5
+    assert relative(K, scipy_gain(A, B, model.costs.C, np.array([[0.05]]), M)) < 1e-5
 
 
 def test_a_far_unstable_mode_out_of_reach_is_found():
