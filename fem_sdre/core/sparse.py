@@ -155,7 +155,7 @@ class Solver:
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
-        self.direct = defaults["pc_type"] == "lu"
+        self.direct = defaults.get("pc_type") == "lu"
         if defaults != _PIVOTING_LU:
             self._scale_diagonal()
             if defaults != _PLAIN_LU or self._matrix.diagonal().all():
