@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from kinds import KINDS
+from kinds import GENERAL, KINDS
 from petsc4py import PETSc
 from support import rod
 
@@ -45,6 +45,11 @@ def answers(folder, serial_folder):
     }
     for kind in ("flux_rod", "quadrilaterals", "hexahedra", "bracket"):
         runs[kind] = fs.run(replace(KINDS[kind](), t_end=0.25), controller="full")
+    for kind, make in GENERAL.items():
+        problem = replace(make(), t_end=6 * make().dt)
+        runs[kind] = fs.run(problem, out=folder / kind)
+        runs[f"{kind} full"] = fs.run(problem, controller="full", known=True)
+        runs[f"{kind} sensors"] = fs.run(problem, sensors=4, sensor_noise=1e-3, process_noise=1e-3)
     return {name: run.cost for name, run in runs.items()} | {"petsc": petsc_gain()}
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.galerkin import Galerkin, Solution
@@ -30,7 +31,7 @@ class Krylov:
     """The shifts are a ladder of real ones, and those at `poles` that the ladder does not serve."""
 
     def __init__(self, space: Galerkin) -> None:
-        self._space, self._pencil, self._random = space, space.pencil, np.random.default_rng(0)
+        self._space, self._pencil, self._draws = space, space.pencil, 0
         self.ladder: list[float] = []
         self.poles: list[complex] = []
         self._expected = 1.0
@@ -123,7 +124,10 @@ class Krylov:
         what the second does to B.
         """
         pencil, space, m = self._pencil, self._space, B.shape[1]
-        random = self._random.standard_normal((space.size, min(m, 3)))
+        # From a random field, so that neither the columns' signs nor the ranks change the path.
+        self._draws += 1
+        noise = [normal(pencil.keys, 6, self._draws, k) for k in range(min(m, 3))]
+        random = space.dot(pencil.roots[:, None] * np.column_stack(noise))
         G = solution.resolvent(shift, np.hstack([solution.B, random]))
         W = pencil.solve(shift, space.residual(A, solution, G))
         direct, probed = real_columns(W[:, :m]), real_columns(W[:, m:])

@@ -13,6 +13,7 @@ def serial(tmp_path_factory):
     return folder, answers(folder, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_give_the_serial_answers(serial, tmp_path, cli, ranks):
     done = python(ROOT / "tests" / "on_ranks.py", tmp_path, serial[0], ranks=ranks)
