@@ -65,11 +65,10 @@ def weight_matrix(what: str, value: Any, inputs: int) -> Array:
             f"{what} has shape {R.shape}. For {inputs} input(s) give one number, "
             f"one for each input, or a {inputs} x {inputs} matrix."
         )
-    if abs(R - R.T).max() > 1e-12 * abs(R).max():
+    units = np.sqrt(np.where(R.diagonal() > 0, R.diagonal(), 1.0))  # of the inputs
+    scaled = R / np.outer(units, units)
+    if abs(scaled - scaled.T).max() > 1e-12 * abs(scaled).max():
         raise InputError(f"{what} must be symmetric positive definite, but is not symmetric.")
-    smallest = np.linalg.eigvalsh(R)[0]
-    if smallest <= 1e-15 * abs(R).max():
-        raise InputError(
-            f"{what} must be positive definite, but its smallest eigenvalue is {smallest:g}."
-        )
+    if np.linalg.eigvalsh(scaled)[0] <= 1e-15:
+        raise InputError(f"{what} must be positive definite, but is singular or indefinite.")
     return (R + R.T) / 2

@@ -11,7 +11,7 @@ import fem_sdre as fs
 from fem_sdre.cli.arguments import parser
 from fem_sdre.control import catalogue
 from fem_sdre.control.law import Feedback
-from fem_sdre.core.checks import whole
+from fem_sdre.core.checks import weight_matrix, whole
 from fem_sdre.core.options import Options, option, takes
 
 
@@ -53,3 +53,9 @@ def test_a_new_law_is_one_class_and_one_line(monkeypatch):
     monkeypatch.setitem(catalogue.LAWS, "constant", catalogue.Entry(Constant, told=True))
     assert parser().parse_args(["run", "p.py", "--controller", "constant"]).controller == "constant"
     assert (fs.run(rod(t_end=0.1), controller="constant").inputs == -0.25).all()
+
+
+def test_inputs_in_very_different_units_have_a_valid_weight():
+    assert weight_matrix("R", [1e-12, 1e12], 2).diagonal().tolist() == [1e-12, 1e12]
+    with pytest.raises(fs.InputError, match="positive definite"):
+        weight_matrix("R", [[1e-12, 1], [1, 1e12]], 2)
