@@ -1,7 +1,9 @@
 """Paths, processes and small problems that several test files use."""
 
 import os
+import re
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -45,6 +47,26 @@ def python(*arguments, ranks=1, cwd=None):
     return subprocess.run(
         line, capture_output=True, text=True, timeout=600, cwd=cwd, env=os.environ | patient
     )
+
+
+def examples(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), flags=re.S | re.M)
+
+
+def run_examples(page, cli):
+    """In the working directory. Returns how many there were."""
+    namespace = {}
+    for language, code in examples(page):
+        if language == "console":
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                status, _, err = cli(*arguments)
+                assert (program, status) == ("fem-sdre", 0), err
+        elif name := re.match(r"# (\w+\.py)\n", code):
+            Path(name[1]).write_text(code)
+        else:
+            exec(compile(code, page.name, "exec"), namespace)
+    return len(examples(page))
 
 
 def errors(result, problem):

@@ -5,18 +5,13 @@ A ``python`` block is executed, or saved if its first line is ``# name.py``. Eac
 """
 
 import re
-import shlex
 
 import pytest
-from support import ROOT
+from support import ROOT, examples, run_examples
 
 from fem_sdre.cli.arguments import parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), flags=re.S | re.M)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
@@ -25,17 +20,7 @@ def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     for folder in ("meshes", "scenarios"):
         (tmp_path / folder).symlink_to(ROOT / folder)
-    namespace = {}
-    for language, code in examples(page):
-        if language == "console":
-            for line in code.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                status, _, err = cli(*arguments)
-                assert (program, status) == ("fem-sdre", 0), err
-        elif name := re.match(r"# (\w+\.py)\n", code):
-            (tmp_path / name[1]).write_text(code)
-        else:
-            exec(compile(code, page.name, "exec"), namespace)
+    assert run_examples(page, cli)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

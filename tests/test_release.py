@@ -2,13 +2,17 @@
 
 import csv
 import inspect
+import io
 import json
 import re
+import subprocess
+import sys
+import tarfile
 
 import numpy as np
 import plate
 import pytest
-from support import ROOT, relative
+from support import ROOT, python, relative, run_examples
 
 import fem_sdre as fs
 
@@ -175,3 +179,44 @@ def test_saved_models_give_the_inputs_that_they_gave(deim):
     assert relative(run.inputs, then["reduced_plant_inputs"]) < 1e-6
     # The filter is no longer release 1.0's, and weighs the model's own error differently.
     assert relative(fs.run(problem, model=path).inputs, then["learning_inputs"]) < 1e-3
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """The manual, the scenarios and the meshes of release 1.0."""
+    folder, parts = tmp_path_factory.mktemp("release"), ["README.md", "docs", "scenarios", "meshes"]
+    done = subprocess.run(["git", "-C", ROOT, "archive", "24b0fdb", *parts], capture_output=True)
+    if done.returncode:
+        pytest.skip("this checkout does not have the history back to release 1.0")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{n}.md" for n in ("api", "command", "own-pde", "real-plant"))]
+)
+def test_the_releases_manual_runs_unchanged(release, page, cli, monkeypatch):
+    monkeypatch.chdir(release)
+    monkeypatch.syspath_prepend(release)
+    monkeypatch.delitem(sys.modules, "heater", raising=False)
+    assert run_examples(release / page, cli)
+    sys.modules.pop("heater", None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "lines",
+    [
+        *(f"scenarios/{name}.py --cells 12" for name in ("paper_test_1", "paper_test_2")),
+        *(f"scenarios/{name}.py --cells 12" for name in ("allen_cahn_control", "snapshot_study")),
+        *(f"scenarios/{name}.py" for name in ("bracket", "reactor", "two_patches")),
+        "-m fem_sdre reduce allen-cahn --set cells=30 --snapshots sampled --out a.npz;"
+        "scenarios/own_plant.py a.npz",
+    ],
+)
+def test_the_releases_scenarios_run_unchanged(release, lines):
+    for line in lines.split(";"):
+        done = python(*line.split(), cwd=release)
+        assert done.returncode == 0, done.stderr
