@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import scenario
+from support import ROOT, python, scenario
 
 import fem_sdre as fs
 
@@ -51,7 +51,7 @@ def test_costs_of_systems(name):
 
 
 def test_bratus_factor_is_learnt_on_the_upper_branch(summary):
-    path = "scenarios/bratu.py"
+    path = ROOT / "scenarios" / "bratu.py"
     assert summary("inspect", path)["steady"]["y"]["max"] == pytest.approx(2.895531, rel=1e-3)
     found = summary("run", path)
     assert found["decay"] < 0.01 and found["warnings"] == []
@@ -103,3 +103,12 @@ def test_kuramoto_sivashinsky_is_chaotic_and_is_stabilised():
     assert np.linalg.norm(ends[0] - ends[1]) > 0.1 * np.linalg.norm(ends[0])
     result = fs.run(problem)
     assert result.decay < 1e-3 and not result.warnings and within_bands(result, problem)
+
+
+@pytest.mark.slow
+def test_schaefer_and_tureks_steady_flow():
+    done = python(ROOT / "scenarios" / "channel_cylinder.py")
+    assert done.returncode == 0, done.stderr
+    drag, lift, difference = (float(line.split()[1]) for line in done.stdout.splitlines())
+    assert [drag, difference] == pytest.approx([5.579535, 0.1175202], rel=5e-3)
+    assert lift == pytest.approx(0.0106189, rel=0.03)
