@@ -4,22 +4,18 @@ import sys
 import warnings
 
 import fem_sdre as fs
-from benchmarks.full_gains import full_gains, whole_command
-from benchmarks.reduced_gains import online_stage, reduced_gains
-from benchmarks.scaling import long_run, mesh_size, million, two_ranks
-from benchmarks.single_gain import single_gain
+from benchmarks import endurance, full_gains, reduced_gains, release, scaling, single_gain
 
 DEFAULT = (
-    full_gains,
-    whole_command,
-    reduced_gains,
-    online_stage,
-    mesh_size,
-    two_ranks,
-    long_run,
-    single_gain,
+    *(full_gains.full_gains, full_gains.wider_gains, full_gains.whole_command),
+    *(reduced_gains.reduced_gains, reduced_gains.online_stage, single_gain.single_gain),
+    *(release.old_scenarios, release.controller_step, scaling.mesh_size, scaling.long_run),
 )
-ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, million)}
+LONG = (
+    *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
+    *(scaling.wake, scaling.million, endurance.endurance),
+)
+ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, *LONG)}
 
 
 def main(names: list[str]) -> int:

@@ -22,7 +22,9 @@ from benchmarks.measure import (
     relative_error,
     require,
 )
+from benchmarks.problems import WIDER
 from fem_sdre.full.model import FullModel
+from fem_sdre.simulation.inspection import first_target
 
 SAMPLED_STEPS = (0, 5, 20, 50, 85, 119)
 REFERENCE_COSTS = {"allen-cahn": 0.11362, "advection": 0.15702}
@@ -42,21 +44,25 @@ def _radi(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray, tol: floa
 def _ours(problem: fs.Problem, states: np.ndarray) -> list[np.ndarray]:
     """From the problem alone: spaces, assembly and factorisations are all timed."""
     with FullModel(problem) as model, closing(model.gain_solver()) as solver:
-        return [solver.gain(x, problem.values(0)) for x in states]
+        target = first_target(problem, model, None)
+        return [solver.gain(x, target) for x in states]
 
 
 @cache
 def _compare(name: str) -> tuple[float, float, str]:
     """Our seconds and RADI's for the whole trajectory, and how they were found."""
     set_log_levels({"pymor": "ERROR"})
-    problem = BUILT_IN[name]()
+    problem = (BUILT_IN | WIDER)[name]()
     states = fs.run(problem, controller="full", known=True, keep_states=True).states[:-1]
+    steps = SAMPLED_STEPS if name in BUILT_IN else SAMPLED_STEPS[::2]
     ours, gains = best_of(3, partial(_ours, problem, states))
     with FullModel(problem) as model:
-        fixed = _scipy(model.M), model.inputs(states[0]), model.C, problem.setting.control_weight
-        operators = [_scipy(model.operator(states[i], problem.values(0))) for i in SAMPLED_STEPS]
-    exact = [_radi(A, *fixed, 1e-12) for A in operators]
-    error = max(relative_error(gains[i], K) for i, K in zip(SAMPLED_STEPS, exact, strict=True))
+        target = first_target(problem, model, None)
+        B = model.inputs(target.state, target.parameters, target.input)
+        fixed = _scipy(model.M), B, model.costs.C, problem.setting.control_weight
+        operators = [_scipy(model.operator(states[i], target)) for i in steps]
+    exact = [_radi(A, *fixed, 1e-11) for A in operators]
+    error = max(relative_error(gains[i], K) for i, K in zip(steps, exact, strict=True))
     require(error <= GAIN_ERROR, f"{name}: our gain is off by {error:.1e}")
     for tol in 10 ** -np.arange(1, 11, 0.5):
         seconds, worst = [], 0.0
@@ -72,11 +78,19 @@ def _compare(name: str) -> tuple[float, float, str]:
     return ours, peer, f"errors {error:.1e} and {worst:.1e}, RADI at tolerance {tol:.0e}"
 
 
-def full_gains() -> Iterator[Finding]:
-    for name in BUILT_IN:
+def _gains(targets: dict[str, float]) -> Iterator[Finding]:
+    for name, target in targets.items():
         ours, peer, how = _compare(name)
         detail = f"{ours:.2f} s against {peer:.0f} s; {how}"
-        yield Finding(f"full gains, {name}: times faster than RADI", peer / ours, 25, detail)
+        yield Finding(f"full gains, {name}: times faster than RADI", peer / ours, target, detail)
+
+
+def full_gains() -> Iterator[Finding]:
+    return _gains({"allen-cahn": 100, "advection": 70})
+
+
+def wider_gains() -> Iterator[Finding]:
+    return _gains(dict.fromkeys(WIDER, 30))
 
 
 def whole_command() -> Iterator[Finding]:

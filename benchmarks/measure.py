@@ -1,6 +1,7 @@
 """What the benchmarks share: a finding, a stopwatch, and running the command."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ import psutil
 
 import fem_sdre as fs
 
+ROOT = Path(__file__).parents[1]
 GAIN_ERROR = 1e-5
 BUILT_IN = {"allen-cahn": fs.allen_cahn, "advection": fs.advection}
 
@@ -53,14 +55,20 @@ def relative_error(gain: np.ndarray, reference: np.ndarray) -> float:
     return float(np.linalg.norm(gain - reference) / np.linalg.norm(reference))
 
 
-def command(*arguments: str, ranks: int = 1) -> dict[str, Any]:
+def environment(package: Path) -> dict[str, str]:
+    """In which fem_sdre is the one in that folder."""
+    return os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"}
+
+
+def command(*arguments: str, ranks: int = 1, package: Path = ROOT) -> dict[str, Any]:
     """The summary of ``fem-sdre run``, with its "wall" seconds and all its ranks' peak "bytes"."""
     folder = Path(sys.executable).parent
     launcher = [str(folder / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    line = [*launcher, sys.executable, "-m", "fem_sdre", "run", *arguments, "--json"]
+    line = [*launcher, sys.executable, "-P", "-m", "fem_sdre", "run", *arguments, "--json"]
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
-        process = psutil.Popen(line, stdout=output, stderr=subprocess.DEVNULL)
+        streams = {"stdout": output, "stderr": subprocess.DEVNULL}
+        process = psutil.Popen(line, env=environment(package), **streams)
         while process.poll() is None:
             try:
                 family = [process, *(process.children(recursive=True) if ranks > 1 else [])]

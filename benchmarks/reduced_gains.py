@@ -9,6 +9,7 @@ from slycot import sb02md
 
 import fem_sdre as fs
 from benchmarks.measure import BUILT_IN, GAIN_ERROR, Finding, best_of, relative_error, require
+from fem_sdre.core.model import Target
 from fem_sdre.riccati.dense import WarmRiccati, inverse_root
 
 Equations = tuple[list[np.ndarray], np.ndarray, np.ndarray]
@@ -25,8 +26,9 @@ def _reduced(name: str, rank: int, cells: int = 100) -> tuple[fs.Problem, fs.Red
 
 def _equations(problem: fs.Problem, model: fs.ReducedModel) -> Equations:
     run = fs.run(problem, model=model, known=True, plant="reduced", keep_states=True)
-    operators = [model.operator(model.basis.project(x), problem.values(0)) for x in run.states[:-1]]
-    return operators, model.B @ inverse_root(model.setting.control_weight), model.C.T @ model.C
+    target = Target(model.guess, np.zeros(model.setting.inputs), problem.values(0), zero=True)
+    operators = [model.operator(model.basis.project(x), target) for x in run.states[:-1]]
+    return operators, model.equations.B @ inverse_root(model.setting.control_weight), model.Q
 
 
 def _ours(operators: list[np.ndarray], B: np.ndarray, Q: np.ndarray) -> list[np.ndarray]:
@@ -52,7 +54,7 @@ def reduced_gains() -> Iterator[Finding]:
         require(error <= GAIN_ERROR, f"{name} at rank {rank}: the gain is off by {error:.1e}")
         detail = f"{1e3 * ours:.1f} ms against {1e3 * peer:.0f} ms; error {error:.1e}"
         what = f"reduced gains, {name}, rank {rank}: times faster than Slycot"
-        yield Finding(what, peer / ours, 3, detail)
+        yield Finding(what, peer / ours, 5, detail)
 
 
 def _online(problem: fs.Problem, model: fs.ReducedModel) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import psutil
 
 import fem_sdre as fs
-from benchmarks.measure import Finding, command, require
+from benchmarks.measure import ROOT, Finding, command, require
 
 
 def _sdre(cells: int, ranks: int = 1) -> dict[str, Any]:
@@ -25,9 +25,32 @@ def mesh_size() -> Iterator[Finding]:
     )
     what = "full SDRE: {} on 10 times the unknowns"
     detail = f"{large['work']:.1f} s against {small['work']:.2f} s"
-    yield Finding(what.format("time"), large["work"] / small["work"], 15, detail, at_most=True)
+    yield Finding(what.format("time"), large["work"] / small["work"], 12, detail, at_most=True)
     detail = f"{large['bytes'] / 1e6:.0f} MB against {small['bytes'] / 1e6:.0f} MB"
     yield Finding(what.format("memory"), large["bytes"] / small["bytes"], 10, detail, at_most=True)
+
+
+def solid_size() -> Iterator[Finding]:
+    """From 23^3 to 50^3 unknowns."""
+    cube = str(ROOT / "benchmarks" / "cube.py"), "--controller", "full", "--known", "--set"
+    runs = [command(*cube, f"cells={cells}") for cells in (4, 24, 51)][1:]
+    require(abs(runs[1]["cost"] / runs[0]["cost"] - 1) < 0.5, "the cube's cost")
+    small, large = (run["seconds"]["offline"] + run["seconds"]["online"] for run in runs)
+    detail = f"{large:.1f} s against {small:.1f} s"
+    yield Finding("full SDRE in 3D: time on 10 times the unknowns", large / small, 12, detail, True)
+
+
+def wake() -> Iterator[Finding]:
+    path = str(ROOT / "scenarios" / "cylinder.py")
+    free = min((command(path, "--controller", "none") for _ in range(2)), key=lambda s: s["wall"])
+    run = command(path)
+    error = abs(60 * run["parameters"]["viscosity"]["mean"] - 1)
+    require(run["decay"] < 0.05 and error < 0.01, "the wake was not stabilised and identified")
+    detail = f"{run['wall']:.0f} s against {free['wall']:.0f} s"
+    what = "cylinder, default command: "
+    yield Finding(what + "time over no control", run["wall"] / free["wall"], 10, detail, True)
+    detail = f"decay {run['decay']:.2g}, viscosity off by {error:.1e}"
+    yield Finding(what + "GB", run["bytes"] / 1e9, 4, detail, at_most=True)
 
 
 def two_ranks() -> Iterator[Finding]:
@@ -36,7 +59,12 @@ def two_ranks() -> Iterator[Finding]:
     require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the cost on two ranks")
     detail = f"{two['wall']:.0f} s against {one['wall']:.0f} s"
     what = "full SDRE, 500 cells: times faster on two ranks"
-    yield Finding(what, one["wall"] / two["wall"], 1.5, detail)
+    yield Finding(what, one["wall"] / two["wall"], 1.7, detail)
+    one, two = (command("allen-cahn", "--set", "cells=500", ranks=ranks) for ranks in (1, 2))
+    require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the default run's cost on two ranks")
+    one, two = (summary["seconds"]["offline"] for summary in (one, two))
+    what = "offline stage, 500 cells: times faster on two ranks"
+    yield Finding(what, one / two, 1.7, f"{two:.0f} s against {one:.0f} s")
 
 
 def long_run() -> Iterator[Finding]:
@@ -62,4 +90,4 @@ def million() -> Iterator[Finding]:
     for name, summary in (("full SDRE", full), ("default run", reduced)):
         detail = f"cost {summary['cost']:.6f} in {summary['wall']:.0f} s"
         what = f"{name}, 1000 cells: GB on two ranks"
-        yield Finding(what, summary["bytes"] / 1e9, 8, detail, at_most=True)
+        yield Finding(what, summary["bytes"] / 1e9, 4, detail, at_most=True)
