@@ -185,7 +185,11 @@ class SteadyStates:
                 sticks = yardsticks(np.maximum(first, model.sizes(x + step[0])) + model.bulk)
                 size = float(np.linalg.norm(errors / sticks))
                 if size <= max(tolerance, self._tolerance, 1e-10 * exacting):
-                    return x + step[0], u + step[1]
+                    x, u = x + step[0], u + step[1]
+                    if tolerance or self._holds_still(step[1], sticks):
+                        return x, u
+                    step = None
+                    continue
                 for share in 0.5 ** np.arange(8 if fresh and size > _ROUND_OFF else 1):
                     trial = x + share * step[0], u + share * step[1]
                     following, ratio = self._progress(trial, ask, sticks * size)
@@ -195,11 +199,21 @@ class SteadyStates:
                 else:
                     if fresh:  # a field that is zero there has only the others' round-off
                         noise = size <= _ROUND_OFF or length(errors) <= 1e-11 * sticks.max()
-                        return (x + step[0], u + step[1]) if noise else None
+                        if not noise:
+                            return None
+                        x, u = x + step[0], u + step[1]
+                        if self._holds_still(step[1], 1e2 * sticks):
+                            return x, u
                     step = None
         except (NumericalError, np.linalg.LinAlgError):
             pass
         return None
+
+    def _holds_still(self, change: Array, sticks: Array) -> bool:
+        """Whether the inputs have settled too. Their change counts by what it moves."""
+        if self._response is None or not change.any():
+            return True
+        return bool((self._model.sizes(self._response @ change) <= _ROUND_OFF * sticks).all())
 
     def _progress(self, trial: _Pair, ask: _Ask, sticks: Array) -> tuple[_Pair | None, float]:
         try:

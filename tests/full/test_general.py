@@ -209,3 +209,24 @@ def test_the_start_serves_as_a_guess_where_zero_is_degenerate():
     ends = [fs.Dirichlet(fs.Point(0), 1), fs.Dirichlet(fs.Point(1), 2)]
     x, y = target(heat(terms=terms, dirichlet=ends, initial=1))
     assert y == pytest.approx(np.sqrt(1 + 3 * x))
+
+
+def test_an_input_that_multiplies_the_state_settles_with_it():
+    """A flux -u y(1) draws off what the source gives and the left end does not take."""
+    problem = heat(
+        terms=[DIFFUSION, SOURCE],
+        parameters={"diffusion": 0.5, "source": 3},
+        dirichlet=[fs.Dirichlet(fs.Point(0), 1)],
+        actuators=[fs.Actuator(fs.Box(1, 1), lambda y: -y)],
+        outputs=[fs.Output(fs.Point(0.5), setpoint=2)],
+        steady=1.5,
+    )
+    assert fs.inspect(problem).inputs == pytest.approx([1.25 / 1.5], rel=1e-8)
+
+
+def test_an_insulated_rod_integrates_its_input_up_to_a_setpoint():
+    outputs = [fs.Output(fs.Point(1), setpoint=2)]
+    problem = heat(dirichlet=[], actuators=[fs.Point(0)], outputs=outputs, initial=0, t_end=4)
+    result = fs.run(problem)
+    assert result.final_state == pytest.approx(2, rel=1e-3)
+    assert result.inputs.sum() * problem.dt == pytest.approx(2, rel=1e-3)
