@@ -122,14 +122,15 @@ class Controller:
         centre = self._target_state()
         self._state = self.estimator.update(measurement, applied, centre)
         self._steps += applied is not None
-        u, belief = (
-            self._no_input if applied is None else np.atleast_2d(applied)[-1],
-            self.estimator.belief,
-        )
-        if isinstance(measurement, State):
-            self._watch.see(measurement, centre, belief.mean, u, self._steps * self.dt)
+        belief, reduced = self.estimator.belief, self.briefing.reduced
+        u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
+        state = self._state
+        if applied is None and reduced is not None and reduced.jolt.any():
+            # The input before the first step is not known, and has moved the whole state.
+            state = State(reduced.basis, extended=reduced.extend(state.reduced, belief.mean, u))
+        self._watch.see(state, centre, belief.mean, u, self._steps * self.dt)
         if self._aim is not None:
-            self._aim.see(belief, self._state, u)
+            self._aim.see(belief, state, u)
 
     def decide(self, hold_gain: bool) -> Feedback:
         """Internal: the second half."""

@@ -62,7 +62,8 @@ class WeakRegression:
         a, S = np.zeros(noises.count), np.zeros((noises.count, len(self._theta)))
         steady, setpoints = SteadyStates(model), self._briefing.setting.setpoints_at(0.0)
         with suppress(NumericalError, InputError):  # the law says so, if there is no target
-            self._centre = steady.at(self._parameters(self._theta, 0.0), setpoints).state
+            target = steady.at(self._parameters(self._theta, 0.0), setpoints)
+            self._centre, self._input = target.state, target.input
             for j, step in enumerate(
                 0.01 * self._prior if guess is None and model.relative else ()
             ):

@@ -269,7 +269,10 @@ class _Collector:
         responses = []
         for span in (setting.t_end / 100, *[1e4 * setting.t_end] * setting.has_setpoints):
             with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
-                responses += [*solver.solve(span * model.inputs(*at)).T]
+                moves = solver.solve(span * model.inputs(*at))
+                if self.store.lifts.shape[1]:  # what an input moves at once is no part of the state
+                    moves -= self.store.lifts * setting.amplification(nominal.parameters)
+                responses += [*moves.T]
         most = 0.7 if self._kind == "uncontrolled" else 0.05
         used = [x for x in responses[: setting.inputs] if model.norm(x)]
         if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:

@@ -176,3 +176,23 @@ def test_convection_whose_velocity_is_zero_at_the_target():
     result = fs.run(problem)
     assert result.decay < 0.05 and result.warnings == ()
     assert result.parameters["Ra"].mean == pytest.approx(3500, rel=1e-3)
+
+
+def test_an_inflow_as_the_input():
+    """It enters the continuity rows, and moves the whole flow at once. Poiseuille's profile with
+    the peak 1 + u meets the setpoint."""
+    left, walls = fs.Box((0, 0), (0, 1)), fs.Box((0, 0), (1, 0)) | fs.Box((0, 1), (1, 1))
+
+    def profile(x):
+        return 4 * x[1] * (1 - x[1]), 0 * x[1]
+
+    problem = replace(
+        cavity(),
+        dirichlet=[fs.Dirichlet(left, profile), walls],
+        actuators=[fs.Actuator(left, dirichlet=profile)],
+        outputs=[fs.Norm(), fs.Output(fs.Point((0.7, 0.5)), "u[0]", setpoint=1.2)],
+        t_end=3,
+    )
+    result = fs.run(problem)
+    assert result.inputs[-1] == pytest.approx(0.2, rel=1e-3) and result.warnings == ()
+    assert result.parameters["viscosity"].mean == pytest.approx(0.03, rel=1e-3)
