@@ -71,13 +71,15 @@ class Noises:
         share = max(_GALERKIN * self._model.leftover, 1e-4)
         return share * length(e) + _TAIL * length(e[self._tail])
 
-    def closure(self, e: Array, transition: Array) -> Array:
+    def closure(self, e: Array, transition: Array, P: Array) -> Array:
         """The covariance of what the part outside the basis does to the state in a step. It is
-        taken to act as the last modes do, and to last."""
+        taken to act as the last modes do, and to last. It fades as the state's covariance P comes
+        to hold it, or it would feed on itself in modes that are neither damped nor seen."""
         tail = self._tail
         effect = transition[:, tail] - self._tail_modes
         outside = _TAIL * length(e[tail]) + self._model.leftover * length(e)
-        return _CLOSURE * outside**2 / len(tail) * effect @ effect.T
+        lacking = max(outside**2 - P.diagonal()[tail].sum() / _CLOSURE, 0.0)
+        return _CLOSURE * lacking / len(tail) * effect @ effect.T
 
     def relative(self, e: Array, error: float) -> Array:
         """The variances of a step's errors that go with the state. `error` is the integrator's."""

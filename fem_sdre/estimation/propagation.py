@@ -15,6 +15,8 @@ _LASTING = 4.0
 """A linearisation's error lasts for some steps, so it counts as this much more white noise."""
 _STEADY = 0.25
 """That error is kept until the state or its uncertainty has changed by this share."""
+_SATURATED = 0.5
+"""Of an upset. That error grows with the state's uncertainty, and may not drive it beyond this."""
 _SIGNAL = 3.0
 """A state teaches the parameters only where its square is this many times its own variance."""
 
@@ -59,7 +61,7 @@ class Propagation:
         direct = np.zeros((len(z), len(theta)))
         direct[own] = found.parameters * self._half
         common = np.diag(noises.relative(e, found.error))
-        common[own, own] += noises.closure(e, found.transition)
+        common[own, own] += noises.closure(e, found.transition, bank.P[best])
         if not self._exact:
             held, P = u if u.ndim == 1 else u[-1], bank.P[best, own, own]
             at = mu(now), held
@@ -71,7 +73,8 @@ class Propagation:
             spreads = np.array([P.trace(), length(bank.S[best, own]), size])
             if not (abs(spreads - self._spreads) <= _STEADY * spreads).all():
                 self._spreads, self._bends = spreads, self._curvature(bank, best, found, x, *at)
-            common[own, own] += self._bends
+            room = 1 - P.trace() / (_SATURATED * max(noises.size, size)) ** 2
+            common[own, own] += max(room, 0.0) * self._bends
         return bank.moved(z, theta, new, T, direct), common, direct
 
     def _curvature(
