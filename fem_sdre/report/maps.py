@@ -106,11 +106,12 @@ def paint(drawn: Collection, sheet: Sheet, values: Array) -> None:
     drawn.set_array(values if sheet.cells.shape[1] == 3 else values[sheet.cells].mean(axis=1))
 
 
-def colour_bar(axes: Axes, drawn: Any, clipped: bool = False) -> None:
-    """As high as the axes, whatever their shape."""
-    bar = axes.figure.colorbar(
-        drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)), extend="both" if clipped else "neither"
+def colour_bar(axes: Axes, drawn: Any, clipped: bool = False, make_room: bool = False) -> None:
+    """As high as the axes. Where no layout engine finds room for it, it must `make_room` itself."""
+    place: dict[str, Any] = (
+        {"ax": axes, "shrink": 0.85} if make_room else {"cax": axes.inset_axes((1.03, 0, 0.04, 1))}
     )
+    bar = axes.figure.colorbar(drawn, extend="both" if clipped else "neither", **place)
     if type(drawn.norm) is Normalize:
         bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
         low, high = drawn.get_clim()

@@ -32,7 +32,7 @@ def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
         axes.set(xlabel="$x$", ylabel=field)
         return
     scale = Scale.for_maps([(picture, values)])
-    colour_bar(axes, draw_map(axes, sheet, values, scale), scale.clipped)
+    colour_bar(axes, draw_map(axes, sheet, values, scale), scale.clipped, make_room=True)
 
 
 def plot_estimate(result: Result, name: str, axes: Axes, label: str = "estimate") -> None:

@@ -134,3 +134,11 @@ def test_three_ranks_draw_the_serial_pictures(tmp_path, monkeypatch):
         for one, other in zip(ours.marks, theirs.marks, strict=True):
             centres = [np.sort(mark.shapes[0].mean(axis=1), axis=0) for mark in (one, other)]
             assert centres[0] == pytest.approx(centres[1]), name
+
+
+def test_a_colour_bar_stays_within_the_users_axes():
+    figure = Figure()
+    axes, _ = figure.subplots(1, 2)
+    right = axes.get_position().x1
+    fs.plot_state(fs.run(still(unit_mesh("triangle", 3)), controller="none"), axes)
+    assert axes.get_position().x1 < figure.axes[2].get_position().x0 < right
