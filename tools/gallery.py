@@ -49,11 +49,12 @@ GALLERY = {
     "bratu": Entry(free_until=0.046),
     "rod": Entry(),
     "burgers": Entry(free_until=6),
-    "brusselator": Entry({"controller": "lqr"}, "a"),
+    "brusselator": Entry({"controller": "optimal"}, "a"),
     "ginzburg_landau": Entry(field="p"),
     "kuramoto_sivashinsky": Entry(),
     "cylinder": Entry(field="vorticity"),
 }
+NAMES = ["tube", *GALLERY, "channel_cylinder"]
 TUTORIAL = {
     "sensors": [0.15, 0.27, 0.4],
     "sensor_noise": 0.5,
@@ -74,8 +75,12 @@ def simulate(problem: fs.Problem, cache: Path | None, **options: Any) -> fs.Resu
     return result
 
 
+def load(name: str) -> fs.Problem:
+    return load_problem(name if name in BUILT_IN else str(ROOT / "scenarios" / f"{name}.py"), [])
+
+
 def both_runs(name: str, cache: Path | None) -> dict[str, fs.Result]:
-    problem = load_problem(name if name in BUILT_IN else str(ROOT / "scenarios" / f"{name}.py"), [])
+    problem = load(name)
     entry, files = GALLERY[name], [cache and cache / f"{name}{end}" for end in ("-free", "")]
     free = replace(problem, t_end=entry.free_until or problem.t_end)
     return {
@@ -91,7 +96,7 @@ def draw_ends(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
     for axes, (title, result), picture in zip(panels, runs.items(), pictures, strict=True):
         drawn = maps.draw_map(axes, picture.sheet, picture.end, scale)
         axes.set_title(f"{title}, t = {result.times[-1]:g}")
-        axes.locator_params(nbins=3)
+        axes.locator_params(nbins=4, steps=[1, 5, 10])
         if result._scene.dimension == 2 and title == "With control":
             maps.mark_map(axes, picture.sheet, result._scene.marks_of(picture), labelled=False)
     maps.colour_bar(panels[-1], drawn, scale.clipped)
@@ -128,8 +133,19 @@ def draw_entry(runs: dict[str, fs.Result], field: str) -> Figure:
     return figure
 
 
+def draw_channel() -> Figure:
+    """One step from the target stays there."""
+    problem = load("channel_cylinder")
+    result = fs.run(replace(problem, disturbance=None, t_end=problem.dt), controller="none")
+    figure = Figure(figsize=(9, 2.2), layout="constrained")
+    axes = figure.subplots()
+    fs.plot_state(result, axes, "vorticity")
+    axes.set_title("The steady vorticity")
+    return figure
+
+
 def draw_wake(runs: dict[str, fs.Result]) -> Figure:
-    figure = Figure(figsize=(9, 1.85), layout="constrained")
+    figure = Figure(figsize=(9, 1.95), layout="constrained")
     panels = figure.subplots(1, 2)
     draw_ends(panels, runs, "vorticity")
     for axes, title in zip(panels, ("Without control", "With control"), strict=True):
@@ -163,22 +179,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(["tube", *GALLERY]))
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
     parser.add_argument("--cache", type=Path, metavar="DIR")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - {"tube", *GALLERY}:
+    if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"there is no picture {', '.join(sorted(unknown))}")
     matplotlib.rcParams["font.size"] = 8.5
-    for name in arguments.names or ["tube", *GALLERY]:
+    for name in arguments.names or NAMES:
         if name == "tube":
             save(tutorial_report(arguments.cache), name, dpi=72)
+            continue
+        if name == "channel_cylinder":
+            save(draw_channel(), name)
             continue
         runs = both_runs(name, arguments.cache)
         for title, result in runs.items():
             print(f"{name}, {title.lower()}: {result}")
         save(draw_entry(runs, GALLERY[name].field), name)
         if name == "cylinder":
-            save(draw_wake(runs), "wake")
+            save(draw_wake(runs), "wake", dpi=140)
 
 
 if __name__ == "__main__":
