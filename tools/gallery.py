@@ -96,7 +96,7 @@ def draw_ends(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
     for axes, (title, result), picture in zip(panels, runs.items(), pictures, strict=True):
         drawn = maps.draw_map(axes, picture.sheet, picture.end, scale)
         axes.set_title(f"{title}, t = {result.times[-1]:g}")
-        axes.locator_params(nbins=4, steps=[1, 5, 10])
+        axes.locator_params(nbins=4, steps=[1, 2, 5, 10], min_n_ticks=1)
         if result._scene.dimension == 2 and title == "With control":
             maps.mark_map(axes, picture.sheet, result._scene.marks_of(picture), labelled=False)
     maps.colour_bar(panels[-1], drawn, scale.clipped)
