@@ -20,6 +20,8 @@ _NIL = 1e-10
 """Of the response to a random field: what is smaller is round-off."""
 _LEAK = 1e-2
 """Of the flux through the boundary: interpolated data may leave this much unbalanced."""
+_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
+"""Without constraints the matrix is a mass matrix, which needs no factorisation."""
 
 
 def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
@@ -66,7 +68,8 @@ class Constraints:
         kept |= pattern.block(self.dynamic, self.multipliers)
         self._jacobian = model.jacobian(x, mu, u)
         self._values = model.mass_values - kept * self._jacobian
-        self._solver = Solver(pattern.wrap(self._values), "sdre_step_", model.solver_options(1e-10))
+        options = model.solver_options(1e-10) if model.constrained else _MASS
+        self._solver = Solver(pattern.wrap(self._values), "sdre_step_", options)
 
     def close(self) -> None:
         self._solver.close()

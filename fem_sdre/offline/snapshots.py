@@ -1,9 +1,9 @@
 """The snapshot sets: which trajectories the reduced model learns from."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -58,14 +58,15 @@ def collect(
     tolerance: float,
     progress: Progress,
 ) -> Snapshots:
-    collector = _Collector(problem, model, kind, options, tolerance, progress)
-    if kind in ("uncontrolled", "sdre"):
-        collector.follow_truth()
-    else:
-        collector.follow_samples()
-    collector.follow_extras()
-    collector.excite()
-    upsets = collector.upset()
+    with ExitStack() as stack:
+        collector = _Collector(problem, model, kind, options, tolerance, progress, stack)
+        if kind in ("uncontrolled", "sdre"):
+            collector.follow_truth()
+        else:
+            collector.follow_samples()
+        collector.follow_extras()
+        collector.excite()
+        upsets = collector.upset()
     collector.store.settle()
     if (time := collector.runner.blow_up) is not None:
         collector.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
@@ -81,7 +82,9 @@ class _Collector:
         options: Offline,
         tolerance: float,
         progress: Progress,
+        stack: ExitStack,
     ) -> None:
+        self._stack = stack
         self._problem, self._model, self._setting, self._kind = problem, model, model.setting, kind
         self._options, self._progress = options, progress
         self._brief = kind == "lqr" and options.snapshots is None and tolerance > 1e-10
@@ -110,8 +113,34 @@ class _Collector:
         if sample is not None and self._kind == "sampled":
             unknown = sample.target.parameters[self._setting.unknown]
             parameters, near = partial(self._setting.complete, unknown), sample.target
-        with self.runner.plant(parameters, near, setting) as plant:
-            yield plant
+        if near is None and setting is None:
+            yield self._truth
+        else:
+            with self.runner.plant(parameters, near, setting) as plant:
+                yield plant
+
+    @cached_property
+    def _truth(self) -> Trajectory:
+        """One for all runs, which then share its factorisation."""
+        return self._stack.enter_context(self.runner.plant(self._problem.values, None))
+
+    def _responses(self, span: float) -> Array:
+        """How far each input moves the state in that time."""
+        model, nominal = self._model, self._nominal
+        at = nominal.state + self._away, nominal.parameters, nominal.input
+        moves = np.zeros((len(nominal.state), len(nominal.input)))
+        with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
+            moves = solver.solve(span * model.inputs(*at))
+            if self.store.lifts.shape[1]:  # what an input moves at once is no part of the state
+                moves -= self.store.lifts * self._setting.amplification(nominal.parameters)
+        return moves
+
+    @cached_property
+    def _moves(self) -> Array:
+        return self._responses(self._setting.dt)
+
+    def _kicks(self) -> Array:
+        return input_sizes(self._model, self._moves, self._away, self.runner.largest_input)
 
     def follow_truth(self) -> None:
         with closing(self._model.gain_solver()) as solver, self._plant(None) as plant:
@@ -172,14 +201,15 @@ class _Collector:
         runs += [(sample, constant(2 * sample.gain)) for sample in others]
         runs += [(sample, constant(sample.gain, late=3)) for sample in others]
         self.runner.total, failed = len(runs), {}
-        with self._plant(None) if self._kind != "sampled" else nullcontext() as truth:
-            for k, (sample, gain) in enumerate(runs):
-                try:
-                    with self._plant(sample) if truth is None else nullcontext(truth) as plant:
-                        self.runner.follow(plant, Run(gain, self._shift))
-                except (NumericalError, InputError) as error:
-                    if k < len(samples):
-                        failed[k] = error
+        if self._kind != "sampled":
+            self._truth.targets(0.0)  # its failure is no sample's
+        for k, (sample, gain) in enumerate(runs):
+            try:
+                with self._plant(sample) as plant:
+                    self.runner.follow(plant, Run(gain, self._shift))
+            except (NumericalError, InputError) as error:
+                if k < len(samples):
+                    failed[k] = error
         if len(failed) == len(samples):
             where = " Check the bounds, from which they are drawn." * bool(self._setting.bounds)
             raise type(failed[0])(f"{failed[0]} Every snapshot sample fails so.{where}")
@@ -264,24 +294,14 @@ class _Collector:
 
     def excite(self) -> None:
         """Where no run has used an input, add one that does."""
-        model, nominal, setting = self._model, self._nominal, self._setting
-        at = nominal.state + self._away, nominal.parameters, nominal.input
-        responses = []
-        for span in (setting.t_end / 100, *[1e4 * setting.t_end] * setting.has_setpoints):
-            with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
-                moves = solver.solve(span * model.inputs(*at))
-                if self.store.lifts.shape[1]:  # what an input moves at once is no part of the state
-                    moves -= self.store.lifts * setting.amplification(nominal.parameters)
-                responses += [*moves.T]
-        most = 0.7 if self._kind == "uncontrolled" else 0.05
-        used = [x for x in responses[: setting.inputs] if model.norm(x)]
+        setting, most = self._setting, 0.7 if self._kind == "uncontrolled" else 0.05
+        used = [x for x in self._moves.T if self._model.norm(x)]
         if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
             sample = self._samples[0] if self._samples else None
             gain = constant(sample.gain) if sample else lambda plant: None
-            kicks = input_sizes(model, nominal, self._away, self.runner.largest_input)
-            self._try(sample, [Run(gain, self._away, kicks=kicks)])
-            for x in responses[setting.inputs :]:
-                self.store.add(x)
+            self._try(sample, [Run(gain, self._away, kicks=self._kicks())])
+        for x in self._responses(1e4 * setting.t_end).T if setting.has_setpoints else ():
+            self.store.add(x)
 
     def upset(self) -> Upsets | None:
         named = self._options.snapshots is not None and self._kind != "sampled"
@@ -290,8 +310,7 @@ class _Collector:
         sample = self._central()
         upsets = Upsets(self._model, self.store, self._options.upsets)
         upsets.add_adjoints(self._nominal, self._samples)
-        kicks = input_sizes(self._model, self._nominal, self._away, self.runner.largest_input)
-        gain = constant(sample.gain)
+        gain, kicks = constant(sample.gain), self._kicks()
         runs = [Run(gain, shift, main=False, kicks=kicks) for shift in upsets.shifts(self._away)]
         self._try(sample, runs)
         return upsets

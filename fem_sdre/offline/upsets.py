@@ -26,13 +26,11 @@ def stand_in(model: FullModel, target: Target) -> Array:
     return shift
 
 
-def input_sizes(model: FullModel, target: Target, shift: Array, used: Array) -> Array:
+def input_sizes(model: FullModel, moves: Array, shift: Array, used: Array) -> Array:
     """Half of each input as `used`. One that was hardly used gets the size that, in a few steps,
-    moves the state by a tenth of `shift`."""
-    at, span = (target.state + shift, target.parameters, target.input), model.setting.dt
-    with closing(model.linearise(*at, span)) as solver:
-        moves = np.array([model.norm(x) for x in solver.solve(span * model.inputs(*at)).T])
-    return np.maximum(used / 2, 0.03 * model.norm(shift) / np.where(moves > 0, moves, np.inf))
+    moves the state by a tenth of `shift`. `moves` has each input's effect in one step."""
+    sizes = np.array([model.norm(x) for x in moves.T])
+    return np.maximum(used / 2, 0.03 * model.norm(shift) / np.where(sizes > 0, sizes, np.inf))
 
 
 class Upsets:
