@@ -1,6 +1,7 @@
 """The smoothest shapes of each field, which stand for disturbances that nobody has foreseen."""
 
 from contextlib import closing
+from itertools import product
 
 import numpy as np
 from dolfinx import fem
@@ -11,10 +12,13 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Solver, solver_options
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
-from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.mesh.layout import DYNAMIC, Layout
 
 _SWEEPS, _SPARE = 3, 4
 """Inverse iterations and extra vectors. The shapes must be smooth, not exact eigenfunctions."""
+_ROUGH, _GRAIN = 1e-2, 1e-3
+"""Under multigrid, one solve to that tolerance smooths plane waves, which that much noise keeps
+independent on any mesh."""
 
 
 def usual_count(model: FullModel) -> int:
@@ -31,7 +35,7 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     shift = fem.Constant(space.mesh, (2 * np.pi / span.max()) ** 2)
     integrand = integrals.product(kinds, gradients=True) + shift * integrals.product(kinds)
     form = compile_form(integrals.over(None, integrand, "the shapes").form, "the shapes")
-    options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, 1e-4)
+    options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, _ROUGH)
     values, found = model.pattern.values(form), {}
     with closing(Solver(model.pattern.wrap(values), "sdre_step_", options)) as solver:
         for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
@@ -39,7 +43,9 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
             width = min(count + _SPARE, int(ranks.sum(rows.sum())))
             X = np.column_stack([rows * normal(layout.keys, 3, k) for k in range(width)])
             signs, load = X[:, 0].copy(), model.gram @ X
-            for _ in range(_SWEEPS):
+            if not solver.direct:
+                load = model.gram @ (rows[:, None] * _waves(layout, span, width) + _GRAIN * X)
+            for _ in range(_SWEEPS if solver.direct else 1):
                 X = rows[:, None] * solver.solve(load)
                 stiffness, load = ranks.dot(X, load), model.gram @ X
                 inverse, U = eigh(ranks.dot(X, load), (stiffness + stiffness.T) / 2)
@@ -49,3 +55,12 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
             sizes = np.sqrt(volume * abs(inverse[::-1] / inverse[-1]))
             found[field] = (X * np.copysign(sizes, ranks.dot(X, signs)))[:, :count]
     return found
+
+
+def _waves(layout: Layout, span: Array, count: int) -> Array:
+    """The longest products of cosines on the box around the mesh."""
+    orders = np.array(list(product(range(count), repeat=len(span))))
+    numbers = np.pi * orders / np.where(span > 0, span, 1e-9 * span.max())
+    numbers = numbers[np.argsort(np.linalg.norm(numbers, axis=1), kind="stable")[:count]]
+    corner = np.min(layout.ranks.everyones(layout.nodes.min(axis=0, initial=np.inf)), axis=0)
+    return np.column_stack([np.cos((layout.nodes - corner) * k).prod(axis=1) for k in numbers])
