@@ -28,9 +28,10 @@ class Search:
         self.finished, self._share = False, 1.0
 
     def renew(self, drafter: Drafter, afresh: bool) -> Plan:
-        """With `afresh`, the Riccati gain's plan competes with the last one."""
+        """The Riccati gain's plan competes with the last one if `afresh`, and if the last search
+        did not converge. So a search that stalls is never left with a worse plan."""
         old, self.plan, self.finished = self.plan, None, False
-        plan = self._best_draft(drafter, old, afresh)
+        plan = self._best_draft(drafter, old, afresh or not (old is None or converged(old)))
         cut_short, share = drafter.lost(plan), min(2 * self._share, 1.0)
         plan.advise()
         for _ in range(TRIALS):
