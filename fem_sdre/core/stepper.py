@@ -1,5 +1,6 @@
 """One control step of a model, in substeps of its time scheme."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from fem_sdre.core.model import Model, Parameters
@@ -24,8 +25,9 @@ class Stepper:
     def __init__(
         self, model: Model, tolerance: float, substeps: int = 1, scheme: str | None = None
     ) -> None:
-        self.scheme, self._substeps = SCHEMES[scheme or model.setting.scheme], substeps
-        self._setting, self._solver = model.setting, StageSolver(model, tolerance)
+        self._setting = replace(model.setting, scheme=scheme or model.setting.scheme)
+        self.scheme, self._substeps = SCHEMES[self._setting.scheme], substeps
+        self._solver = StageSolver(model, tolerance)
         self._recent: list[list[Array]] = [[] for _ in self.scheme.times]
 
     def close(self) -> None:
