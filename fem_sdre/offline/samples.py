@@ -83,17 +83,14 @@ def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Targ
     return found
 
 
-def spread_out(setting: Setting, targets: list[Target]) -> list[Target]:
-    """The most central first, and then each time the one farthest from those before it."""
-    points = np.array([target.parameters - setting.middle for target in targets])
+def spread_out(first: Target, targets: list[Target]) -> list[Target]:
+    """`first`, and then each time the one that is farthest from those before it."""
+    points = np.array([target.parameters for target in (first, *targets)])
     points /= np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), np.inf)
-    ties = 1 + 1e-6 * np.arange(len(points))
-    order, gaps = [int(np.argmin(ties * np.linalg.norm(points, axis=1)))], np.inf * ties
-    for _ in targets[1:]:
-        gaps = np.minimum(gaps, ties * np.linalg.norm(points - points[order[-1]], axis=1))
-        gaps[order[-1]] = -1
-        order.append(int(np.argmax(gaps)))
-    return [targets[k] for k in order]
+    ties, order, gaps = 1 + 1e-6 * np.arange(len(points)), [0], np.full(len(points), np.inf)
+    while (gaps := np.minimum(gaps, np.linalg.norm(points - points[order[-1]], axis=1))).any():
+        order.append(int(np.argmax(ties * gaps)))
+    return [(first, *targets)[k] for k in order]
 
 
 def find_gains(

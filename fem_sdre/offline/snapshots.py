@@ -27,7 +27,7 @@ from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
 from fem_sdre.problem.statement import Problem
 
 _FEW = 2
-"""Gains by default. On one and the same plant, more of them show little that is new."""
+"""Gains by default: the plant's own, and a distant sample's. More show little that is new."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ class _Collector:
         targets = sampling.find_targets(self._model, self._nominal, values)
         found = [target for target in targets if target is not None] or [self._nominal]
         most = _FEW if self._brief else 0
-        tried = sampling.spread_out(setting, found) if most else found
+        tried = sampling.spread_out(self._truth.targets(0.0), found) if most else found
         self._samples = sampling.find_gains(self._model, tried, self._away, self._progress, most)
         if len(self._samples) == most:
             tried = tried[: tried.index(self._samples[-1].target)]

@@ -1,5 +1,6 @@
 """The paper's tables, on its own grid."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -76,4 +77,7 @@ def test_regressor_noise(test, limits):
 
 @pytest.mark.parametrize(("test", "phrase"), [(1, "3 of the 9"), (2, "2 of the 21")])
 def test_samples_that_cannot_be_stabilised_are_reported(test, phrase):
-    assert phrase in case(test)[1].notes[0] and not case(test)[1].warnings
+    model = fs.reduce(
+        replace((fs.allen_cahn, fs.advection)[test - 1](20), t_end=0.1), snapshots="lqr"
+    )
+    assert phrase in model.notes[0] and not model.warnings
