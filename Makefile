@@ -19,7 +19,7 @@ lint: $(READY)-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(READY)-dev
+bench: $(READY)-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 check-install: $(READY)-dev
@@ -35,3 +35,7 @@ $(READY): pyproject.toml constraints.txt | $(BIN)/pip
 $(READY)-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet -c constraints.txt -e '.[wheels,dev]'
 	touch $(READY) $@
+
+$(READY)-bench: $(READY)-dev
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[wheels,dev,bench]'
+	touch $@

@@ -4,12 +4,13 @@ import sys
 import warnings
 
 import fem_sdre as fs
-from benchmarks import endurance, full_gains, reduced_gains, release, scaling, single_gain
+from benchmarks import endurance, full_gains, optimal, reduced_gains, release, scaling, single_gain
 
 DEFAULT = (
     *(full_gains.full_gains, full_gains.wider_gains, full_gains.whole_command),
     *(reduced_gains.reduced_gains, reduced_gains.online_stage, single_gain.single_gain),
     *(release.old_scenarios, release.controller_step, scaling.mesh_size, scaling.long_run),
+    optimal.optimal_step,
 )
 LONG = (
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
