@@ -158,7 +158,7 @@ def nerve():
         dirichlet=[],
         actuators=[fs.Actuator(fs.Box(0.1, 0.4), field="V")],
         outputs=[fs.Norm(field="V"), fs.Output(fs.Box(0, 1), "w", weight=1e6)],
-        initial={"V": lambda x: 1 + 0.5 * np.cos(np.pi * x[0])},
+        initial={"V": lambda x: 0.5 + 0.4 * np.cos(np.pi * x[0])},
         dt=0.1,
         t_end=8,
     )
