@@ -2,6 +2,8 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from fem_sdre.control.draft import Drafter
 from fem_sdre.control.plan import Plan
 from fem_sdre.core.errors import NumericalError
@@ -11,6 +13,8 @@ TRIALS = 4
 """Forward passes in one step, at most. A search that needs more goes on in the next step."""
 _CONVERGED = 1e-3
 """Of a plan's cost: a saving that is not worth a forward pass."""
+_RESCUED = 0.5
+"""Of the cost at the end of a draft that was lost: a search that leaves more has not saved it."""
 _LEAST_SHARE = 1 / 64
 """Of the advised changes: where the next step's search starts, however little this one trusted."""
 
@@ -34,6 +38,7 @@ class Search:
         plan = self._best_draft(drafter, old, afresh or not (old is None or converged(old)))
         cut_short, share = drafter.lost(plan), min(2 * self._share, 1.0)
         plan.advise()
+        hopeless = _RESCUED * abs(plan.rest) if cut_short else np.inf
         for _ in range(TRIALS):
             if converged(plan):
                 break
@@ -45,7 +50,7 @@ class Search:
                     saved, plan = plan.cost - trial.cost, trial
             share = min(share * _trust(saved / expected), 1.0)
         self.plan, self._share = plan, max(share, _LEAST_SHARE)
-        if drafter.lost(plan):
+        if drafter.lost(plan) or abs(plan.rest) > hopeless:
             raise NumericalError("it found no inputs that keep the model from running away")
         self.finished = converged(plan, share) and not (cut_short or drafter.postpones(plan))
         return plan
