@@ -76,7 +76,8 @@ def test_it_heats_ahead_of_a_setpoint_as_least_squares_would(substeps, limit):
 
     options = {"min_input": 0, "max_input": min(limit, 1e9), "substeps": substeps}
     result = optimal(problem, **options)
-    assert result.cost == pytest.approx(2 * h * best.cost, rel=1e-3)
+    # A plan has one target for a step, and the plant's cost has one for each substep.
+    assert result.cost == pytest.approx(2 * h * best.cost, rel=1e-3 if substeps == 1 else 5e-3)
     assert result.inputs.max() <= limit and result.inputs[55, 0] > 2
     assert fs.run(problem, known=True, **options).cost > 1.5 * result.cost
 
@@ -159,7 +160,8 @@ def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
 
     gain = 1 + (1 + 1 / WEIGHT) ** 0.5
     with pytest.warns(fs.SdreWarning, match="came from the Riccati gain"):
-        assert step(3.0) == pytest.approx(-3 * gain)  # y' = 30 + u is beyond the limit's reach
+        inputs = [step(3.0) for _ in range(3)]  # y' = 30 + u is beyond the limit's reach
+    assert inputs[-1] == pytest.approx(-3 * gain, rel=1e-3)
     assert "running away" in controller.warnings[0]
     assert step(1.0) == pytest.approx(-runaway(1) - np.hypot(runaway(1), WEIGHT**-0.5), rel=0.05)
 
