@@ -8,7 +8,7 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.estimation.bank import Bank
 from fem_sdre.estimation.noises import RATIO, Noises
 
-_QUIETEST = 14
+_QUIETEST = 22
 """The level of 2e-7 of an upset. A filter whose noise sank with its state would go deaf."""
 _NEW, _DROPPED = -7.0, -11.0
 """Scores, from the best: of a change of level or an upset, which come once in a thousand steps,
@@ -22,11 +22,11 @@ class Hypotheses:
     def __init__(self, noises: Noises, floor: float, prior: Array) -> None:
         self._noises, self._prior = noises, prior
         lowest = math.log(100 * noises.size / floor, RATIO) if floor else _QUIETEST
-        self._quietest = int(np.clip(lowest, 4, _QUIETEST))
+        self._quietest = int(np.clip(lowest, 6, _QUIETEST))
 
     def first(self, a: Array, S: Array, P: Array, mean: Array) -> Bank:
         """One for each level, and with setpoints a few more under a load."""
-        level = np.arange(1, self._quietest + 1)
+        level = np.arange(2, self._quietest + 1)
         bank = Bank(
             a[None], S[None], P[None], mean[None], self._prior[None], np.zeros(1), level[:1]
         )
@@ -46,10 +46,10 @@ class Hypotheses:
         size, a new load, and where the step's `direct` derivative is given, new parameters."""
         best, noises = bank.take([int(np.argmax(bank.score))]), self._noises
         level, best = int(best.level[0]), best._replace(score=best.score + _NEW)
-        reach = math.ceil(math.log(max(surprise, 1.0), RATIO) / 2) + 2
+        reach = math.ceil(math.log(max(surprise, 1.0), RATIO) / 2) + 3
         louder = np.arange(max(level - reach, 1), level - 1)
         found = best.take(0 * louder)._replace(level=louder)
-        sizes = 10.0 ** (1 - np.arange(level // 2 + 2))
+        sizes = 10.0 ** (1 - np.arange(int(level * math.log10(RATIO)) + 2))
         sizes = sizes[sizes < 100 * RATIO ** (reach - level)][:4]
         for covariance in (noises.upset + 1e-2 * noises.process, noises.load):
             if covariance.any():

@@ -9,12 +9,14 @@ import numpy as np
 from fem_sdre.core.ranks import Array, length
 from fem_sdre.reduced.model import ReducedModel
 
-RATIO = 3.0
+RATIO = 2.0
 """Between levels of process noise. Level k is RATIO^-k of an upset, in each step."""
 _MODEL_ERROR = 1e-5
 """The least error of a step, in each mode, relative to the distance from the target."""
 _PLAIN = 0.3
 """Of an upset: a part without a preferred shape, since model errors have none."""
+_SMOOTHER = 2.0
+"""The weight, in process noise, of the leading shapes beside those of an upset."""
 _GALERKIN = 3.0
 """How much more a reduced trajectory misses than the best one in its basis would."""
 _UNSEEN, _UNSEEN_NOISE = 0.02, 0.1
@@ -53,8 +55,12 @@ class Noises:
         plain = (_PLAIN * self.size) ** 2 / r
         wander = self.size / (dt * _PATIENCE * (length(self.D) or 1.0))
         self.upset = self._blocks(shapes, 0 * steady, _UNSEEN * self.size)
+        # Slow modes carry most of what noise does to an estimate. Too little there costs coverage.
+        smoother = shapes @ shapes * (self.size**2 / length(shapes) ** 2)
         self.process = self._blocks(
-            shapes + plain * np.eye(r), wander * steady, _UNSEEN_NOISE * self.size
+            (shapes + _SMOOTHER * smoother + plain * np.eye(r)) / (1 + _SMOOTHER),
+            wander * steady,
+            _UNSEEN_NOISE * self.size,
         )
         self.load = self._blocks(0 * shapes, steady, 0.0)
         self.transition = np.diag(np.r_[np.zeros(r), steady, np.full(sensors, _MEMORY)])
