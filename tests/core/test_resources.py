@@ -29,6 +29,7 @@ def petsc_objects():
     return sum(isinstance(item, PETSc.Object) and bool(item.handle) for item in gc.get_objects())
 
 
+@pytest.mark.slow
 def test_long_and_failed_runs_release_everything():
     problem, counts = rod(10, dt=0.001, t_end=5), []
     fs.run(replace(problem, t_end=0.1), controller="full")

@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
 from kinds import GENERAL
-from support import CUBIC, DIFFUSION, GROWTH, ROOT, rod
+from support import CUBIC, DIFFUSION, GROWTH, ROOT, relative, rod
 
 import fem_sdre as fs
 
-VERSION_1 = ROOT / "tests" / "fixtures" / "rod-v1.npz"
+FIXTURES = ROOT / "tests" / "fixtures"
+VERSION_1 = FIXTURES / "rod-v1.npz"
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 
 
@@ -201,3 +202,13 @@ def test_a_mutated_file_opens_or_is_refused_in_bounded_memory(contents, tmp_path
             tracemalloc.stop()
         assert peak < 20e6
     assert refused > 50
+
+
+@pytest.mark.parametrize("kind", ["furnace", "film"])
+def test_format_version_2_gives_the_inputs_that_it_gave(kind):
+    """These fixtures, too, must never be made again."""
+    then, problem = np.load(FIXTURES / f"{kind}-v2-inputs.npz"), GENERAL[kind]()
+    known = {name: problem.parameters[name] for name in problem.bounds}
+    controller = fs.Controller(fs.load_model(FIXTURES / f"{kind}-v2.npz"), known=known)
+    inputs = np.array([controller.step(x) for x in then["states"]])
+    assert relative(inputs, then["inputs"]) < 1e-5
