@@ -13,6 +13,7 @@ dependencies:
   - scipy>=1.13
   - h5py
   - matplotlib-base
+  - pillow
   - psutil
   - rich
   - threadpoolctl

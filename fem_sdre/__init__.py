@@ -7,7 +7,7 @@ Names are loaded when first used, so those that need no FEniCSx work without it.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 _MODULES = {
     "core.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",

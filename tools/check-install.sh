@@ -20,10 +20,18 @@ has_reference_cost() {
     "$python" -c 'import json, sys; assert abs(json.load(sys.stdin)["cost"] / 0.11362 - 1) < 3e-3'
 }
 
+has_systems_cost() {
+    "$python" -c 'import json, sys; assert abs(json.load(sys.stdin)["cost"] / 2.8017 - 1) < 3e-3'
+}
+
+cp source/scenarios/ginzburg_landau.py system.py
 for requirement in "${wheel}[wheels]" "fem-sdre[wheels] @ git+file://$work/source"; do
     install "$requirement"
     env/bin/fem-sdre run allen-cahn --json --out results | has_reference_cost
-    env/bin/mpirun -n 2 env/bin/fem-sdre run allen-cahn --json | has_reference_cost
+    env/bin/fem-sdre run system.py --set cells=100 --set dt=0.2 --json | has_systems_cost
+    env/bin/mpirun -n 2 env/bin/fem-sdre run system.py --set cells=100 --set dt=0.2 --json |
+        has_systems_cost
+    test "$(env/bin/fem-sdre --version)" = "$("$python" -m fem_sdre --version)"
     echo "ok, on one rank and on two: $requirement"
 done
 
