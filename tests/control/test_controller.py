@@ -125,3 +125,16 @@ def test_a_masked_reading_is_a_missing_one(recorded, pack):
     assert second_input(masked) == second_input([0.18, np.nan, 0.24])
     with pytest.raises(fs.InputError, match="masked"):
         fs.Controller(recorded[0], sensors=masked)
+
+
+@pytest.mark.parametrize("kind", ["furnace", "film"])
+@pytest.mark.parametrize("law", ["sdre", "optimal"])
+def test_setpoints_and_systems_need_only_numpy_and_scipy(tmp_path, kind, law):
+    path = ROOT / "tests" / "fixtures" / f"{kind}-v2.npz"
+    lines = f"c = fs.Controller(fs.load_model({str(path)!r}), sensors=3, law={law!r})\n"
+    lines += "u = [c.step(c.state[:3])[0] for _ in range(3)][-1]\n"
+    (tmp_path / "loop.py").write_text(f"import fem_sdre as fs\n{lines}print(u)")
+    done, here = python("-c", WITHOUT_FENICS, tmp_path / "loop.py"), {"fs": fs}
+    exec(lines, here)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(here["u"], rel=1e-6)

@@ -213,3 +213,18 @@ def test_the_filters_doubts_do_not_feed_on_themselves_in_a_wave():
     )
     result = fs.run(problem, sensors=6, sensor_noise=0.002)
     assert result.decay < 0.1 and result.means[-1] == pytest.approx(problem.values(0), rel=3e-3)
+
+
+def test_a_users_loop_changes_the_setpoints():
+    probes = [0.3, 0.7]
+    outputs = tuple(fs.Output(fs.Point(x), setpoint=0.8) for x in probes)
+    model = HEATED.model(outputs=outputs, control_weight=0.01)
+    controller = fs.Controller(model, sensors=[*probes, 0.5], sensor_noise=1e-3)
+    c = np.zeros((len(WAVES), 1))
+    for wanted in ([0.8, 0.8], [1.3, 0.4], [-0.5, 0.2]):
+        controller.setpoints = wanted
+        c = drive(HEATED, [controller], c, 80, 1e-3)
+        assert HEATED.read(c, probes)[:, 0] == pytest.approx(wanted, abs=3e-3)
+    with pytest.raises(fs.InputError, match="a value for each of the 2"):
+        controller.setpoints = [1, 2, 3]
+    assert controller.setpoints.tolist() == wanted and controller.warnings == ()

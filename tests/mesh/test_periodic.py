@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mesh.mesh_files import FORMATS, chain, gmsh, grid, quietly, read
+from support import rod
 
 import fem_sdre as fs
 
@@ -84,3 +85,15 @@ def test_parts_that_are_only_meshed_alike_are_not_joined(tmp_path):
     links = [(0, 3, 2, None, [4, 2]), (1, 2, 1, None, [[2, 0], [3, 1], [4, 2]])]
     with pytest.warns(fs.SdreWarning, match="mesh them alike"):
         assert read(tmp_path, gmsh(np.arange(5)[:, None], parts, links=links)).periodic == ()
+
+
+@pytest.mark.parametrize(("periodic", "rates"), [(None, [1, 5, 5]), ([], [2, 5, 5])])
+def test_a_problem_joins_the_files_sides_unless_told_not_to(tmp_path, periodic, rates):
+    points, cells, number = grid(10, 1)
+    link = 1, 2, 1, affine(np.eye(2), [1, 0]), np.column_stack([number[-1], number[0]])
+    mesh = quietly(read, tmp_path, gmsh(points, [(2, 1, 1, cells)], "2.2", False, [link]))
+    patch = [fs.Box((0.1, 0.1), (0.4, 0.3))]
+    problem = rod(mesh=mesh, degree=2, periodic=periodic, actuators=patch, outputs=patch)
+    found = fs.inspect(problem, parameters={"diffusion": 1, "growth": 0}).eigenvalues
+    rates = sorted([*rates, 4] if periodic is None else rates)
+    assert found[: len(rates)] == pytest.approx(-(np.pi**2) * np.array(rates), rel=2e-3)
