@@ -14,15 +14,12 @@ def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
     """Refuses before the offline stage what the controller would refuse after it."""
     layout = full.space.layout
     options.limits(full.setting.inputs)
+    kinds = layout.kinds
     if (sites := given_sites(options, layout)) is not None:
         layout.probe(sites)
-    kinds = (
-        layout.kinds
-        if options.sensors is None
-        else sites.kinds
-        if sites
-        else np.zeros(options.sensors, int)
-    )
+        kinds = sites.kinds
+    elif options.sensors is not None:
+        kinds = np.zeros(options.sensors, int)
     with layout.ranks.together():
         noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
         noise_levels("process_noise", options.process_noise, layout, layout.kinds)
