@@ -23,6 +23,7 @@ _PIVOTING_LU = {
     "mat_mumps_icntl_14": 200,  # per cent of spare room: a saddle point delays many pivots
 }
 _COORDINATES = "data", "row", "col"
+_UNSCALED = np.ones(1)
 _MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
 # A sweep of equilibration moves a saddle point's blocks only by the ratio of their sizes.
 _SWEEPS, _SETTLED = 300, 0.1  # the most sweeps, and the change of a logarithm that ends them
@@ -33,11 +34,15 @@ def _by_column(operation: Callable[[Any, Any], None], vectors: tuple[Any, Any], 
     if X.dtype.kind == "c":
         return _by_column(operation, vectors, X.real) + 1j * _by_column(operation, vectors, X.imag)
     source, target = vectors
-    result = np.empty(X.shape, order="F")
+    X, result = np.asfortranarray(X, float), np.empty(X.shape, order="F")
     for column, out in [(X, result)] if X.ndim == 1 else zip(X.T, result.T, strict=True):
-        source.array_w[:] = column
-        operation(source, target)
-        out[:] = target.array_r
+        source.placeArray(column)
+        target.placeArray(out)
+        try:
+            operation(source, target)
+        finally:
+            source.resetArray()
+            target.resetArray()
     return result
 
 
@@ -150,7 +155,7 @@ class Solver:
     def __init__(self, mat: Any, prefix: str, defaults: dict[str, Any]) -> None:
         self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, mat.createVecs()
         self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
-        self._rows = self._columns = np.ones(1)
+        self._rows = self._columns = _UNSCALED
         options = PETSc.Options()
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
@@ -226,7 +231,10 @@ class Solver:
         return self._apply(self._ksp.solveTranspose, self._columns, self._rows, rhs)
 
     def _apply(self, solve: Any, before: Array, after: Array, rhs: Array) -> Array:
-        solution = _by_column(partial(self._checked, solve), self._vectors, (before * rhs.T).T)
+        operation = partial(self._checked, solve)
+        if before is _UNSCALED:
+            return _by_column(operation, self._vectors, rhs)
+        solution = _by_column(operation, self._vectors, (before * rhs.T).T)
         np.multiply(solution.T, after, out=solution.T)
         return solution
 
