@@ -61,6 +61,11 @@ def from_rows(rows: Any, comm: Any) -> Any:
     return PETSc.Mat().createAIJ((rows.shape,) * 2, csr=arrays, comm=comm)
 
 
+def same_pattern(a: Any, b: Any) -> bool:
+    """Whether two AIJ matrices store the same entries in this rank's rows."""
+    return all(map(np.array_equal, a.getValuesCSR()[:2], b.getValuesCSR()[:2]))
+
+
 def summed(*parts: Any) -> scipy.sparse.csr_array:
     """Of SciPy matrices, with every entry that any of them stores, zero or not.
 

@@ -6,10 +6,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import NumericalError
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.core.sparse import Solver, Sparse, from_rows, local_rows, solver_options, summed
+from fem_sdre.core.sparse import (
+    Solver,
+    Sparse,
+    from_rows,
+    local_rows,
+    same_pattern,
+    solver_options,
+    summed,
+)
 from fem_sdre.riccati.constraints import Constraints
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
@@ -56,6 +65,8 @@ class Pencil:
         self._sizes: Sparse | None = None
         self._entries: Any = None
         """Of A^T + i E^T, so that both have one pattern."""
+        self._aligned: bool | None = None
+        """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
 
     def close(self) -> None:
@@ -68,7 +79,7 @@ class Pencil:
         for matrix in (self._frozen, self._sizes):
             if matrix is not None:
                 matrix.close()
-        self._frozen = self._sizes = self._entries = None
+        self._frozen = self._sizes = self._entries = self._aligned = None
 
     @property
     def factorised(self) -> list[complex]:
@@ -122,6 +133,15 @@ class Pencil:
         """A complex entry becomes a full 2 x 2 block. Without the block's zeros, PETSc's ordering
         leaves five times the fill-in."""
         assert self._frozen is not None
+        if not shift.imag:
+            mat = self.E.mat.transpose(PETSc.Mat())
+            if self._aligned is None:
+                self._aligned = not self.ranks.sum(float(not same_pattern(mat, self._frozen.mat)))
+            if self._aligned:
+                mat.scale(shift.real)
+                mat.axpy(-1.0, self._frozen.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                return mat
+            mat.destroy()
         both = self._entries
         if both is None:
             with closing(self.E.transposed()) as transposed:
