@@ -10,10 +10,15 @@ import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import InputError, NumericalError
+from fem_sdre.core.multigrid import Coarsening, multigrid_options
 from fem_sdre.core.ranks import Array, Ranks
 
-_PLANE_MULTIGRID = {"pc_gamg_threshold": 0.02, "mg_levels_ksp_max_it": 1}
-"""Faster than GAMG's defaults in 2D. In 3D its coarse matrices would be too dense."""
+_LARGEST_LU = {2: 150_000, 3: 15_000}  # unknowns, by dimension: beyond, fill-in takes over
+_FASTEST_LU = {2: 25_000, 3: 3_000}  # beyond these, multigrid is faster where it converges well
+_ROUGH = 0.01  # in 2D only such tolerances gain by that, since a solve by LU costs two cycles
+_PER_DIGIT = 10  # iterations: multigrid that needs more is not worth keeping, if LU is affordable
+_FALLBACK = "fallback"
+"""Among a solver's options: those of the LU that replaces multigrid, should that be slow."""
 _PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 """PETSc's own is the fastest, but runs on one rank and does not pivot."""
 _PIVOTING_LU = {
@@ -123,10 +128,20 @@ def solver_options(
 
     With `pivoting`, as a saddle point needs, it is a direct solver that pivots, at any size.
     """
-    if not pivoting and dimension > 1 and unknowns > (150_000 if dimension == 2 else 15_000):
-        options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": 300, "pc_type": "gamg"}
-        return options | (_PLANE_MULTIGRID if dimension == 2 else {})
-    return dict(_PIVOTING_LU if pivoting or ranks > 1 else _PLAIN_LU)
+    direct = dict(_PIVOTING_LU if pivoting or ranks > 1 else _PLAIN_LU)
+    if pivoting or dimension < 2:
+        return direct
+    if unknowns > _LARGEST_LU[dimension]:
+        return multigrid_options(dimension, rtol, 300)
+    if unknowns > _FASTEST_LU[dimension] and rtol >= (_ROUGH if dimension == 2 else 1e-8):
+        iterations = round(-_PER_DIGIT * np.log10(rtol))
+        return multigrid_options(dimension, rtol, iterations) | {_FALLBACK: direct}
+    return direct
+
+
+def after_failure(options: dict[str, Any]) -> dict[str, Any]:
+    """The options for matrices like one on which multigrid was slow."""
+    return options.get(_FALLBACK, options)
 
 
 def _inverse_power_of_two(sizes: Array) -> Array:
@@ -154,10 +169,13 @@ class Solver:
     """Solves with a matrix that it owns. PETSc options under `prefix` override `defaults`.
 
     The matrix is scaled first, so that no result depends on units. An LU factorisation without
-    pivoting is tested, and replaced by one with pivoting if it fails.
+    pivoting is tested, and replaced by one with pivoting if it fails. Multigrid uses the `shared`
+    coarsening, or fills it.
     """
 
-    def __init__(self, mat: Any, prefix: str, defaults: dict[str, Any]) -> None:
+    def __init__(
+        self, mat: Any, prefix: str, defaults: dict[str, Any], shared: Coarsening | None = None
+    ) -> None:
         self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, mat.createVecs()
         self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
         self._rows = self._columns = _UNSCALED
@@ -165,11 +183,19 @@ class Solver:
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
+        self._fallback = defaults.get(_FALLBACK)
+        if any(key.startswith(prefix) for key in options.getAll()):
+            # The user's settings are meant for one method, and nothing replaces it.
+            defaults = defaults | {"ksp_max_it": 300} if self._fallback else defaults
+            self._fallback = shared = None
+        self._prepare({key: defaults[key] for key in defaults if key != _FALLBACK}, shared)
+
+    def _prepare(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
         self.direct = defaults.get("pc_type") == "lu"
         if defaults != _PIVOTING_LU:
             self._scale_diagonal()
             if defaults != _PLAIN_LU or self._matrix.diagonal().all():
-                self._set_up(defaults)
+                self._set_up(defaults, None if self.direct else shared)
                 if defaults != _PLAIN_LU or self._is_accurate():
                     return
         self._scale(*_equilibration(self._matrix, self._ranks))
@@ -190,12 +216,15 @@ class Solver:
             factors = _inverse_power_of_two(np.sqrt(sizes))
             self._scale(factors, factors)
 
-    def _set_up(self, defaults: dict[str, Any]) -> None:
+    def _set_up(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
         mat, prefix, options = self._matrix.mat, self._prefix, PETSc.Options()
         self._ksp.destroy()
         self._ksp = PETSc.KSP().create(mat.comm)
         self._ksp.setOperators(mat)
         self._ksp.setOptionsPrefix(prefix)
+        if shared:
+            kept = {key: value for key, value in defaults.items() if "gamg" not in key}
+            defaults = kept | shared.give_to(self._ksp.getPC())
         # Each matrix is set up once, and the workspace for doing it again would double multigrid.
         wanted = {prefix + key: value for key, value in defaults.items()} | {"mat_product_clear": 1}
         ours = [key for key in wanted if not options.hasName(key)]
@@ -211,6 +240,8 @@ class Solver:
         finally:
             for key in ours:
                 del options[key]
+        if shared is not None and not shared:
+            shared.take_from(self._ksp.getPC())
 
     def _is_accurate(self) -> bool:
         """Whether one solve, with a rough right-hand side, is backward stable in every row."""
@@ -230,10 +261,22 @@ class Solver:
         self._matrix.close()
 
     def solve(self, rhs: Array) -> Array:
-        return self._apply(self._ksp.solve, self._rows, self._columns, rhs)
+        return self._solve(rhs, transposed=False)
 
     def solve_transposed(self, rhs: Array) -> Array:
-        return self._apply(self._ksp.solveTranspose, self._columns, self._rows, rhs)
+        return self._solve(rhs, transposed=True)
+
+    def _solve(self, rhs: Array, transposed: bool) -> Array:
+        try:
+            if transposed:
+                return self._apply(self._ksp.solveTranspose, self._columns, self._rows, rhs)
+            return self._apply(self._ksp.solve, self._rows, self._columns, rhs)
+        except NumericalError:
+            if self._fallback is None:
+                raise
+        direct, self._fallback = self._fallback, None
+        self._prepare(direct)
+        return self._solve(rhs, transposed)
 
     def _apply(self, solve: Any, before: Array, after: Array, rhs: Array) -> Array:
         operation = partial(self._checked, solve)

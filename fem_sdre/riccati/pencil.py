@@ -8,11 +8,13 @@ import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.multigrid import Coarsening
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.core.sparse import (
     Solver,
     Sparse,
+    after_failure,
     from_rows,
     local_rows,
     same_pattern,
@@ -68,6 +70,7 @@ class Pencil:
         self._aligned: bool | None = None
         """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
+        self._coarsening = Coarsening()
 
     def close(self) -> None:
         self._thaw()
@@ -76,6 +79,7 @@ class Pencil:
 
     def _thaw(self) -> None:
         self.drop_solvers()
+        self._coarsening.close()
         for matrix in (self._frozen, self._sizes):
             if matrix is not None:
                 matrix.close()
@@ -100,7 +104,9 @@ class Pencil:
 
     def factorise(self, shift: complex) -> None:
         if shift not in self._solvers:
-            self._solvers[shift] = Solver(self._shifted(shift), "sdre_riccati_", self._options)
+            shared = None if shift.imag else self._coarsening
+            mat = self._shifted(shift)
+            self._solvers[shift] = Solver(mat, "sdre_riccati_", self._options, shared)
 
     def factorise_exactly(self, shift: complex) -> None:
         """Solve by LU at this shift, whatever the options say."""
@@ -127,6 +133,8 @@ class Pencil:
                 raise
             self.factorise_exactly(shift)  # multigrid can fail for a shift amid the spectrum
             solution = method(self._solvers[shift], rhs)
+        if self._solvers[shift].direct and (shift.imag or shift.real > self.shift):
+            self._options = after_failure(self._options)
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
 
     def _shifted(self, shift: complex) -> Any:
