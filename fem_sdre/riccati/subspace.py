@@ -10,6 +10,7 @@ from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 
 _CHUNK = 16_384
+_ROOM = 24  # spare columns: most searches for modes need no more
 
 
 def _local_view(basis: Any) -> Array:
@@ -28,32 +29,38 @@ class Subspace:
 
     def __init__(self, pencil: Pencil, multipliers: bool = False) -> None:
         self.pencil, self.ranks, self._multipliers = pencil, pencil.ranks, multipliers
-        self._bases: list[Any] = []
-        self._V = self._W = np.empty((len(pencil.weights), 0))
+        self._basis: Any = None
+        self._image: Any = None
+        self._V = np.empty((len(pencil.weights), 0))
         self.size = 0
         self._reserve(0)
 
+    def _allocated(self, columns: int) -> Any:
+        mat = self.pencil.E.mat
+        basis = SLEPc.BV().create(mat.comm)
+        basis.setSizes(mat.getSizes()[0], columns)
+        basis.setType(SLEPc.BV.Type.MAT)
+        return basis
+
     def _reserve(self, columns: int) -> None:
-        """Room for V and for its image, each a BV that NumPy sees without a copy."""
-        mat, old = self.pencil.E.mat, self._bases
-        self._bases = [SLEPc.BV().create(mat.comm) for _ in range(2)]
-        if old:
-            old.pop().destroy()
-        for basis in self._bases:
-            basis.setSizes(mat.getSizes()[0], columns + 16)
-        self._bases[0].setType(SLEPc.BV.Type.MAT)
-        V = _local_view(self._bases[0])
+        """Room for V, in a BV that NumPy sees without a copy."""
+        self._drop_image()
+        old, self._basis = self._basis, self._allocated(columns + _ROOM)
+        V = _local_view(self._basis)
         V[:, : self.size] = self.columns
-        if old:
-            old.pop().destroy()
-        self._bases[1].setType(SLEPc.BV.Type.MAT)
-        self._V, self._W = V, _local_view(self._bases[1])
+        self._V = V
+        if old is not None:
+            old.destroy()
+
+    def _drop_image(self) -> None:
+        if self._image is not None:
+            self._image.destroy()
+        self._image = None
 
     def close(self) -> None:
-        self._V = self._W = np.empty((len(self._V), 0))
-        self.size = 0
-        while self._bases:
-            self._bases.pop().destroy()
+        self._V, self.size = np.empty((len(self._V), 0)), 0
+        self._drop_image()
+        self._basis.destroy()
 
     @property
     def columns(self) -> Array:
@@ -74,9 +81,12 @@ class Subspace:
 
     def image(self, A: Sparse) -> Array:
         """A V, as a view that is good until the next call."""
-        for basis in self._bases:
+        if self._image is None:
+            self._image = self._allocated(self._V.shape[1])
+            self._W = _local_view(self._image)
+        for basis in (self._basis, self._image):
             basis.setActiveColumns(0, self.size)
-        self._bases[0].matMult(A.mat, self._bases[1])
+        self._basis.matMult(A.mat, self._image)
         return self._W[:, : self.size]
 
     def tested(self, F: Array) -> Array:
