@@ -57,6 +57,7 @@ class Search:
         self._probe: Probe | None = None
         self._history: dict[str, list[float]] = {}
         self._definite = space.pencil.is_definite()
+        self._symmetric = False
         self._per_mass = space.pencil.inverse_masses[:, None]
         self.zero, self.complete = 0.0, True
 
@@ -70,10 +71,11 @@ class Search:
         self._keep_shift_ahead()
 
     def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
-        """`start` and `inputs` seed a search without probes."""
+        """`start` and `inputs` seed a search without probes, which needs a symmetric pencil."""
         if probing:
             self._probe_everywhere()
         else:
+            self._symmetric = True
             self._seed(start, inputs)
             self._polish()
         self._keep_shift_ahead()
@@ -187,9 +189,12 @@ class Search:
         self._stiffness, self._mass = (
             np.pad(matrix, (0, space.size - old)) for matrix in (self._stiffness, self._mass)
         )
-        self._stiffness[old:] = space.dot(self._AT.transposed_times(states)).T
-        self._mass[old:] = space.dot(pencil.E @ states).T
-        self._stiffness[:, old:], self._mass[:, old:] = map(self._tested, images)
+        columns = [self._tested(image) for image in images]
+        rows = columns
+        if not self._symmetric:
+            rows = [space.dot(self._AT.transposed_times(states)), space.dot(pencil.E @ states)]
+        self._stiffness[old:], self._mass[old:] = (part.T for part in rows)
+        self._stiffness[:, old:], self._mass[:, old:] = columns
         if self._probe is not None:
             self._probe.follow(*images)
 
