@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.core.errors import RiccatiError
+from fem_sdre.core.errors import NotStabilisableError, RiccatiError
 from fem_sdre.core.model import Target
 from fem_sdre.core.ranks import Array
 from fem_sdre.riccati.dense import inverse_root
@@ -15,6 +15,9 @@ from fem_sdre.riccati.spectrum import rightmost_modes
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel
+
+_ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
+"""Modes that resolve the first reach take half the solves. Their errors cannot feign the second."""
 
 
 class FullGains:
@@ -45,14 +48,19 @@ def growth_rate(model: "FullModel", target: Target, start: Array) -> float:
     the `start` too shows that no feedback can work.
     """
     B = [model.inputs(x, target.parameters, target.input) for x in (target.state, start)]
+    inputs = np.hstack(B) if model.actuation else B[0]
     for x in (target.state, start):
         rate = 0.0
         try:
             with closing(model.pencil()) as pencil:
-                frozen = pencil.freeze(model.operator(x, target))
-                modes = rightmost_modes(pencil, frozen, None, model.setting.inputs)
+                frozen, count = pencil.freeze(model.operator(x, target)), model.setting.inputs
+                modes = rightmost_modes(pencil, frozen, None, count, _ROUGH_REACH)
                 rate = float(modes.rates.max())
-                modes.require_reach(pencil, np.hstack(B) if model.actuation else B[0], UNREACHABLE)
+                try:
+                    modes.require_reach(pencil, inputs, _CLEAR_REACH)
+                except NotStabilisableError:
+                    modes = rightmost_modes(pencil, frozen, modes.W, count)
+                    modes.require_reach(pencil, inputs, UNREACHABLE)
             break
         except RiccatiError:
             if x is start or rate * model.setting.t_end > 1e-6:

@@ -127,7 +127,9 @@ class RecycledRiccati:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
         pencil, space = self._pencil, self._space
         start, self._fresh = self.modes.W if space.size else None, True
-        self.modes: Modes = rightmost_modes(pencil, pencil.freeze(A), start, B.shape[1])
+        self.modes: Modes = rightmost_modes(
+            pencil, pencil.freeze(A), start, B.shape[1], self.least_reach
+        )
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
         space.two_sided |= modes.others is not None

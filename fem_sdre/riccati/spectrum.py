@@ -10,11 +10,11 @@ from fem_sdre.core.errors import NotStabilisableError, WarningLog
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.riccati.reach import require_reach
+from fem_sdre.riccati.reach import UNREACHABLE, require_reach
 from fem_sdre.riccati.search import Search
 from fem_sdre.riccati.subspace import Subspace
 
-_ACCURACY = 1e-7  # of the unstable modes: a tenth of the least reach that counts
+_ACCURACY = 0.1  # of the least reach that counts: the accuracy of the unstable modes
 _TINY = 20  # unknowns, which a search would take all of anyway
 
 
@@ -88,13 +88,16 @@ def input_sizes(pencil: Pencil, B: Array, rate: float) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def rightmost_modes(pencil: Pencil, AT: Sparse, start: Array | None, inputs: int) -> Modes:
+def rightmost_modes(
+    pencil: Pencil, AT: Sparse, start: Array | None, inputs: int, least_reach: float = UNREACHABLE
+) -> Modes:
     """Every unstable mode, and about three more. `start` may hold the modes of a nearby A.
 
     `AT` is the transpose of the pencil's frozen operator. The pencil's shift is raised as needed.
+    The modes are accurate enough to tell a reach of `least_reach` from none.
     """
     with closing(Subspace(pencil, multipliers=True)) as space:
-        search = Search(space, AT, 0, _ACCURACY)
+        search = Search(space, AT, 0, _ACCURACY * max(least_reach, UNREACHABLE))
         if pencil.size <= _TINY:
             search.whole()
         else:
