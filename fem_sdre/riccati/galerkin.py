@@ -4,6 +4,7 @@ Q is C^T C, plus a sparse weight if there is one. An input in the constraints mo
 once, which adds a cross term 2 x^T S u to the cost: then the gain is B^T X E + S^T.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -169,11 +170,16 @@ class Galerkin(Subspace):
         F += self.cost(self.states(G)) if self.two_sided else ((self._CU @ G).T @ self.C).T
         return F if self._cross is None else F - self._cross @ u
 
-    def compress(self, B: Array, solution: Solution, k: int) -> Solution | None:
-        """Keep the first k columns, and the directions that matter most to the gain."""
+    def compress(
+        self, B: Array, solution: Solution, k: int, earlier: Iterable[Array] = ()
+    ) -> Solution | None:
+        """Keep the first k columns, and the directions that matter most to the gain.
+
+        Those that matter as much to the `earlier` Y, in the leading columns, stay too.
+        """
         Y = solution.N @ self.E_inverse
         needed = self._trajectory(solution) if self.two_sided else np.hstack([Y, solution.XB])
-        U = np.linalg.svd(needed[k:], full_matrices=False)[0]
+        U, sizes, _ = np.linalg.svd(needed[k:], full_matrices=False)
         U, projected = block_diag(np.eye(k), U), self.E @ solution.A
         fewest, most = k, self.size
         while most - fewest > 2:  # bisect for the fewest columns that leave the gain as it is
@@ -184,7 +190,11 @@ class Galerkin(Subspace):
                 fewest = middle
         if most == self.size:
             return solution
-        U = U[:, :most]
+        U, rest = U[:, :most], U[:, most:]
+        padded = [np.pad(old, (0, self.size - len(old))) for old in earlier]
+        if padded:
+            more, lost, _ = np.linalg.svd(rest.T @ np.hstack(padded), full_matrices=False)
+            U = np.hstack([U, rest @ more[:, lost > sizes[most - k]]])
         self.rotate(U)
         self.rebase(U.T @ Y @ U, U.T @ self.E @ U)
         return self.solve(U.T @ projected @ U, B)

@@ -4,6 +4,8 @@ The leading columns are the rightmost eigenvectors of A: with them in the basis,
 solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
 """
 
+from collections import deque
+
 import numpy as np
 
 from fem_sdre.core.errors import NotStabilisableError
@@ -17,7 +19,8 @@ from fem_sdre.riccati.survey import require_marginal_sight
 
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
-_TWO_SIDED_SENSITIVITY = 1e3  # the drift misses the states' error: only a settled A may pass
+_TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
+_REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
@@ -43,7 +46,8 @@ class RecycledRiccati:
     ) -> None:
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
         self._krylov, self.least_reach = Krylov(self._space), least_reach
-        self._sensitivities = [_SENSITIVITY[0]]
+        self._sensitivities: list[float] = []
+        self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
         self._fresh = False
@@ -58,6 +62,10 @@ class RecycledRiccati:
         """Columns w for which no input changes w^T E x, so that the last gain leaves it be."""
         return self._space.conserved
 
+    @property
+    def _limits(self) -> tuple[float, float, float]:
+        return _TWO_SIDED_SENSITIVITY if self._space.two_sided else _SENSITIVITY
+
     def gain(self, A: Sparse, B: Array) -> Array:
         """K for u = -K x: B^T X E, unless an input enters the constraints."""
         space = self._space
@@ -66,7 +74,7 @@ class RecycledRiccati:
         projected = self._guard(A, B)
         solution = space.solve(projected, B)
         drift = self._drift(A, solution)
-        sensitivity = _TWO_SIDED_SENSITIVITY if space.two_sided else max(self._sensitivities)
+        sensitivity = max([self._limits[0], *self._sensitivities][-3:])
         if solution is None or drift * sensitivity > _DRIFT * space.tolerance:
             solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
         elif (
@@ -76,6 +84,8 @@ class RecycledRiccati:
         ):
             solution = self._converge(A, B, solution, drift, 0)
         self._idle += 1
+        if not space.two_sided:
+            self._recent.append(solution.N @ space.E_inverse)
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
 
     def _guard(self, A: Sparse, B: Array) -> Array:
@@ -132,7 +142,9 @@ class RecycledRiccati:
         )
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
-        space.two_sided |= modes.others is not None
+        if modes.others is not None and not space.two_sided:
+            space.two_sided, self._sensitivities = True, []
+        self._recent.clear()
         space.include(modes.W)
         space.include(modes.W)  # what the first pass dropped beside larger parts
         space.rotate(np.linalg.qr(space.coordinates(modes.W), mode="complete")[0])
@@ -191,12 +203,13 @@ class RecycledRiccati:
         else:
             raise krylov.no_convergence()
         if 0 < drift < np.inf:
-            found = float(np.clip(moved / drift, *_SENSITIVITY[1:]))
+            found = float(np.clip(moved / drift, *self._limits[1:]))
             self._sensitivities = [*self._sensitivities[-2:], found]
         if space.two_sided and not self._compact_size:
             self._compact_size = space.size
         if space.size > (self._compact_size + spare if self._compact_size else _FIRST_SPARE):
-            compressed = space.compress(B, solution, len(self.modes.T))
+            compressed = space.compress(B, solution, len(self.modes.T), self._recent)
+            self._recent.clear()
             self._compact_size = space.size
             solution = compressed or self._rescue(A, B)
         G = solution.resolvent(self._pencil.shift, solution.B)
