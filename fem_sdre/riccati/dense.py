@@ -11,6 +11,7 @@ from fem_sdre.core.errors import RiccatiError
 from fem_sdre.core.ranks import Array, length
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.conserved import Conserved
+from fem_sdre.riccati.history import History
 from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.reach import (
     ROUND_OFF,
@@ -27,6 +28,8 @@ _NEWTON_STEPS = 60
 """From a poor start, each step only halves the gain."""
 _UNEVEN = 100.0
 """Units that make A only this much larger lose too few digits to repay scaling each equation."""
+_PATIENCE = 40
+"""Newton steps beyond the second, after which a new factorisation would have been cheaper."""
 NO_REACH = 1e-10
 """Exact matrices give exact modes, so only a reach this small shows that there is none."""
 
@@ -41,10 +44,10 @@ def inverse_root(R: Array) -> Array:
 
 
 def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
-    XB = X @ B
-    half = X @ A
-    half -= XB @ (0.5 * XB.T)
+    XB = X.dot(B)  # on small matrices, `dot` takes half the time of `@`
+    half = X.dot(A)
     total = half + half.T
+    total -= XB.dot(XB.T)
     total += Q
     return total
 
@@ -188,7 +191,7 @@ class WarmRiccati:
     ) -> None:
         self._tolerance, self._known = tolerance, conserved is not None
         self._conserved = Conserved(np.empty((0, 0)) if conserved is None else conserved)
-        self._differences: list[Array] = [] if start is None else [self._conserved.restrict(start)]
+        self._history = None if start is None else History(self._conserved.restrict(start))
         self._lyapunov: EigenLyapunov | SchurLyapunov | None = None
         self._certificate = np.empty(0)
         self._wasted = 0
@@ -196,43 +199,33 @@ class WarmRiccati:
 
     def solve(self, A: Array, B: Array, Q: Array) -> Array:
         equation = _in_units(A, B, Q, self._units)
-        with np.errstate(all="ignore"):
-            X = self._warm(*equation)
+        X = self._warm(*equation)
         if X is None:
             _require_finite(A, B, Q)
-            self._lyapunov, self._differences = None, []
+            self._lyapunov = self._history = None
             if self._known:
                 X = _stabilising(*self._conserved.reduce(A, B, Q))
             else:
                 self._units = _better_units(A, B, Q)
                 equation = _in_units(A, B, Q, self._units)
                 X, self._conserved = solve_cold(*equation)
-        self._remember(X)
+            self._history = History(X)
         X = self._conserved.expand(*equation, X)
         return X if self._units is None else X / np.outer(self._units, self._units)
 
+    @np.errstate(all="ignore")
     def _warm(self, A: Array, B: Array, Q: Array) -> Array | None:
-        conserved = self._conserved
-        if not self._differences or conserved.count == len(A):
+        conserved, history = self._conserved, self._history
+        if history is None or conserved.count == len(A):
             return None
         if conserved.count and not self._known:
             _require_finite(A, B, Q)
             if not conserved.hold_for(A, B, UNREACHABLE):
                 return None
-        start = sum(self._differences[1:], self._differences[0])
-        return self._newton(*conserved.reduce(A, B, Q), start)
-
-    def _remember(self, X: Array) -> None:
-        """Keep X and its backward differences, as far as they shrink."""
-        differences, last = [X], length(X)
-        for older in self._differences[:5]:
-            difference = differences[-1] - older
-            size = length(difference)
-            if size > 0.7 * last:
-                break
-            differences.append(difference)
-            last = size
-        self._differences = differences
+        X = self._newton(*conserved.reduce(A, B, Q), history.next, history.size)
+        if X is not None:
+            history.add(X)
+        return X
 
     def _factorise(self, closed_loop: Array) -> bool:
         """Whether the closed loop is stable."""
@@ -249,31 +242,39 @@ class WarmRiccati:
         """P > 0 with P A + A^T P < 0 proves it. The last factorised loop supplies P."""
         if not self._certificate.size:
             self._certificate = -lyapunov.solve(np.eye(len(closed_loop)))
-        half = self._certificate @ closed_loop
-        factor, info = lapack.dpotrf((half + half.T).T, overwrite_a=True, clean=False)
-        # Some LAPACKs pass a NaN as positive. Any NaN spreads to the diagonal.
-        proved = info == 0 and math.isfinite(factor.trace())
+        half = self._certificate.dot(closed_loop)
+        factor, info = lapack.dpotrf((half + half.T).T, 1, 0, 1)  # lower, not cleaned, in place
+        # Some LAPACKs pass a NaN as positive. Any NaN spreads to the last pivot.
+        proved = info == 0 and math.isfinite(factor[-1, -1])
         return proved or self._factorise(closed_loop)
 
-    def _newton(self, A: Array, B: Array, Q: Array, X: Array) -> Array | None:
-        last, stale = np.inf, self._wasted > 40
+    def _newton(self, A: Array, B: Array, Q: Array, X: Array, scale: float) -> Array | None:
+        """`scale` is about the size of the solution."""
+        last, stale, tolerance = math.inf, self._wasted > _PATIENCE, self._tolerance
         for iteration in range(25):
             if (stale or self._lyapunov is None) and not self._factorise(A - B @ (B.T @ X)):
                 return None
             assert self._lyapunov is not None
             step = self._lyapunov.solve(residual(A, B, Q, X))
-            X = X + 0.5 * (step + step.T)
-            XB = X @ B
-            size = length(XB)
+            X = X + step
+            X = X + X.T
+            X *= 0.5
+            XB = X.dot(B)
+            size = _length(XB)
             if not math.isfinite(size):
                 return None
-            change = length(step @ B) / size if size else 0.0
-            rate = change / last if change < 0.5 * last < np.inf else 0.5
+            change = _length(step.dot(B)) / size if size else 0.0
+            rate = change / last if change < 0.5 * last < math.inf else 0.5
             # The gain can stand still for one step while the rest of X moves.
-            if 2 * change * max(rate, 0.05) <= self._tolerance and (
-                length(step) <= 100 * self._tolerance * length(X)
+            if 2 * change * max(rate, 0.05) <= tolerance and (
+                _length(step) <= 100 * tolerance * (_length(X) if iteration else scale)
             ):
                 self._wasted += max(iteration - 1, 0)
-                return X if self._is_stable(A - B @ XB.T, self._lyapunov) else None
+                return X if self._is_stable(A - B.dot(XB.T), self._lyapunov) else None
             stale, last = not change <= 0.3 * last, change
         return None
+
+
+def _length(a: Array) -> float:
+    """The Frobenius norm, in one call."""
+    return math.sqrt(np.vdot(a, a))

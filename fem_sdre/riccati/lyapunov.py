@@ -31,9 +31,10 @@ class EigenLyapunov:
         if info:
             raise np.linalg.LinAlgError("no eigenvalues")
         self.abscissa = float(real.max())
-        self._V, self._W = V, np.linalg.inv(V)
+        self._V, self._W = np.ascontiguousarray(V), np.linalg.inv(V)
         if abs(self._W).max() > 1e5 or self.abscissa >= 0:
             raise np.linalg.LinAlgError("not stable, or close to defective")
+        self._VT, self._WT = self._V.T.copy(), self._W.T.copy()
         self._partner = np.arange(len(A)) + np.sign(imag).astype(int)
         self._has_pairs = bool(imag.any())
         both = np.add.outer(real, real)
@@ -45,15 +46,15 @@ class EigenLyapunov:
 
     def solve(self, Q: Array) -> Array:
         """For symmetric Q."""
-        S = self._V.T @ Q @ self._V
+        S = self._VT.dot(Q).dot(self._V)
         Y = self._own * S
         if self._has_pairs:
-            swapped = S.take(self._partner, axis=0)
+            swapped = S.take(self._partner, 0)
             cross = self._row * swapped
             Y += cross
             Y += cross.T
-            Y += self._pair * swapped.T.take(self._partner, axis=0)
-        return self._W.T @ Y @ self._W
+            Y += self._pair * swapped.take(self._partner, 1)
+        return self._WT.dot(Y).dot(self._W)
 
 
 def factorise(A: Array) -> EigenLyapunov | SchurLyapunov:
