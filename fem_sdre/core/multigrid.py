@@ -11,12 +11,16 @@ _SMOOTHER = {
 }
 """As good as a Chebyshev step. It needs no eigenvalues, and is the same on any number of ranks."""
 _PLANE = {"pc_gamg_threshold": 0.02}
-"""Saves iterations in 2D. In 3D its coarse matrices would be too dense."""
+_SPACE = {"pc_gamg_threshold": 0.01, "pc_gamg_threshold_scale": 0.0}
+"""Dropping weak couplings saves iterations. In 3D only the finest level can afford it, and only
+for many solves: the coarse matrices grow fourfold."""
+ROUGH = 0.01
+"""Only a Riccati solver's shifts have so loose a tolerance, and each serves some tens of solves."""
 
 
 def multigrid_options(dimension: int, rtol: float, iterations: int) -> dict[str, Any]:
     options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": iterations, "pc_type": "gamg"}
-    return options | _SMOOTHER | (_PLANE if dimension == 2 else {})
+    return options | _SMOOTHER | (_PLANE if dimension == 2 else _SPACE if rtol < ROUGH else {})
 
 
 class Coarsening:

@@ -10,12 +10,11 @@ import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import InputError, NumericalError
-from fem_sdre.core.multigrid import Coarsening, multigrid_options
+from fem_sdre.core.multigrid import ROUGH, Coarsening, multigrid_options
 from fem_sdre.core.ranks import Array, Ranks
 
 _LARGEST_LU = {2: 150_000, 3: 15_000}  # unknowns, by dimension: beyond, fill-in takes over
 _FASTEST_LU = {2: 25_000, 3: 3_000}  # beyond these, multigrid is faster where it converges well
-_ROUGH = 0.01  # in 2D only such tolerances gain by that, since a solve by LU costs two cycles
 _PER_DIGIT = 10  # iterations: multigrid that needs more is not worth keeping, if LU is affordable
 _FALLBACK = "fallback"
 """Among a solver's options: those of the LU that replaces multigrid, should that be slow."""
@@ -133,7 +132,8 @@ def solver_options(
         return direct
     if unknowns > _LARGEST_LU[dimension]:
         return multigrid_options(dimension, rtol, 300)
-    if unknowns > _FASTEST_LU[dimension] and rtol >= (_ROUGH if dimension == 2 else 1e-8):
+    # In 2D a solve by LU costs two cycles, so that many or accurate solves repay it.
+    if unknowns > _FASTEST_LU[dimension] and rtol >= (ROUGH if dimension == 2 else 1e-8):
         iterations = round(-_PER_DIGIT * np.log10(rtol))
         return multigrid_options(dimension, rtol, iterations) | {_FALLBACK: direct}
     return direct
