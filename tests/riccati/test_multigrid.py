@@ -1,0 +1,75 @@
+"""Multigrid where LU is still affordable: shared coarse spaces, and the way back to LU."""
+
+from contextlib import closing
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from riccati.systems import System, distributed, line, recycled_gains
+from support import python, relative
+
+import fem_sdre as fs
+from fem_sdre.core.sparse import Solver, from_rows, solver_options
+
+TENTATIVE = solver_options(50_000, 2, MPI.COMM_WORLD.size, 0.03)
+
+
+def plate(growth=30.0, drift=0.0):
+    x, M, K, D = line(40)
+    E, bump = sp.kron(M, M), M @ np.exp(-(((x - 0.3) / 0.1) ** 2))
+    A = growth * E - sp.kron(K + drift * D, M) - sp.kron(M, K)
+    return System(E, A, 50 * np.kron(bump, bump), 50 * np.kron(bump[::-1], bump)[None], shift=3.0)
+
+
+def check_gains(drift=0):
+    systems = [plate(30, drift), plate(31, drift + 2)]
+    exact = recycled_gains(systems, 1e-8)
+    for gain, reference in zip(recycled_gains(systems, options=TENTATIVE), exact, strict=True):
+        assert relative(gain, reference) < 1e-5
+
+
+def check_shifts():
+    with distributed(plate(0, drift=5), solver_options(10**6, 2, 1, 1e-10)) as system:
+        pencil, A, x = system.pencil, system.A, system.B
+        pencil.freeze(A)
+        for shift in (3.0, 300.0, 20 + 50j, 3e4):
+            load = shift * pencil.E.transposed_times(x) - A.transposed_times(x)
+            assert relative(pencil.solve(shift, load), x) < 1e-7
+            load = np.conj(shift) * (pencil.E @ x) - A @ x
+            assert relative(pencil.respond(shift, load), x) < 1e-7
+
+
+@pytest.mark.parametrize("drift", [0, 5, 60])
+def test_multigrid_gives_the_gains_of_lu(drift):
+    check_gains(drift)
+
+
+def test_shifts_that_share_coarse_spaces_each_solve_their_own_equation():
+    check_shifts()
+
+
+def test_both_hold_on_two_ranks():
+    script = "from riccati import test_multigrid as t; t.check_gains(); t.check_shifts()"
+    path = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
+    done = python("-c", path + script, ranks=2)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-12])
+def test_lu_takes_over_where_multigrid_fails_and_it_is_affordable(size):
+    matrix = size * sp.csr_array(plate(growth=3000).A)
+    x = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    options = solver_options(5000, 3, 1, 1e-8)
+    with closing(Solver(from_rows(matrix, MPI.COMM_SELF), "test_", options)) as solver:
+        assert not solver.direct
+        assert relative(solver.solve(matrix @ x), x) < 1e-8
+        assert solver.direct
+    options = solver_options(10**6, 3, 1, 1e-8)
+    with (
+        closing(Solver(from_rows(matrix, MPI.COMM_SELF), "test_", options)) as solver,
+        pytest.raises(fs.NumericalError, match="linear solve failed"),
+    ):
+        solver.solve(matrix @ x)
