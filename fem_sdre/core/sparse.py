@@ -1,7 +1,7 @@
 """PETSc matrices and linear solvers that act on NumPy arrays of local rows."""
 
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -134,9 +134,12 @@ def solver_options(
         return multigrid_options(dimension, rtol, 300)
     # In 2D a solve by LU costs two cycles, so that many or accurate solves repay it.
     if unknowns > _FASTEST_LU[dimension] and rtol >= (ROUGH if dimension == 2 else 1e-8):
-        iterations = round(-_PER_DIGIT * np.log10(rtol))
-        return multigrid_options(dimension, rtol, iterations) | {_FALLBACK: direct}
+        return multigrid_options(dimension, rtol, _iterations(rtol)) | {_FALLBACK: direct}
     return direct
+
+
+def _iterations(rtol: float) -> int:
+    return round(-_PER_DIGIT * np.log10(rtol))
 
 
 def after_failure(options: dict[str, Any]) -> dict[str, Any]:
@@ -259,6 +262,18 @@ class Solver:
         for item in (self._ksp, *self._vectors):
             item.destroy()
         self._matrix.close()
+
+    @contextmanager
+    def sharpened(self, rtol: float) -> Iterator[None]:
+        """Meanwhile an iteration goes on to `rtol`, with more steps if it has few."""
+        ksp = self._ksp
+        usual, _, _, steps = ksp.getTolerances()
+        ksp.setTolerances(rtol=min(rtol, usual), max_it=max(steps, _iterations(rtol)))
+        try:
+            yield
+        finally:
+            if ksp is self._ksp:  # unless LU has taken over
+                ksp.setTolerances(rtol=usual, max_it=steps)
 
     def solve(self, rhs: Array) -> Array:
         return self._solve(rhs, transposed=False)

@@ -1,6 +1,7 @@
 """Solves with s E^T - A^T for a frozen A and a few shifts s, real or complex."""
 
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from fem_sdre.core.sparse import (
 from fem_sdre.riccati.constraints import Constraints
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
+_SHARP = 1e-7  # any rougher, and a Krylov basis needs more solves than the tolerance saves
 _ROUND_OFF = 1e-15  # of the sum of a product's terms, taken without their signs
 
 
@@ -70,7 +72,7 @@ class Pencil:
         self._aligned: bool | None = None
         """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
-        self._coarsening = Coarsening()
+        self._coarsening, self._sharp = Coarsening(), False
 
     def close(self) -> None:
         self._thaw()
@@ -114,6 +116,22 @@ class Pencil:
         direct = solver_options(0, 0, self.ranks.size, 0.0, pivoting=bool(self.constraints))
         self._solvers[shift] = Solver(self._shifted(shift), "sdre_direct_", direct)
 
+    @contextmanager
+    def accurately(self) -> Iterator[None]:
+        """Meanwhile, solves are nearly exact, if their iteration can get that far."""
+        self._sharp = True
+        try:
+            yield
+        finally:
+            self._sharp = False
+
+    def _attempt(self, method: Any, solver: Solver, rhs: Array) -> Array:
+        if self._sharp and not solver.direct:
+            with suppress(NumericalError), solver.sharpened(_SHARP):
+                return method(solver, rhs)
+            self._sharp = False
+        return method(solver, rhs)
+
     def solve(self, shift: complex, rhs: Array) -> Array:
         """(s E^T - A^T)^-1 rhs."""
         return self._apply(Solver.solve, shift, rhs)
@@ -127,7 +145,7 @@ class Pencil:
             rhs = np.stack([rhs.real, rhs.imag], axis=1).reshape(2 * len(rhs), *rhs.shape[1:])
         self.factorise(shift)
         try:
-            solution = method(self._solvers[shift], rhs)
+            solution = self._attempt(method, self._solvers[shift], rhs)
         except NumericalError:
             if self._solvers[shift].direct or (not shift.imag and shift.real >= self.shift):
                 raise

@@ -1,7 +1,7 @@
 """Block Davidson for the rightmost left eigenvectors of (A, E).
 
-It needs only rough solves, and can start from the modes of a nearby A. The eigenvalues of a
-symmetric pencil are real, so those nearest to a shift on their right are the rightmost. For any
+The eigenvalues of a symmetric pencil are real, so those nearest to a shift on their right are the
+rightmost. That needs only rough solves, and can start from the modes of a nearby A. For any
 other, a `Probe` tells where the basis must grow until no eigenvalue can be missing.
 """
 
@@ -73,7 +73,8 @@ class Search:
     def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
         """`start` and `inputs` seed a search without probes, which needs a symmetric pencil."""
         if probing:
-            self._probe_everywhere()
+            with self._pencil.accurately():
+                self._probe_everywhere()
         else:
             self._symmetric = True
             self._seed(start, inputs)
