@@ -8,6 +8,8 @@ import numpy as np
 from fem_sdre.core.errors import NotStabilisableError, RiccatiError
 from fem_sdre.core.model import Target
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Sparse
+from fem_sdre.full.secant import Secant
 from fem_sdre.riccati.dense import inverse_root
 from fem_sdre.riccati.reach import UNREACHABLE
 from fem_sdre.riccati.recycled import RecycledRiccati
@@ -16,6 +18,7 @@ from fem_sdre.riccati.spectrum import rightmost_modes
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel
 
+_ROUGH_GAIN = 1e-3  # such gains are for samples, whose modes count too and are far apart
 _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
 """Modes that resolve the first reach take half the solves. Their errors cannot feign the second."""
 
@@ -26,19 +29,36 @@ class FullGains:
     def __init__(self, model: "FullModel", tolerance: float, least_reach: float) -> None:
         costs = model.costs
         C = np.sqrt(costs.weights)[:, None] * costs.C
-        self.riccati = RecycledRiccati(model.pencil(), C, tolerance, least_reach, weight=costs.W)
+        pencil = model.pencil()
+        self.riccati = RecycledRiccati(pencil, C, tolerance, least_reach, weight=costs.W)
+        self._secant = Secant(model.pattern, pencil, tolerance, self.riccati.slowest_decay)
+        self._predicts = pencil.constraints is None and tolerance < _ROUGH_GAIN
         self._model, self._L = model, inverse_root(model.setting.control_weight)
 
     def close(self) -> None:
+        self._secant.close()
         self.riccati.close()
 
     def gain(self, x: Array, target: Target) -> Array:
         model = self._model
-        B = model.inputs(x, target.parameters, target.input) @ self._L
+        B = model.inputs(x, target.parameters, target.input).dot(self._L)
         A = model.operator(x, target)
         if not np.isfinite(A.mat.norm() + model.ranks.norm(B)):
             raise RiccatiError("A(x) or B(x) holds values that are not finite at this state.")
-        return self._L @ self.riccati.gain(A, B)
+        K = self._secant.gain(A, B)
+        return self._L.dot(self._solved(A, B) if K is None else K)
+
+    def _solved(self, A: Sparse, B: Array) -> Array:
+        try:
+            K = self.riccati.gain(A, B)
+        except BaseException:
+            self._secant.forget()
+            raise
+        if self._predicts:
+            if self.riccati.rebased:
+                self._secant.forget()
+            self._secant.record(A, B, K)
+        return K
 
 
 def growth_rate(model: "FullModel", target: Target, start: Array) -> float:

@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from fem_sdre.core.errors import NotStabilisableError
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.ranks import Array, length
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.galerkin import Galerkin, Solution
 from fem_sdre.riccati.krylov import Krylov
@@ -66,6 +66,15 @@ class RecycledRiccati:
     def _limits(self) -> tuple[float, float, float]:
         return _TWO_SIDED_SENSITIVITY if self._space.two_sided else _SENSITIVITY
 
+    @property
+    def rebased(self) -> bool:
+        """Whether the last gain may come from another basis than the one before it."""
+        return self._idle <= 1
+
+    def slowest_decay(self) -> float:
+        """The rate, in the last gain's closed loop."""
+        return float(-np.linalg.eigvals(self._solution.closed_loop).real.max())
+
     def gain(self, A: Sparse, B: Array) -> Array:
         """K for u = -K x: B^T X E, unless an input enters the constraints."""
         space = self._space
@@ -82,8 +91,8 @@ class RecycledRiccati:
             and not space.two_sided
             and space.size > self._compact_size + _IDLE_SPARE
         ):
-            solution = self._converge(A, B, solution, drift, 0)
-        self._idle += 1
+            solution, self._idle = self._converge(A, B, solution, drift, 0), 0
+        self._idle, self._solution = self._idle + 1, solution
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
@@ -121,11 +130,11 @@ class RecycledRiccati:
         """Whether A's rightmost eigenvalues have moved so far that others may have passed them."""
         space, modes = self._space, self.modes
         k, margin = len(modes.T), abs(modes.rates.min())
-        now = np.linalg.solve(space.E[:k, :k], projected[:k, :k])
-        before = np.linalg.solve(space.E[:k, :k], self._frozen_block)
+        both = np.linalg.solve(space.E[:k, :k], np.hstack([projected[:k, :k], self._frozen_block]))
+        now, change = both[:, :k], both[:, :k] - both[:, k:]
         more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - modes.unstable
         allowed = 0.5 * margin if self._in_reach else modes.zero
-        if more > 0 or np.linalg.norm(now - before, 2) > allowed:
+        if more > 0 or (length(change) > allowed and np.linalg.norm(change, 2) > allowed):
             return True
         if space.conserved.shape[1]:
             change = A.transposed_times(space.conserved) - self._conserved_image

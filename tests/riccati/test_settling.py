@@ -1,0 +1,36 @@
+"""Gains along a trajectory that settles, where most are predicted and not solved for."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from support import relative
+
+import fem_sdre as fs
+from fem_sdre.full.model import FullModel
+from fem_sdre.riccati.recycled import RecycledRiccati
+from fem_sdre.simulation.inspection import first_target
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    """Grows by one for each equation that is solved."""
+    calls, gain = [], RecycledRiccati.gain
+    monkeypatch.setattr(RecycledRiccati, "gain", lambda *given: calls.append(1) or gain(*given))
+    return calls
+
+
+@pytest.mark.parametrize("upset", [0.0, 0.005, 1.0])
+def test_predicted_gains_are_accurate_and_an_upset_is_noticed(upset, solved):
+    problem = fs.allen_cahn(12)
+    with FullModel(problem) as model:
+        target = first_target(problem, model, None)
+        start = model.start(target)
+        bump = np.where(np.arange(len(start)) % 7, 0.0, upset)
+        states = [0.1 * 0.96**k * start + (k >= 45) * bump for k in range(50)]
+        with closing(model.gain_solver()) as solver:
+            gains = [solver.gain(x, target) for x in states]
+        assert len(solved) < 35
+        for k in (20, 30, 44, 45, 49):
+            with closing(model.gain_solver(1e-8)) as solver:
+                assert relative(gains[k], solver.gain(states[k], target)) < 1e-5
