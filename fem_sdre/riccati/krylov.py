@@ -10,8 +10,8 @@ from fem_sdre.riccati.galerkin import Galerkin, Solution
 from fem_sdre.riccati.pencil import real_columns
 from fem_sdre.riccati.trajectory import Trajectory
 
-_RATIO = 6.0  # between shifts: each costs a factorisation, and serves about this range of rates
-_MOST_SHIFTS = 14  # they then span ten decades
+_RATIO = 9.0  # between shifts: each costs a factorisation, and serves about this range of rates
+_MOST_SHIFTS = 12  # they then span ten decades
 _MOST_COLUMNS = 1200  # beyond this, the small equation is no longer small
 _UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster scales remain
 _UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
