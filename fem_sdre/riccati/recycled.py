@@ -11,6 +11,7 @@ import numpy as np
 from fem_sdre.core.errors import NotStabilisableError
 from fem_sdre.core.ranks import Array, length
 from fem_sdre.core.sparse import Sparse
+from fem_sdre.riccati.drift import Drift
 from fem_sdre.riccati.galerkin import Galerkin, Solution
 from fem_sdre.riccati.krylov import Krylov
 from fem_sdre.riccati.pencil import Pencil
@@ -46,6 +47,7 @@ class RecycledRiccati:
     ) -> None:
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
         self._krylov, self.least_reach = Krylov(self._space), least_reach
+        self._meter = Drift(pencil)
         self._sensitivities: list[float] = []
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
@@ -82,16 +84,17 @@ class RecycledRiccati:
         self._fresh = False
         projected = self._guard(A, B)
         solution = space.solve(projected, B)
-        drift = self._drift(A, solution)
         sensitivity = max([self._limits[0], *self._sensitivities][-3:])
-        if solution is None or drift * sensitivity > _DRIFT * space.tolerance:
+        harmless = _DRIFT * space.tolerance / sensitivity
+        drift = self._drift(A, solution, harmless)
+        if solution is None or drift > harmless:
             solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
         elif (
             self._idle == _IDLE
             and not space.two_sided
             and space.size > self._compact_size + _IDLE_SPARE
         ):
-            solution, self._idle = self._converge(A, B, solution, drift, 0), 0
+            solution, self._idle = self._converge(A, B, solution, 0.0, 0), 0
         self._idle, self._solution = self._idle + 1, solution
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
@@ -169,13 +172,18 @@ class RecycledRiccati:
         self._test_reach(A, B)
         return projected
 
-    def _drift(self, A: Sparse, solution: Solution | None) -> float:
-        """About how much error the gain has gathered since the basis was last checked."""
+    def _drift(self, A: Sparse, solution: Solution | None, harmless: float) -> float:
+        """About how much error the gain has gathered since the basis was last checked, or a
+        bound on it that is `harmless`."""
         if solution is None or self._space.checked is None:
             return np.inf
-        (G, before), pencil = self._space.checked, self._pencil
-        moved = pencil.solve(pencil.shift, self._space.residual(A, solution, G) - before)
-        return float(np.linalg.norm(pencil.lengths(moved)) / (np.linalg.norm(solution.XB) or 1.0))
+        (G, before), size = self._space.checked, length(solution.XB) or 1.0
+        moved = self._space.residual(A, solution, G) - before
+        if not self._space.two_sided:
+            bound = self._meter.bound(moved, self._pencil.shift - self.modes.rates.max()) / size
+            if bound <= harmless:
+                return bound
+        return self._meter.solved(moved) / size
 
     def _rescue(self, A: Sparse, B: Array) -> Solution:
         if solution := self._krylov.rescue(A, B):
@@ -222,5 +230,6 @@ class RecycledRiccati:
             self._compact_size = space.size
             solution = compressed or self._rescue(A, B)
         G = solution.resolvent(self._pencil.shift, solution.B)
+        self._meter.forget()
         space.checked = G, space.residual(A, solution, G)
         return solution

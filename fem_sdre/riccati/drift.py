@@ -1,0 +1,39 @@
+"""The length of (s E^T - A^T)^-1 F, for residuals F that change smoothly from step to step."""
+
+import numpy as np
+
+from fem_sdre.core.ranks import Array
+from fem_sdre.riccati.pencil import Pencil
+
+_KEPT = 3  # solves: their loads span a parabola
+_CAUTION = 2.0  # for a mass matrix that is not its row sums, and for modes that are not orthogonal
+
+
+class Drift:
+    """Spares the solve where F is close to a combination of the last loads."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._roots = (np.sqrt(pencil.inverse_masses) * pencil.scales)[:, None]
+        self._loads: list[Array] = []
+        self._responses: list[Array] = []
+
+    def forget(self) -> None:
+        self._loads, self._responses = [], []
+
+    def solved(self, F: Array) -> float:
+        pencil = self._pencil
+        response = (pencil.roots[:, None] * pencil.solve(pencil.shift, F)).ravel("F")
+        self._loads = [*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")]
+        self._responses = [*self._responses[1 - _KEPT :], response]
+        return pencil.ranks.norm(response)
+
+    def bound(self, F: Array, gap: float) -> float:
+        """Without a solve. `gap` is the distance from the shift to the spectrum."""
+        if not self._loads:
+            return np.inf
+        ranks, loads = self._pencil.ranks, np.array(self._loads)
+        load = (self._roots * F).ravel("F")
+        c = np.linalg.lstsq(ranks.sum(loads @ loads.T), ranks.sum(loads @ load), rcond=1e-10)[0]
+        known = ranks.norm(c @ np.array(self._responses))
+        return known + _CAUTION * ranks.norm(load - c @ loads) / gap
