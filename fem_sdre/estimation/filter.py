@@ -246,9 +246,8 @@ class WeakRegression:
         if len(self._theta):
             (mean, root), self._theta = self._moments, self._inside
             std = np.sqrt(np.square(root).sum(axis=1))
-            std = self._half * np.minimum(
-                std * self._drift.widening(mean, std**2), np.maximum(std, 1)
-            )
+            # Nothing within the bounds is spread further than their half-width.
+            std = self._half * np.minimum(std * self._drift.widening(mean, std**2), 1)
             mu, free = self._parameters(self._theta, self._now), self._middle + self._half * mean
             self.belief = Belief.about(self._setting, mu, free, std, std)
         else:
