@@ -9,6 +9,7 @@ from dolfinx import fem, la
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.full.sweep import Sweep
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.problem.statement import Problem
 
@@ -88,6 +89,10 @@ class Elements:
     def assemble(self, form: Any) -> Array:
         """At the owned degrees of freedom. The next call overwrites it."""
         self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, form)
+        if isinstance(form, Sweep):
+            form.add(self._vector.array)
+            form = form.rest
+        if form is not None:
+            fem.assemble_vector(self._vector.array, form)
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[: self.owned]

@@ -14,14 +14,22 @@ from fem_sdre.core.ranks import Array
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.space import Space
+from fem_sdre.full.sweep import compile_sweep
 
 
 class Forces:
-    """A sum of integrals, each with its own weight. Its forms are compiled when first needed."""
+    """A sum of integrals, each with its own weight. Its forms are compiled when first needed,
+    with more care if they are needed `often`."""
 
     def __init__(
-        self, label: str, parts: Sequence[Integral], integrals: Integrals, space: Space
+        self,
+        label: str,
+        parts: Sequence[Integral],
+        integrals: Integrals,
+        space: Space,
+        often: bool = False,
     ) -> None:
+        self._compile = compile_sweep if often else compile_form
         self.parts, self._label, self._integrals, self._space = parts, label, integrals, space
         self._weights = [fem.Constant(space.mesh, 0.0) for _ in parts]
         self.owners = np.array([part.owner for part in parts], dtype=int)
@@ -49,12 +57,12 @@ class Forces:
 
     @cached_property
     def residual(self) -> Any:
-        return compile_form(self._total, self._label)
+        return self._compile(self._total, self._label)
 
     @cached_property
     def jacobian(self) -> Any:
         form = ufl.derivative(self._total, self._space.field, self._integrals.trial)
-        return compile_form(form, f"the Jacobian of {self._label}")
+        return self._compile(form, f"the Jacobian of {self._label}")
 
     @cached_property
     def factored(self) -> Any:
@@ -71,7 +79,7 @@ class Forces:
             0 if part.bilinear is None else part.coefficient * ufl.replace(part.bilinear, swap)
             for part in self.parts
         )
-        return compile_form(self._sum(integrands), self._label)
+        return self._compile(self._sum(integrands), self._label)
 
     @cached_property
     def _direction(self) -> Any:
@@ -80,7 +88,7 @@ class Forces:
     @cached_property
     def _tangent(self) -> Any:
         form = ufl.derivative(self._total, self._space.field, self._direction)
-        return compile_form(form, f"the Jacobian of {self._label}")
+        return self._compile(form, f"the Jacobian of {self._label}")
 
     def tangent(self, e: Array, w: Array | None = None, factored: bool = False) -> Array:
         """The derivative at the loaded state, or the `factored` matrix, times a change e of the

@@ -75,11 +75,11 @@ class FullModel:
         self.M, self._A = self.own(self.mass_values), self.own(self._values)
         self._unit = all(field.capacity in (0, 1) for field in problem.system.values())
         varying = [term for term in integrals.terms if term.degree > 1 or term.inner]
-        self.varying = Forces("the nonlinear terms", varying, integrals, space)
+        self.varying = Forces("the nonlinear terms", varying, integrals, space, often=True)
         varying = [
             actuator for actuator in integrals.actuators if actuator.degree or actuator.inner
         ]
-        self.actuation = Forces("the actuators", varying, integrals, space)
+        self.actuation = Forces("the actuators", varying, integrals, space, often=True)
         self.affine = Affine(self)
         self.costs = self._stack.enter_context(
             closing(Costs(problem, space, integrals, self.pattern))

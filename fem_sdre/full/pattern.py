@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from fem_sdre.core.ranks import Array
 from fem_sdre.full.space import Space
+from fem_sdre.full.sweep import Sweep
 
 
 class Pattern:
@@ -21,6 +22,7 @@ class Pattern:
         numbers = space.elements.with_ghosts(space.rows, self._assembled.index_map(1))
         columns = numbers[self._assembled.indices[: len(rows)]]
         self._merged: Array | None = None
+        self._places: Array | None = None
         if space.joins is not None:
             rows, columns = self._merge(rows, columns)
         own = (columns >= space.first) & (columns < space.first + size)
@@ -55,7 +57,13 @@ class Pattern:
 
     def values(self, form: Any, out: Array | None = None) -> Array:
         self._assembled.data[:] = 0
-        fem.assemble_matrix(self._assembled, form)
+        if isinstance(form, Sweep):
+            if self._places is None:
+                self._places = form.places(self._assembled)
+            form.add(self._assembled.data, self._assembled.indptr, self._places)
+            form = form.rest
+        if form is not None:
+            fem.assemble_matrix(self._assembled, form)
         self._assembled.scatter_reverse()
         data = self._assembled.data
         if self._merged is not None:

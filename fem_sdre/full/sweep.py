@@ -1,0 +1,128 @@
+"""Faster assembly of the forms that every step needs. Where it cannot serve, DOLFINx assembles."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import ffcx
+import ffcx.codegeneration
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.full import sweep_code
+from fem_sdre.full.compiler import compile_form
+
+FEWEST_CELLS = 2000
+"""On a smaller mesh, the loop's calls and its compilation cost more than it saves."""
+_FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-w", "-fPIC"
+
+
+class Sweep:
+    """A form whose integrals over cells have a compiled loop, and the `rest` of it, or None."""
+
+    def __init__(self, library: Any, cells: Any, rest: Any) -> None:
+        self._library, self.rest, self._constants = library, rest, cells.constants()
+        space = cells.arguments()[0].ufl_function_space()
+        topology, geometry = space.mesh.topology, space.mesh.geometry
+        self._count = topology.index_map(topology.dim).size_local
+        self._mesh = space.dofmap.list, geometry.dofmaps[0], geometry.x
+        self._maps = [f.function_space.dofmap.list for f in cells.coefficients()]
+        self._values = [f.x.array for f in cells.coefficients()]
+        self._tables = [np.array(_addresses(*a), np.uintp) for a in (self._maps, self._values)]
+
+    def _call(self, function: Any, *arrays: Array) -> None:
+        function(ctypes.c_int64(self._count), *map(ctypes.c_void_p, _addresses(*arrays)))
+
+    def places(self, matrix: Any) -> Array:
+        """Of each cell's entries, within the rows of a DOLFINx matrix."""
+        dofs = self._mesh[0]
+        places = np.empty((self._count, dofs.shape[1] ** 2), np.uint16)
+        self._call(self._library.locate, dofs, matrix.indptr, matrix.indices, places)
+        return places
+
+    def add(self, out: Array, starts: Array | None = None, places: Array | None = None) -> None:
+        """To a vector, or to the entries of a matrix whose rows begin at `starts`."""
+        constants = np.concatenate([c.value.ravel() for c in self._constants] or [[0.0]])
+        rows = (out, out) if starts is None or places is None else (starts, places)
+        self._call(self._library.sweep, *self._mesh, *self._tables, constants, *rows, out)
+
+
+def _addresses(*arrays: Array) -> list[int]:
+    return [array.ctypes.data for array in arrays]
+
+
+def compile_sweep(form: Any, label: str) -> Any:
+    """A `Sweep`, or else what `compile_form` returns."""
+    cells = ufl.Form(form.integrals_by_type("cell"))
+    if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
+        return compile_form(form, label)
+    ranks, library = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm), None
+    flags = _FLAGS + ("-mavx2", "-mfma") * all(ranks.everyones(_has_avx2()))
+    if path := ranks.on_first(partial(_built, cells, flags)):
+        with suppress(OSError):  # as when the ranks share no cache
+            library = ctypes.CDLL(path)
+    if not all(ranks.everyones(library is not None)):
+        return compile_form(form, label)
+    rest = [part for part in form.integrals() if part.integral_type() != "cell"]
+    return Sweep(library, cells, compile_form(ufl.Form(rest), label) if rest else None)
+
+
+def _suits(form: Any) -> bool:
+    """A user's own functions may lie in any space."""
+    if not form.arguments():
+        return False
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    return (
+        mesh.topology.index_map(mesh.topology.dim).size_global >= FEWEST_CELLS
+        and mesh.geometry.x.dtype == float
+        and all(isinstance(c, fem.Constant) and c.dtype == float for c in form.constants())
+        and all(
+            isinstance(f, fem.Function)
+            and f.dtype == float
+            and f.function_space.mesh is mesh
+            and not f.function_space.element.needs_dof_transformations
+            for f in form.coefficients()
+        )
+    )
+
+
+@cache
+def _has_avx2() -> bool:
+    with suppress(OSError):
+        return {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split())
+    return False
+
+
+def _built(form: Any, flags: tuple[str, ...]) -> str | None:
+    """The library's path in FFCx's cache. It appears there whole, so it needs no lock."""
+    recipe = form.signature(), flags, ffcx.__version__, platform.machine(), _template()
+    name = hashlib.sha1(repr(recipe).encode()).hexdigest()
+    path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_sweep_{name}.so"
+    try:
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+                source, new = Path(folder, "sweep.c"), Path(folder, "sweep.so")
+                source.write_text(sweep_code.sweep_source(form))
+                line = [*shlex.split(os.environ.get("CC", "cc")), *flags, "-shared", str(source)]
+                line += ["-I", ffcx.codegeneration.get_include_path(), "-o", str(new), "-lm"]
+                subprocess.run(line, check=True, capture_output=True, stdin=subprocess.DEVNULL)
+                new.replace(path)
+    except Exception:  # if the form is at fault, compile_form will say how
+        return None
+    return str(path)
+
+
+@cache
+def _template() -> str:
+    return Path(sweep_code.__file__).read_text()
