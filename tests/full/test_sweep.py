@@ -7,8 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from dolfinx import mesh as meshes
+from dolfinx import fem, mesh as meshes
 from ufl import grad, inner
 
 import fem_sdre as fs
