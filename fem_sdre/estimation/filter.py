@@ -26,6 +26,8 @@ from fem_sdre.estimation.propagation import Propagation
 
 _GUESS_ERROR = 0.3
 """Of the first state: in its height, and as an upset."""
+_FAINT = 0.02
+"""Of an upset: a start that is closer to the target says nothing of the size of its error."""
 _SETTLED, _SETTLED_EXACTLY = 0.05, 1e-3
 """Of the bounds' width: a step is linearised again if it moves a parameter further."""
 
@@ -71,7 +73,10 @@ class WeakRegression:
                 S[noises.x, j] = moved / 0.01
         a[noises.x] = model.initial + model.relative * self._centre if guess is None else guess
         e = a[noises.x] - self._centre
-        P = _GUESS_ERROR**2 * noises.upset + noises.first(e)
+        # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
+        share = length(e) / noises.size
+        share = share if _FAINT < share < 1 else 1.0
+        P = (_GUESS_ERROR * share) ** 2 * noises.upset + noises.first(e)
         P[noises.x, noises.x] += _GUESS_ERROR**2 * np.outer(e, e)
         return self._hypotheses.first(a, S, P, self._theta)
 
