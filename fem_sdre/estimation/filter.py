@@ -50,7 +50,7 @@ class WeakRegression:
         self._propagation = Propagation(briefing, model, self._noises, self.observer.exact)
         self._theta, self._input = 0 * lower, np.zeros(self._setting.inputs)
         self._steps, self._stopped, self._peak = 0, False, 0.0
-        self._centre, self._misfit = model.guess, Misfit(briefing.log)
+        self._centre, self._misfit = model.guess, Misfit(briefing.log, model.leftover)
         self._drift = Drift(self._theta, 1 + self._theta)
         self._bank = self._first_bank()
         self._moments, self._inside = self._bank.moments(), self._theta

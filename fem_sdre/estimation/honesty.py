@@ -29,10 +29,11 @@ class Drift:
 
 
 class Misfit:
-    """Warns if what the filter did not expect is large, and not white."""
+    """Warns if what the filter did not expect is large, and not white. `leftover` is the share of
+    its own snapshots that the basis leaves out: so much misfit is no news."""
 
-    def __init__(self, log: WarningLog) -> None:
-        self._log, self._last = log, np.empty(0)
+    def __init__(self, log: WarningLog, leftover: float) -> None:
+        self._log, self._last, self._large = log, np.empty(0), max(2e-3, leftover)
         self._correlation, self._count, self._peak = 0.0, 0, 0.0
 
     def see(self, innovation: Array, pushed: float, size: float, now: float) -> None:
@@ -44,7 +45,7 @@ class Misfit:
             )
         limit = 0.25 + 0.5 / len(innovation) ** 0.5
         poor = abs(self._correlation) > min(limit, 0.4 if self._correlation < 0 else 1)
-        poor &= pushed > 2e-3 * size and size > 0.01 * self._peak
+        poor &= pushed > self._large * size and size > 0.01 * self._peak
         self._count = self._count + 1 if poor else max(self._count - 1, 0)
         if self._count == 8:
             self._log.add(
