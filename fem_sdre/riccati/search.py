@@ -170,7 +170,8 @@ class Search:
         pencil, space, E = self._pencil, self._space, self._pencil.E
         # A constant feels no diffusion, so A 1 shows where growth is: that finds local modes.
         ones = (pencil.masses > 0) * pencil.scales
-        growth = np.maximum(self._AT.transposed_times(ones) * pencil.inverse_masses, 0)
+        round_off = 1e-12 * abs(self._AT.diagonal()) * ones  # it would differ between rank counts
+        growth = np.maximum(self._AT.transposed_times(ones) - round_off, 0) * pencil.inverse_masses
         block = ((growth / pencil.scales) ** 2 / pencil.scales)[:, None]
         space.include(block if start is None else np.hstack([block, start]))
         count = max(_SPARE, inputs + 1, self._count) if start is None else 1
