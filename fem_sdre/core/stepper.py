@@ -1,8 +1,10 @@
 """One control step of a model, in substeps of its time scheme."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+from fem_sdre.core.forecast import Cubic, Forecast
 from fem_sdre.core.model import Model, Parameters
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.scheme import SCHEMES
@@ -20,15 +22,21 @@ class Substep(NamedTuple):
 
 
 class Stepper:
-    """Each stage starts from an extrapolation of the same stage of the last steps."""
+    """Each stage starts from a `forecast` by the same stage of the last steps."""
 
     def __init__(
-        self, model: Model, tolerance: float, substeps: int = 1, scheme: str | None = None
+        self,
+        model: Model,
+        tolerance: float,
+        substeps: int = 1,
+        scheme: str | None = None,
+        forecast: Callable[[], Forecast] = Cubic,
     ) -> None:
+        self._forecast = forecast
         self._setting = replace(model.setting, scheme=scheme or model.setting.scheme)
         self.scheme, self._substeps = SCHEMES[self._setting.scheme], substeps
         self._solver = StageSolver(model, tolerance)
-        self._recent: list[list[Array]] = [[] for _ in self.scheme.times]
+        self._recent: list[Forecast] = []
 
     def close(self) -> None:
         self._solver.close()
@@ -47,26 +55,18 @@ class Stepper:
         scheme, path, count = self.scheme, [], self._substeps * self._setting.cuts(time)
         dt, self._solver.centre = self._setting.dt / count, centre
         resized = self._solver.resize(scheme.gamma * dt)
-        if resized or not self._recent[-1] or self._recent[-1][0] is not x:
-            self._recent = [*([] for _ in scheme.times[1:]), [x]]
+        if resized or not self._recent or self._recent[-1].last is not x:
+            self._recent = [self._forecast() for _ in scheme.times]
+            self._recent[-1].add(x)
         for k in range(count):
             path.append(substep := Substep(dt, x, [], [], []))
             for i, (offset, recent) in enumerate(zip(scheme.times, self._recent, strict=True)):
                 mu = parameters(time + (k + offset) * dt)
                 given = held if held.ndim == 1 else held[k * len(scheme.times) + i]
-                base, guess = scheme.base(substep.start, substep.states), _extrapolated(recent, x)
-                x, u = self._solver.solve(base, (guess, x), mu, given, K)
-                recent[:] = [x, *recent[:3]]
+                base, guess = scheme.base(substep.start, substep.states), recent.guess()
+                x, u = self._solver.solve(base, (x if guess is None else guess, x), mu, given, K)
+                recent.add(x)
                 substep.states.append(x)
                 substep.parameters.append(mu)
                 substep.inputs.append(u)
         return path
-
-
-def _extrapolated(recent: list[Array], latest: Array) -> Array:
-    match recent:
-        case [a, b, c, d]:
-            return 4 * (a + c) - 6 * b - d
-        case [a, b, *_]:
-            return 2 * a - b
-    return latest

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_sdre.core.errors import NumericalError
+from fem_sdre.core.forecast import forecast_for
 from fem_sdre.core.model import Model, Parameters, Target
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.stepper import Stepper, Substep
@@ -27,7 +28,8 @@ class Trajectory:
         substeps: int = 1,
     ) -> None:
         self.model, self.parameters, self.targets = model, parameters, targets
-        self.stepper, self.substeps = Stepper(model, tolerance, substeps), substeps
+        self.stepper = Stepper(model, tolerance, substeps, forecast=forecast_for(model))
+        self.substeps = substeps
         self.restart(model.start(targets(0.0)))
 
     def restart(self, state: Array) -> None:
@@ -54,11 +56,15 @@ class Trajectory:
 
     def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
         """One step under u = held - gain x."""
-        model, before = self.model, self.target
-        centre = None if before.zero else before.state
+        centre = None if self.target.zero else self.target.state
         path = self.stepper.step(self.state, self.time, self.parameters, held, gain, centre)
-        self.state, self.input = path[-1].states[-1], path[-1].inputs[-1]
-        self.steps += 1
+        self.arrive(path[-1].states[-1], path[-1].inputs[-1])
+        return path
+
+    def arrive(self, state: Array, u: Array) -> None:
+        """End a step there."""
+        model, before = self.model, self.target
+        self.state, self.input, self.steps = state, u, self.steps + 1
         self.target = self.targets(self.time)
         if self.target is not before and not (self.target.zero and before.zero):
             self.challenge += model.norm(self.target.state - before.state)
@@ -71,4 +77,3 @@ class Trajectory:
                     f"{_BLOW_UP:.0e}. Use a controller, a higher input limit, more actuators or "
                     "a smaller dt."
                 )
-        return path
