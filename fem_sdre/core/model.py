@@ -32,8 +32,11 @@ class Target:
 
 
 class LinearSolver(Protocol):
-    def solve(self, rhs: Array) -> Array:
-        """Solve for a vector, or for each column of a matrix. The answer may be rough."""
+    direct: bool
+
+    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
+        """Solve for a vector, or for each column of a matrix. Unless it is `direct`, the answer
+        may be rough, and an error of the length `enough` will do."""
 
     def close(self) -> None: ...
 

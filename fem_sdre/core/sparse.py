@@ -10,7 +10,7 @@ import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import InputError, NumericalError
-from fem_sdre.core.multigrid import ROUGH, Coarsening, multigrid_options
+from fem_sdre.core.multigrid import Coarsening, multigrid_options
 from fem_sdre.core.ranks import Array, Ranks
 
 _LARGEST_LU = {2: 150_000, 3: 15_000}  # unknowns, by dimension: beyond, fill-in takes over
@@ -27,6 +27,7 @@ _PIVOTING_LU = {
     "mat_mumps_icntl_14": 200,  # per cent of spare room: a saddle point delays many pivots
 }
 _COORDINATES = "data", "row", "col"
+_BLOCKED = 3000  # rows: with more, a product with many columns at once takes half the time
 _UNSCALED = np.ones(1)
 _MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
 # A sweep of equilibration moves a saddle point's blocks only by the ratio of their sizes.
@@ -92,7 +93,18 @@ class Sparse:
             item.destroy()
 
     def __matmul__(self, X: Array) -> Array:
-        return _by_column(self.mat.mult, self._vectors, X)
+        if X.ndim == 1 or X.dtype.kind == "c" or X.shape[1] < 8 or self.mat.size[0] < _BLOCKED:
+            return _by_column(self.mat.mult, self._vectors, X)
+        arrays = np.asfortranarray(X, float), np.empty(X.shape, order="F")
+        sizes = self.mat.getSizes()[0], (PETSc.DECIDE, X.shape[1])
+        source, target = (
+            PETSc.Mat().createDense(sizes, array=array.ravel("F"), comm=self.mat.comm)
+            for array in arrays
+        )
+        self.mat.matMult(source, result=target)
+        source.destroy()
+        target.destroy()
+        return arrays[1]
 
     def transposed_times(self, X: Array) -> Array:
         return _by_column(self.mat.multTranspose, self._vectors, X)
@@ -132,8 +144,8 @@ def solver_options(
         return direct
     if unknowns > _LARGEST_LU[dimension]:
         return multigrid_options(dimension, rtol, 300)
-    # In 2D a solve by LU costs two cycles, so that many or accurate solves repay it.
-    if unknowns > _FASTEST_LU[dimension] and rtol >= (ROUGH if dimension == 2 else 1e-8):
+    # In 2D a solve by LU costs two cycles, so that accurate solves repay it.
+    if unknowns > _FASTEST_LU[dimension] and rtol >= (1e-3 if dimension == 2 else 1e-8):
         return multigrid_options(dimension, rtol, _iterations(rtol)) | {_FALLBACK: direct}
     return direct
 
@@ -182,12 +194,14 @@ class Solver:
         self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, mat.createVecs()
         self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
         self._rows = self._columns = _UNSCALED
+        self._factor = 1.0
         options = PETSc.Options()
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
         self._fallback = defaults.get(_FALLBACK)
-        if any(key.startswith(prefix) for key in options.getAll()):
+        self._overridden = any(key.startswith(prefix) for key in options.getAll())
+        if self._overridden:
             # The user's settings are meant for one method, and nothing replaces it.
             defaults = defaults | {"ksp_max_it": 300} if self._fallback else defaults
             self._fallback = shared = None
@@ -218,6 +232,7 @@ class Solver:
         if self._ranks.sum(float(((sizes > _MODERATE) | (sizes < 1 / _MODERATE)).any())):
             factors = _inverse_power_of_two(np.sqrt(sizes))
             self._scale(factors, factors)
+            self._factor = max(self._ranks.everyones(factors.max(initial=0.0)))
 
     def _set_up(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
         mat, prefix, options = self._matrix.mat, self._prefix, PETSc.Options()
@@ -275,7 +290,10 @@ class Solver:
             if ksp is self._ksp:  # unless LU has taken over
                 ksp.setTolerances(rtol=usual, max_it=steps)
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
+        """Our own multigrid, whose residual is about the error, stops at the length `enough`."""
+        if not (self.direct or self._overridden):
+            self._ksp.setTolerances(atol=max(enough / self._factor, 1e-300))
         return self._solve(rhs, transposed=False)
 
     def solve_transposed(self, rhs: Array) -> Array:

@@ -13,6 +13,8 @@ _FINEST = 1e-13
 _FASTEST, _AGEING = 1e-3, 1.2
 """Newton's rate of convergence is taken as no better than the first. A stage that ends after one
 iteration goes by the last rate that was seen, which grows by the second each time."""
+_SOLVED = 0.1
+"""Of the tolerance: an iterative linear solver may stop at this error, which it underrates."""
 
 
 def yardsticks(sizes: Array) -> Array:
@@ -83,9 +85,9 @@ class StageSolver:
             return self._response / (1 + coupling)
         return self._response @ np.linalg.inv(np.eye(len(coupling)) + coupling)
 
-    def _correction(self, defect: Array, response: Array | None) -> Array:
+    def _correction(self, defect: Array, response: Array | None, enough: float = 0.0) -> Array:
         assert self._solver is not None
-        step = self._solver.solve(defect)
+        step = self._solver.solve(defect, enough)
         if response is None:
             return step
         return step - response @ self._model.ranks.sum(self._K @ step)
@@ -106,12 +108,14 @@ class StageSolver:
             if self._solver is None or self._wasted > self._model.factorisation_cost:
                 self._factorise(x)
             response, last = self._feedback_response(x), np.inf
+            assert self._solver is not None
+            enough = 0.0 if self._solver.direct else _SOLVED * self._limits(x)[0].min()
             for iteration in range(20):
-                step = self._correction(self._defect(x), response)
+                step = self._correction(self._defect(x), response, enough)
                 x, errors = x + step, self._model.sizes(step)
                 if not iteration:
                     wanted, noise = self._limits(x)
-                size = float((errors / wanted).max())
+                size = max(float((errors / wanted).max()), _SOLVED if enough else 0.0)
                 rate = max(size / last, _FASTEST) if iteration else self._rate
                 self._rate = min(rate * (2.0 if iteration else _AGEING), 0.5)
                 if not (rate < 0.7 and size < np.inf):

@@ -293,10 +293,12 @@ def _solve(matrix: Array, rhs: Array) -> Array:
 
 
 class _Inverse:
+    direct = True
+
     def __init__(self, matrix: Array) -> None:
         self._inverse = _solve(matrix, np.eye(len(matrix)))
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
         return self._inverse @ rhs
 
     def close(self) -> None:

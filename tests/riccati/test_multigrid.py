@@ -12,7 +12,7 @@ from riccati.systems import System, distributed, line, recycled_gains
 from support import python, relative
 
 import fem_sdre as fs
-from fem_sdre.core.sparse import Solver, from_rows, solver_options
+from fem_sdre.core.sparse import Solver, Sparse, from_rows, solver_options
 
 TENTATIVE = solver_options(50_000, 2, MPI.COMM_WORLD.size, 0.03)
 
@@ -51,8 +51,9 @@ def test_shifts_that_share_coarse_spaces_each_solve_their_own_equation():
     check_shifts()
 
 
-def test_both_hold_on_two_ranks():
-    script = "from riccati import test_multigrid as t; t.check_gains(); t.check_shifts()"
+def test_all_hold_on_two_ranks():
+    script = "from riccati import test_multigrid as t; t.check_gains(); t.check_shifts(); "
+    script += "t.check_blocks()"
     path = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
     done = python("-c", path + script, ranks=2)
     assert done.returncode == 0, done.stderr
@@ -73,3 +74,16 @@ def test_lu_takes_over_where_multigrid_fails_and_it_is_affordable(size):
         pytest.raises(fs.NumericalError, match="linear solve failed"),
     ):
         solver.solve(matrix @ x)
+
+
+def check_blocks():
+    n = 4000
+    matrix = sp.csr_array(sp.diags([np.arange(1.0, n), -np.ones(n - 7)], [1, -7]))
+    X = np.random.default_rng(0).standard_normal((n, 9))
+    own = np.array_split(np.arange(n), MPI.COMM_WORLD.size)[MPI.COMM_WORLD.rank]
+    with closing(Sparse(from_rows(matrix[own], MPI.COMM_WORLD))) as A:
+        assert relative(A @ X[own], (matrix @ X)[own]) < 1e-14
+
+
+def test_a_large_matrix_multiplies_many_columns_at_once():
+    check_blocks()
