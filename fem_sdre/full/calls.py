@@ -8,6 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.full.compiler import compile_expression
@@ -43,7 +44,15 @@ def call(
         ) from error
     if isinstance(value, ufl.Form):
         raise InputError(f"{what} must be an integrand. Leave out dx or ds, and use region=.")
-    return require_shape(what, value, shape)
+    return require_shape(what, _require_on(mesh, what, value), shape)
+
+
+def _require_on(mesh: Any, what: str, value: Any) -> Any:
+    """DOLFINx would read such a function by the cell numbers of the wrong mesh."""
+    domains = {f.ufl_function_space().ufl_domain() for f in extract_coefficients(value)}
+    if domains - {mesh.ufl_domain()}:
+        raise InputError(f"{what} holds a Function on another mesh. Interpolate it onto this one.")
+    return value
 
 
 def as_ufl(value: Any) -> Any:
@@ -73,6 +82,7 @@ def capacity_field(what: str, capacity: Callable[..., Any], space: Space, degree
         expression = None
     if expression is not None:
         points = functions.element.interpolation_points
+        _require_on(mesh, what, expression)
         field.interpolate(compile_expression(expression, points, mesh, what.lower()))
     with space.ranks.together():
         if expression is None:

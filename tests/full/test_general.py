@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy.optimize import brentq
 from support import CUBIC, DIFFUSION, GROWTH, rod, unit_mesh
 
@@ -230,3 +231,16 @@ def test_an_insulated_rod_integrates_its_input_up_to_a_setpoint():
     result = fs.run(problem)
     assert result.final_state == pytest.approx(2, rel=1e-3)
     assert result.inputs.sum() * problem.dt == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("where", ["term", "capacity"])
+def test_a_function_on_another_mesh_is_refused(where):
+    problem = fs.allen_cahn(6)
+    other = fem.Function(fem.functionspace(fs.unit_square(2), ("Lagrange", 1)))
+    term = fs.Term(problem.terms[0].name, lambda y, v: other * y * v)
+    change = {
+        "term": {"terms": [term, *problem.terms[1:]]},
+        "capacity": {"capacity": lambda x: other},
+    }
+    with pytest.raises(fs.InputError, match="Function on another mesh"):
+        fs.inspect(replace(problem, **change[where]))
