@@ -54,7 +54,11 @@ def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
 def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     cells = whole("The number of cells", cells)
     require_memory((cells + 1) ** 2, comm)
-    mesh = dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells])
+    return excuse(dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells]))
+
+
+def excuse(mesh: Any) -> Any:
+    """Spare a mesh the checks, since it is known to pass them."""
     _EXAMINED[mesh] = ()
     return mesh
 
@@ -122,7 +126,7 @@ def read_mesh(
     mesh = dolfinx.mesh.create_mesh(
         comm, own.cells, ufl.Mesh(element), own.points, partitioner, own.branching
     )
-    groups = [group for table in outline.groups for group in _find(mesh, table)]
+    groups = [group for table in outline.groups for group in find_groups(mesh, table)]
     _warn(outline.warnings, comm)
     return as_tagged(TaggedMesh(mesh, tuple(groups), outline.periodic, outline.warnings))
 
@@ -146,7 +150,7 @@ def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:
     return dolfinx.mesh.entities_to_geometry(mesh, dim, entities)[:, :corners]
 
 
-def _find(mesh: Any, table: GroupTable) -> list[MeshGroup]:
+def find_groups(mesh: Any, table: GroupTable) -> list[MeshGroup]:
     """The file's groups of one dimension, with this rank's entities."""
     if not table.keys:
         return []
