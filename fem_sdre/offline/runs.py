@@ -1,8 +1,7 @@
 """Simulates the full model under a feedback, and keeps what it shows."""
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
 
 import numpy as np
 
@@ -10,9 +9,11 @@ from fem_sdre.core.errors import NumericalError, RiccatiError
 from fem_sdre.core.model import Parameters, Progress, Target
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.setting import Setting
-from fem_sdre.core.steady import SteadyStates
 from fem_sdre.core.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
+from fem_sdre.full.twin import Twin
+from fem_sdre.offline.course import Run, open_plant
+from fem_sdre.offline.spread import Job, Spread
 from fem_sdre.offline.store import ROUGH, Store
 
 _GROWTH = 10.0
@@ -22,24 +23,6 @@ _FAMILIAR = 1e-4
 _RETRY = 8
 """Substeps, for a run whose first step fails."""
 
-Gain = Callable[[Trajectory], Array | None]
-
-
-def constant(K: Array, late: int = 0) -> Gain:
-    return lambda plant: K if plant.steps >= late else None
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """`shift` is added to the plant's target to give the start; None is the problem's start. A
-    `whole` run is not cut short. `kicks` is the size of random inputs."""
-
-    gain: Gain
-    shift: Array | None = None
-    main: bool = True
-    whole: bool = False
-    kicks: Array | None = None
-
 
 class Runner:
     """`total` is the number of runs that the progress counts towards."""
@@ -47,35 +30,32 @@ class Runner:
     def __init__(self, model: FullModel, store: Store, progress: Progress) -> None:
         self.model, self.store, self._progress = model, store, progress
         self._newton, self._brief = max(store.tolerance / 10, 1e-13), store.tolerance > 1e-10
-        self._random = np.random.default_rng(0)
+        self._spread: Spread | None = None
         self.done, self.total, self._peak = 0, 1, 0.0
         self.largest_input = np.zeros(model.setting.inputs)
         self.blow_up: float | None = None
 
-    @contextmanager
     def plant(
         self, parameters: Parameters, near: Target | None, setting: Setting | None = None
-    ) -> Iterator[Trajectory]:
-        """Its targets are on the branch of `near`, or else of the guess."""
-        setpoints = (setting or self.model.setting).setpoints_at
-        with closing(SteadyStates(self.model)) as steady:
-            if near is not None:
-                steady.resume(near)
+    ) -> AbstractContextManager[Trajectory]:
+        return open_plant(self.model, parameters, near, self._newton, setting)
 
-            def targets(time: float) -> Target:
-                return steady.at(parameters(time), setpoints(time))
-
-            with closing(Trajectory(self.model, parameters, targets, self._newton)) as plant:
-                yield plant
+    @contextmanager
+    def sharing(self, twin: Twin | None, jobs: Iterable[Job]) -> Iterator[None]:
+        """With a `twin`, the ranks share out the jobs, which the block must follow in order."""
+        if twin is not None:
+            self._spread = Spread(twin, self.model.ranks, list(jobs), self._newton)
+        try:
+            yield
+        finally:
+            if self._spread is not None:
+                self._spread.close()
+            self._spread = None
 
     def follow(self, plant: Trajectory, run: Run) -> None:
         """Raises if even the first step fails, also in shorter substeps."""
         self.done += 1
-        target = plant.targets(0.0)
-        if run.shift is None:
-            start = self.model.start(target)
-        else:
-            start = self.model.obeying(target.state + run.shift, target)
+        start = run.start(self.model, plant.targets(0.0))
         try:
             self._follow(plant, run, start)
         except NumericalError as error:
@@ -92,7 +72,7 @@ class Runner:
         for pod in store.pods.values() if self._brief and run.main else ():
             pod.mark()
         store.add_state(start, plant.input, first, run.main)
-        for step in range(steps if run.main else min(steps, max(steps // 3, 12))):
+        for step in range(run.length(steps)):
             self._progress("Snapshots", (self.done - 1) * steps + step, self.total * steps)
             try:
                 self._step(plant, run)
@@ -119,11 +99,11 @@ class Runner:
                 return
 
     def _step(self, plant: Trajectory, run: Run) -> None:
-        K, target = run.gain(plant), plant.target
-        held = target.input if K is None else target.input + self.model.ranks.sum(K @ target.state)
-        if run.kicks is not None:
-            held = held + run.kicks * self._random.standard_normal(len(held)) * 0.8**plant.steps
-        plant.advance(held, K)
+        target = plant.target
+        if step := self._spread and self._spread.next_step(run):
+            plant.arrive(*step)
+        else:
+            run.advance(plant)
         if run.main and run.kicks is None:
             self.largest_input = np.maximum(self.largest_input, abs(plant.input - target.input))
 

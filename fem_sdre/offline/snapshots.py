@@ -1,7 +1,7 @@
 """The snapshot sets: which trajectories the reduced model learns from."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.core.errors import InputError, NumericalError, WarningLog
-from fem_sdre.core.model import Progress, Target
+from fem_sdre.core.model import Parameters, Progress, Target
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.setting import Setting
@@ -17,11 +17,14 @@ from fem_sdre.core.steady import SteadyStates
 from fem_sdre.core.trajectory import Trajectory
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
+from fem_sdre.full.twin import Twin, twin_of
 from fem_sdre.offline import samples as sampling
 from fem_sdre.offline.adjoints import add_adjoints
+from fem_sdre.offline.course import Run
 from fem_sdre.offline.options import Offline
-from fem_sdre.offline.runs import Run, Runner, constant
+from fem_sdre.offline.runs import Runner
 from fem_sdre.offline.samples import Sample
+from fem_sdre.offline.spread import MOST_UNKNOWNS, Job
 from fem_sdre.offline.store import Store
 from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
 from fem_sdre.problem.statement import Problem
@@ -106,13 +109,28 @@ class _Collector:
             self._shift = self._away = stand_in(model, nominal)
         self._samples: list[Sample] = []
 
+    def _stand(self, sample: Sample | None) -> tuple[Parameters, Target | None]:
+        """The true plant, unless the snapshots must do without it and take the sample's."""
+        if sample is None or self._kind != "sampled":
+            return self._problem.values, None
+        unknown = sample.target.parameters[self._setting.unknown]
+        return partial(self._setting.complete, unknown), sample.target
+
+    @cached_property
+    def _twin(self) -> Twin | None:
+        model, x = self._model, self._nominal.state + self._away
+        if model.ranks.size == 1 or model.space.unknowns > MOST_UNKNOWNS:
+            return None
+        return self._stack.enter_context(twin_of(self._problem, model, x))
+
+    def _sharing(self, runs: Sequence[tuple[Sample | None, Run]]) -> AbstractContextManager[None]:
+        stands = ((run, *self._stand(sample)) for sample, run in runs)
+        jobs = (Job(run, mu, near or self._truth.targets(0.0)) for run, mu, near in stands)
+        return self.runner.sharing(self._twin if len(runs) > 1 else None, jobs)
+
     @contextmanager
     def _plant(self, sample: Sample | None, setting: Setting | None = None) -> Iterator[Trajectory]:
-        """The true plant, unless the snapshots must do without it."""
-        parameters, near = self._problem.values, None
-        if sample is not None and self._kind == "sampled":
-            unknown = sample.target.parameters[self._setting.unknown]
-            parameters, near = partial(self._setting.complete, unknown), sample.target
+        parameters, near = self._stand(sample)
         if near is None and setting is None:
             yield self._truth
         else:
@@ -145,9 +163,10 @@ class _Collector:
     def follow_truth(self) -> None:
         with closing(self._model.gain_solver()) as solver, self._plant(None) as plant:
 
-            def gain(plant: Trajectory) -> Array | None:
-                return solver.gain(plant.state, plant.target) if self._kind == "sdre" else None
+            def sdre(plant: Trajectory) -> Array:
+                return solver.gain(plant.state, plant.target)
 
+            gain = sdre if self._kind == "sdre" else None
             self.runner.follow(plant, Run(gain, self._shift, whole=True))
 
     def follow_samples(self) -> None:
@@ -193,23 +212,24 @@ class _Collector:
 
     def _follow_gains(self) -> list[Sample]:
         """Returns the samples whose runs failed, which it drops."""
-        model, samples = self._model, self._samples
-        runs = [(sample, constant(sample.gain)) for sample in samples]
+        model, samples, shift = self._model, self._samples, self._shift
+        runs = [(sample, Run(sample.gain, shift)) for sample in samples]
         # Too few do not show how the plant answers other inputs, nor what a wrong target does.
         others = samples if len(samples) < 4 else samples[: 0 if model.at_rest else 1]
         others = samples[:1] if self._brief else others
-        runs += [(sample, constant(2 * sample.gain)) for sample in others]
-        runs += [(sample, constant(sample.gain, late=3)) for sample in others]
+        runs += [(sample, Run(2 * sample.gain, shift)) for sample in others]
+        runs += [(sample, Run(sample.gain, shift, late=3)) for sample in others]
         self.runner.total, failed = len(runs), {}
         if self._kind != "sampled":
             self._truth.targets(0.0)  # its failure is no sample's
-        for k, (sample, gain) in enumerate(runs):
-            try:
-                with self._plant(sample) as plant:
-                    self.runner.follow(plant, Run(gain, self._shift))
-            except (NumericalError, InputError) as error:
-                if k < len(samples):
-                    failed[k] = error
+        with self._sharing(runs):
+            for k, (sample, run) in enumerate(runs):
+                try:
+                    with self._plant(sample) as plant:
+                        self.runner.follow(plant, run)
+                except (NumericalError, InputError) as error:
+                    if k < len(samples):
+                        failed[k] = error
         if len(failed) == len(samples):
             where = " Check the bounds, from which they are drawn." * bool(self._setting.bounds)
             raise type(failed[0])(f"{failed[0]} Every snapshot sample fails so.{where}")
@@ -253,11 +273,12 @@ class _Collector:
             mix = W @ model.ranks.dot(W, noise)
             if self.store.outside(mix, 1e-3) > 0.05 and not model.constrained:
                 shift = self._away + 0.3 * mix * model.norm(self._away) / model.norm(mix)
-                self._try(sample, [Run(constant(K), shift), Run(constant(2 * K, late=3), shift)])
+                self._try(sample, [Run(K, shift), Run(2 * K, shift, late=3)])
 
     def _try(self, sample: Sample | None, runs: list[Run]) -> None:
         self.runner.total += len(runs)
-        with suppress(NumericalError), self._plant(sample) as plant:
+        jobs = [(sample, run) for run in runs]
+        with suppress(NumericalError), self._plant(sample) as plant, self._sharing(jobs):
             for run in runs:
                 with suppress(NumericalError):
                     self.runner.follow(plant, run)
@@ -281,7 +302,7 @@ class _Collector:
             return
         model, central = self._model, self._central()
         for sample in [central, *(s for s in self._samples[:3] if s is not central)]:
-            gain = constant(sample.gain)
+            gain = sample.gain
             self.runner.total += len(self._starts) + len(self._others)
             with suppress(*(() if sample is central else (NumericalError, InputError))):
                 with self._plant(sample) as plant:
@@ -298,7 +319,7 @@ class _Collector:
         used = [x for x in self._moves.T if self._model.norm(x)]
         if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
             sample = self._samples[0] if self._samples else None
-            gain = constant(sample.gain) if sample else lambda plant: None
+            gain = sample.gain if sample else None
             self._try(sample, [Run(gain, self._away, kicks=self._kicks())])
         for x in self._responses(1e4 * setting.t_end).T if setting.has_setpoints else ():
             self.store.add(x)
@@ -310,8 +331,8 @@ class _Collector:
         sample = self._central()
         upsets = Upsets(self._model, self.store, self._options.upsets)
         upsets.add_adjoints(self._nominal, self._samples)
-        gain, kicks = constant(sample.gain), self._kicks()
-        runs = [Run(gain, shift, main=False, kicks=kicks) for shift in upsets.shifts(self._away)]
+        shifts, kicks = enumerate(upsets.shifts(self._away), start=1), self._kicks()
+        runs = [Run(sample.gain, shift, main=False, kicks=kicks, seed=k) for k, shift in shifts]
         self._try(sample, runs)
         return upsets
 
