@@ -1,5 +1,6 @@
 """A distributed orthonormal basis, held in a SLEPc BV."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 
 _CHUNK = 16_384
+_LARGE, _BLOCK = 200_000, 16  # with more unknowns, A V is held so many columns at a time
 _ROOM = 24  # spare columns: most searches for modes need no more
 
 
@@ -79,15 +81,18 @@ class Subspace:
             return self.dot(F.real.copy()) + 1j * self.dot(F.imag.copy())
         return self.ranks.dot(self.columns, F)
 
-    def image(self, A: Sparse) -> Array:
-        """A V, as a view that is good until the next call."""
+    def _images(self, A: Sparse) -> Iterator[Array]:
+        """A V in blocks of columns, each a view that is good until the next."""
         if self._image is None:
-            self._image = self._allocated(self._V.shape[1])
+            large = A.mat.getSize()[0] > _LARGE
+            self._image = self._allocated(_BLOCK if large else self._V.shape[1])
             self._W = _local_view(self._image)
-        for basis in (self._basis, self._image):
-            basis.setActiveColumns(0, self.size)
-        self._basis.matMult(A.mat, self._image)
-        return self._W[:, : self.size]
+        for start in range(0, self.size, self._W.shape[1]):
+            count = min(self.size - start, self._W.shape[1])
+            self._basis.setActiveColumns(start, start + count)
+            self._image.setActiveColumns(0, count)
+            self._basis.matMult(A.mat, self._image)
+            yield self._W[:, :count]
 
     def tested(self, F: Array) -> Array:
         """U^T F, where U holds the states that correspond to V."""
@@ -96,8 +101,9 @@ class Subspace:
     def project(self, A: Sparse) -> Array:
         """V^T A U."""
         pencil = self.pencil
-        image = A @ pencil.as_states(self.columns) if pencil.scaled else self.image(A)
-        return self.ranks.dot(self.columns, image)
+        whole = pencil.scaled or not self.size
+        images = [A @ pencil.as_states(self.columns)] if whole else self._images(A)
+        return self.ranks.sum(np.hstack([self.columns.T @ image for image in images]))
 
     def bordered(self, A: Sparse, known: Array) -> Array:
         """The same, from its `known` part for the leading columns."""
