@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +29,7 @@ _PIVOTING_LU = {
 }
 _COORDINATES = "data", "row", "col"
 _BLOCKED = 3000  # rows: with more, a product with many columns at once takes half the time
+_BLANKS: WeakValueDictionary[int, Array] = WeakValueDictionary()
 _UNSCALED = np.ones(1)
 _MODERATE = 1e4  # diagonals within this factor of one are far from PETSc's absolute thresholds
 # A sweep of equilibration moves a saddle point's blocks only by the ratio of their sizes.
@@ -81,12 +83,19 @@ def summed(*parts: Any) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((values, at), shape=parts[0].shape)
 
 
+def _holders(mat: Any) -> tuple[Any, Any]:
+    """Two vectors for `placeArray`. Their own storage is never used, so all share it."""
+    sizes = mat.getSizes()[0]
+    blank = _BLANKS.setdefault(sizes[0], np.empty(sizes[0]))
+    first, second = (PETSc.Vec().createWithArray(blank, sizes, comm=mat.comm) for _ in range(2))
+    return first, second
+
+
 class Sparse:
     """A square PETSc matrix, which `close` destroys."""
 
     def __init__(self, mat: Any) -> None:
-        self.mat = mat
-        self._vectors = mat.createVecs()
+        self.mat, self._vectors = mat, _holders(mat)
 
     def close(self) -> None:
         for item in (*self._vectors, self.mat):
@@ -118,13 +127,16 @@ class Sparse:
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         """A copy, diag(rows) A diag(columns)."""
         copy = Sparse(self.mat.copy())
-        right, left = copy._vectors
+        right, left = copy.mat.createVecs()
         left.array_w[:], right.array_w[:] = rows, columns
         copy.mat.diagonalScale(left, right)
+        left.destroy()
+        right.destroy()
         return copy
 
     def diagonal(self) -> Array:
-        return self.mat.getDiagonal(self._vectors[1]).array_r.copy()
+        blank = np.empty(self.mat.getLocalSize()[0])
+        return _by_column(lambda _, out: self.mat.getDiagonal(out), self._vectors, blank)
 
     def absolute_row_sums(self) -> Array:
         starts, _, values = self.mat.getValuesCSR()
@@ -191,7 +203,7 @@ class Solver:
     def __init__(
         self, mat: Any, prefix: str, defaults: dict[str, Any], shared: Coarsening | None = None
     ) -> None:
-        self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, mat.createVecs()
+        self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, _holders(mat)
         self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
         self._rows = self._columns = _UNSCALED
         self._factor = 1.0
@@ -277,6 +289,12 @@ class Solver:
         for item in (self._ksp, *self._vectors):
             item.destroy()
         self._matrix.close()
+
+    def rest(self) -> None:
+        """Let go of our own GMRES's vectors, which take as much room as the matrix."""
+        if not (self.direct or self._overridden):
+            self._ksp.setType("preonly")
+            self._ksp.setType("gmres")
 
     @contextmanager
     def sharpened(self, rtol: float) -> Iterator[None]:

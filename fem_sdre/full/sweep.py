@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import ffcx
 import ffcx.codegeneration
@@ -24,6 +25,8 @@ from fem_sdre.full.compiler import compile_form
 
 FEWEST_CELLS = 2000
 """On a smaller mesh, the loop's calls and its compilation cost more than it saves."""
+_NODES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
+"""Of each mesh's cells. DOLFINx makes a new copy whenever it is asked."""
 _FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-w", "-fPIC"
 
 
@@ -35,7 +38,11 @@ class Sweep:
         space = cells.arguments()[0].ufl_function_space()
         topology, geometry = space.mesh.topology, space.mesh.geometry
         self._count = topology.index_map(topology.dim).size_local
-        self._mesh = space.dofmap.list, geometry.dofmaps[0], geometry.x
+        self._mesh = (
+            space.dofmap.list,
+            _NODES.setdefault(space.mesh, geometry.dofmaps[0]),
+            geometry.x,
+        )
         self._maps = [f.function_space.dofmap.list for f in cells.coefficients()]
         self._values = [f.x.array for f in cells.coefficients()]
         self._tables = [np.array(_addresses(*a), np.uintp) for a in (self._maps, self._values)]
