@@ -25,6 +25,7 @@ from fem_sdre.core.sparse import (
 from fem_sdre.riccati.constraints import Constraints
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
+_LARGE = 200_000  # unknowns: with more, a few per cent of the time are worth memory
 _SHARP = 1e-7  # any rougher, and a Krylov basis needs more solves than the tolerance saves
 _ROUND_OFF = 1e-15  # of the sum of a product's terms, taken without their signs
 
@@ -62,6 +63,7 @@ class Pencil:
         self.roots = np.sqrt(self.weights)
         self.inverse_masses = np.divide(1, self.masses, where=self.masses > 0, out=0 * self.masses)
         self.size = int(self.ranks.sum(np.count_nonzero(self.masses)))
+        self.large = self.size > _LARGE
         self.constraints: Constraints | None = None
         if self.size < E.mat.getSize()[0]:
             self.constraints = Constraints(E, self.masses > 0, keys, self.metric)
@@ -151,6 +153,8 @@ class Pencil:
                 raise
             self.factorise_exactly(shift)  # multigrid can fail for a shift amid the spectrum
             solution = method(self._solvers[shift], rhs)
+        if self.large:
+            self._solvers[shift].rest()
         if self._solvers[shift].direct and (shift.imag or shift.real > self.shift):
             self._options = after_failure(self._options)
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
@@ -192,6 +196,13 @@ class Pencil:
         assert self._frozen is not None
         self._sizes = self._sizes or self._frozen.absolute()
         return _ROUND_OFF * (self._sizes @ abs(W))
+
+    def tidy(self) -> None:
+        """After a search for modes: keep only what the solves at `shift` need."""
+        self.drop_solvers(keep=[self.shift])
+        if self._sizes is not None:
+            self._sizes.close()
+        self._sizes = None
 
     def is_definite(self) -> bool:
         """Whether E looks like a mass matrix: symmetric, with a diagonal that is not small."""

@@ -80,7 +80,7 @@ class Search:
             self._seed(start, inputs)
             self._polish()
         self._keep_shift_ahead()
-        self._pencil.drop_solvers(keep=[self._pencil.shift])
+        self._pencil.tidy()
 
     def _polish(self) -> None:
         """Until the rightmost Ritz pairs have converged."""

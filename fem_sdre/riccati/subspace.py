@@ -11,7 +11,7 @@ from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 
 _CHUNK = 16_384
-_LARGE, _BLOCK = 200_000, 16  # with more unknowns, A V is held so many columns at a time
+_BLOCK = 16  # columns: for a large pencil, those of A V that are held, and the spare ones
 _ROOM = 24  # spare columns: most searches for modes need no more
 
 
@@ -47,7 +47,8 @@ class Subspace:
     def _reserve(self, columns: int) -> None:
         """Room for V, in a BV that NumPy sees without a copy."""
         self._drop_image()
-        old, self._basis = self._basis, self._allocated(columns + _ROOM)
+        room = _BLOCK if self.pencil.large else _ROOM
+        old, self._basis = self._basis, self._allocated(columns + room)
         V = _local_view(self._basis)
         V[:, : self.size] = self.columns
         self._V = V
@@ -84,8 +85,7 @@ class Subspace:
     def _images(self, A: Sparse) -> Iterator[Array]:
         """A V in blocks of columns, each a view that is good until the next."""
         if self._image is None:
-            large = A.mat.getSize()[0] > _LARGE
-            self._image = self._allocated(_BLOCK if large else self._V.shape[1])
+            self._image = self._allocated(_BLOCK if self.pencil.large else self._V.shape[1])
             self._W = _local_view(self._image)
         for start in range(0, self.size, self._W.shape[1]):
             count = min(self.size - start, self._W.shape[1])

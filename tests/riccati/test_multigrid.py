@@ -47,6 +47,11 @@ def test_multigrid_gives_the_gains_of_lu(drift):
     check_gains(drift)
 
 
+def test_a_large_pencil_saves_memory_and_gives_the_same_gains(monkeypatch):
+    monkeypatch.setattr("fem_sdre.riccati.pencil._LARGE", 0)
+    check_gains(drift=5)
+
+
 def test_shifts_that_share_coarse_spaces_each_solve_their_own_equation():
     check_shifts()
 
