@@ -85,10 +85,11 @@ def controller_step() -> Iterator[Finding]:
     """Each step's time is its shortest of five, which takes out the machine's own stalls."""
     for make in BUILT_IN.values():
         line = [sys.executable, "-P", "-c", _STEPS, make.__name__]
-        (median, tail, error), (before, _, _) = (
+        runs = [
             json.loads(subprocess.check_output(line, env=environment(package)))
-            for package in (ROOT, _release())
-        )
+            for package in (ROOT, _release()) * 2
+        ]
+        (median, tail, error), (before, _, _) = min(runs[::2]), min(runs[1::2])
         require(error < 0.02, f"the estimate of the state is off by {error:.1e}")
         what = f"Controller.step, nine sensors, {make.__name__}: "
         detail = f"{1e3 * median:.2f} ms against {1e3 * before:.2f} ms"

@@ -85,9 +85,9 @@ def long_run() -> Iterator[Finding]:
 
 
 def million() -> Iterator[Finding]:
-    full, reduced = _sdre(1000, ranks=2), command("allen-cahn", "--set", "cells=1000", ranks=2)
+    full, reduced = _sdre(1000), command("allen-cahn", "--set", "cells=1000")
     require(abs(reduced["cost"] / 0.11362 - 1) < 3e-3, "the default run's cost on 1000 cells")
     for name, summary in (("full SDRE", full), ("default run", reduced)):
         detail = f"cost {summary['cost']:.6f} in {summary['wall']:.0f} s"
-        what = f"{name}, 1000 cells: GB on two ranks"
+        what = f"{name}, 1000 cells: GB"
         yield Finding(what, summary["bytes"] / 1e9, 4, detail, at_most=True)
