@@ -32,7 +32,7 @@ class Faults:
         moving on after a short repeat."""
         same = values == self._last
         if not (same.any() or self._repeats.any() or np.isnan(values).any()):  # as nearly always
-            self._last = values.copy()
+            self._last, self.aside = values.copy(), same.copy()
             return same
         self._coarse |= ~same & ~np.isnan(values) & (self._repeats > 0) & (self._repeats < _NAMED)
         self._repeats = np.where(same, self._repeats + 1, self._repeats * np.isnan(values))
