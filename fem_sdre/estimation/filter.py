@@ -76,9 +76,9 @@ class WeakRegression:
         # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
         share = length(e) / noises.size
         share = share if _FAINT < share < 1 else 1.0
-        P = (_GUESS_ERROR * share) ** 2 * noises.upset + noises.first(e)
+        P, shapes = noises.first(e), (_GUESS_ERROR * share) ** 2 * noises.upset
         P[noises.x, noises.x] += _GUESS_ERROR**2 * np.outer(e, e)
-        return self._hypotheses.first(a, S, P, self._theta)
+        return self._hypotheses.first(a, S, P, shapes, self._theta)
 
     @property
     def state(self) -> State:
@@ -162,7 +162,7 @@ class WeakRegression:
                 faults.settle(outliers, len(bank.score) == len(self._bank.score), now)
             size = length(bank.a[best, self._noises.x] - self._centre)
             self._misfit.see(fit.innovation[best], pushed, size, now)
-        self._bank = self._hypotheses.pruned(bank)
+        self._bank = self._hypotheses.pruned(bank, applied is not None)
 
     def _reopen(self) -> None:
         bank, noises = self._bank, self._noises

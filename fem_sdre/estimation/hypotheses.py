@@ -14,6 +14,8 @@ _NEW, _DROPPED = -7.0, -11.0
 """Scores, from the best: of a change of level or an upset, which come once in a thousand steps,
 and of a hypothesis that is given up."""
 _MOST = 12
+_ALIKE = 1 / 3
+"""Of the doubt about the shape of the start: what is left where the guess is taken to be good."""
 
 
 class Hypotheses:
@@ -24,17 +26,19 @@ class Hypotheses:
         lowest = math.log(100 * noises.size / floor, RATIO) if floor else _QUIETEST
         self._quietest = int(np.clip(lowest, 6, _QUIETEST))
 
-    def first(self, a: Array, S: Array, P: Array, mean: Array) -> Bank:
-        """One for each level, and with setpoints a few more under a load."""
+    def first(self, a: Array, S: Array, P: Array, shapes: Array, mean: Array) -> Bank:
+        """Two for each level: the start is much like the guess, or it has any of those `shapes`.
+        With setpoints, a few more under a load."""
         level = np.arange(2, self._quietest + 1)
         bank = Bank(
             a[None], S[None], P[None], mean[None], self._prior[None], np.zeros(1), level[:1]
         )
         bank = bank.take(0 * level)._replace(level=level)
-        if not self._noises.load.any():
-            return bank
-        loaded = bank.take([len(level) // 2, -1])
-        return bank.joined(loaded._replace(P=loaded.P + self._noises.load))
+        alike, other = (bank._replace(P=bank.P + share * shapes) for share in (_ALIKE**2, 1))
+        if self._noises.load.any():
+            loaded = other.take([len(level) // 2, -1])
+            other = other.joined(loaded._replace(P=loaded.P + self._noises.load))
+        return other.joined(alike)
 
     def disturbed(self, bank: Bank, common: Array) -> Bank:
         """After one step's process noise, and the `common` covariance."""
@@ -65,10 +69,11 @@ class Hypotheses:
             found = found.joined(fresh)
         return found
 
-    def pruned(self, bank: Bank) -> Bank:
-        """The likely ones, with a neighbour on each side of the best."""
+    def pruned(self, bank: Bank, stepped: bool) -> Bank:
+        """The likely ones, with a neighbour on each side of the best. Before a step, nothing tells
+        the levels apart, and so there is no limit on their number."""
         score = bank.score - bank.score.max()
-        order = np.argsort(-score, kind="stable")[:_MOST]
+        order = np.argsort(-score, kind="stable")[: _MOST if stepped else None]
         bank = bank._replace(score=score).take(order[score[order] > _DROPPED])
         best, held = int(bank.level[0]), set(bank.level.tolist())
         wanted = [k for k in (best - 1, best + 1) if 0 < k <= self._quietest and k not in held]

@@ -44,7 +44,8 @@ def require_honesty(errors, stds):
 @pytest.mark.parametrize("kind", ["plain", "another shape", "process noise", "upset after a rest"])
 @pytest.mark.parametrize("rig", [BISTABLE, BURGERS], ids=["bistable", "burgers"])
 def test_intervals_hold_the_truth_and_no_run_is_lost(rig, kind):
-    controllers, last = experiment(rig, kind)
+    # Under process noise the intervals have no slack, so a share of 40 seeds is too rough.
+    controllers, last = experiment(rig, kind, 4 * SEEDS if kind == "process noise" else SEEDS)
     require_honesty(*rig.scores(controllers))
     assert abs(rig.read(last, POINTS)).max() < 0.15 * rig.height
 
