@@ -7,6 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from pymor.core.logger import set_log_levels
 from pymor.solvers.matrix_equations.equations import RiccatiEquation
@@ -28,6 +29,9 @@ from fem_sdre.simulation.inspection import first_target
 
 SAMPLED_STEPS = (0, 5, 20, 50, 85, 119)
 REFERENCE_COSTS = {"allen-cahn": 0.11362, "advection": 0.15702}
+DENSE, COLUMNS = 1500, 2000
+"""The most unknowns for a dense reference, and the most columns of RADI's factor. With many outputs
+its shifts can stall, and it would take hours to give up."""
 
 
 def _scipy(matrix: Any) -> scipy.sparse.csc_matrix:
@@ -35,10 +39,25 @@ def _scipy(matrix: Any) -> scipy.sparse.csc_matrix:
     return scipy.sparse.csr_matrix((values, columns, starts)).tocsc()
 
 
-def _radi(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray, tol: float) -> np.ndarray:
-    equation = RiccatiEquation.from_matrices(A, E, B, C, R=R, trans=True)
-    Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=tol)).to_numpy()
-    return np.linalg.solve(R, (B.T @ Z) @ (E.T @ Z).T)
+def _radi(
+    A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray, tol: float
+) -> tuple[np.ndarray, bool]:
+    """The gain, and whether RADI was stopped short of `tol`."""
+    equation, most = RiccatiEquation.from_matrices(A, E, B, C, R=R, trans=True), COLUMNS // len(C)
+    Z = equation.solve_lr(RADIRiccatiSolver(radi_tol=tol, radi_maxiter=most)).to_numpy()
+    return np.linalg.solve(R, (B.T @ Z) @ (E.T @ Z).T), Z.shape[1] >= most * len(C)
+
+
+def _exact(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray) -> np.ndarray:
+    if len(B) <= DENSE:
+        A, B = (np.linalg.solve(E.toarray(), part) for part in (A.toarray(), B))
+        G = B @ np.linalg.solve(R, B.T)
+        _, U, _ = scipy.linalg.schur(np.block([[A, -G], [-C.T @ C, -A.T]]), sort="lhp")
+        top, bottom = np.split(U[:, : len(A)], 2)
+        return np.linalg.solve(R, np.linalg.solve(top.T, bottom.T @ B).T)
+    gain, stopped = _radi(A, E, B, C, R, 1e-11)
+    require(not stopped, "RADI gave no reference gain")
+    return gain
 
 
 def _ours(problem: fs.Problem, states: np.ndarray) -> list[np.ndarray]:
@@ -61,21 +80,23 @@ def _compare(name: str) -> tuple[float, float, str]:
         B = model.inputs(target.state, target.parameters, target.input)
         fixed = _scipy(model.M), B, model.costs.C, problem.setting.control_weight
         operators = [_scipy(model.operator(states[i], target)) for i in steps]
-    exact = [_radi(A, *fixed, 1e-11) for A in operators]
+    exact = [_exact(A, *fixed) for A in operators]
     error = max(relative_error(gains[i], K) for i, K in zip(steps, exact, strict=True))
     require(error <= GAIN_ERROR, f"{name}: our gain is off by {error:.1e}")
     for tol in 10 ** -np.arange(1, 11, 0.5):
         seconds, worst = [], 0.0
         for A, K in zip(operators, exact, strict=True):
             start = time.perf_counter()
-            worst = max(worst, relative_error(_radi(A, *fixed, tol), K))
+            gain, stopped = _radi(A, *fixed, tol)
             seconds.append(time.perf_counter() - start)
-            if worst > GAIN_ERROR:
+            worst = max(worst, relative_error(gain, K))
+            if worst > GAIN_ERROR and not stopped:
                 break
         else:
             break
     peer = float(np.median(seconds)) * len(states)
-    return ours, peer, f"errors {error:.1e} and {worst:.1e}, RADI at tolerance {tol:.0e}"
+    how = f"at tolerance {tol:.0e}" if worst <= GAIN_ERROR else "stopped, so it needs longer still"
+    return ours, peer, f"errors {error:.1e} and {worst:.1e}, RADI {how}"
 
 
 def _gains(targets: dict[str, float]) -> Iterator[Finding]:
