@@ -48,8 +48,10 @@ def _scipy(operators: list[np.ndarray], B: np.ndarray, Q: np.ndarray) -> list[np
 def reduced_gains() -> Iterator[Finding]:
     for name, rank in (("allen-cahn", 19), ("advection", 19), ("advection", 84)):
         equations = _equations(*_reduced(name, rank))
-        ours, gains = best_of(5, partial(_ours, *equations))
-        peer, exact = best_of(5, partial(_slycot, *equations))
+        # In turns, since the machine's speed changes within a second.
+        rounds = [[best_of(1, partial(f, *equations)) for f in (_ours, _slycot)] for _ in range(15)]
+        ours, peer = np.min([[seconds for seconds, _ in pair] for pair in rounds], axis=0)
+        gains, exact = (found for _, found in rounds[0])
         error = max(map(relative_error, gains, exact))
         require(error <= GAIN_ERROR, f"{name} at rank {rank}: the gain is off by {error:.1e}")
         detail = f"{1e3 * ours:.1f} ms against {1e3 * peer:.0f} ms; error {error:.1e}"
