@@ -7,11 +7,11 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from pymor.core.logger import set_log_levels
 from pymor.solvers.matrix_equations.equations import RiccatiEquation
 from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+from slycot import sb02md
 
 import fem_sdre as fs
 from benchmarks.measure import (
@@ -51,10 +51,8 @@ def _radi(
 def _exact(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray) -> np.ndarray:
     if len(B) <= DENSE:
         A, B = (np.linalg.solve(E.toarray(), part) for part in (A.toarray(), B))
-        G = B @ np.linalg.solve(R, B.T)
-        _, U, _ = scipy.linalg.schur(np.block([[A, -G], [-C.T @ C, -A.T]]), sort="lhp")
-        top, bottom = np.split(U[:, : len(A)], 2)
-        return np.linalg.solve(R, np.linalg.solve(top.T, bottom.T @ B).T)
+        weighted = np.linalg.solve(R, B.T)
+        return weighted @ sb02md(len(A), A, B @ weighted, C.T @ C, "C")[0]
     gain, stopped = _radi(A, E, B, C, R, 1e-11)
     require(not stopped, "RADI gave no reference gain")
     return gain
