@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fem_sdre.core import native
 from fem_sdre.core.model import Target, line_rule, parameter_step
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Solver, Sparse, solver_options
@@ -56,6 +57,7 @@ class FullModel:
     def _assemble(self, problem: Problem) -> None:
         self.setting, self.space = problem.setting, Space(problem)
         self.ranks, space = self.space.ranks, self.space
+        native.agree(self.ranks)
         self.integrals = integrals = Integrals(problem, space)
         self.warnings = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
         self.degrees = {name: field.degree for name, field in problem.system.items()}

@@ -4,9 +4,6 @@ import ctypes
 import hashlib
 import os
 import platform
-import shlex
-import subprocess
-import tempfile
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -19,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
+from fem_sdre.core import native
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.full import sweep_code
 from fem_sdre.full.compiler import compile_form
@@ -27,7 +25,6 @@ FEWEST_CELLS = 2000
 """On a smaller mesh, the loop's calls and its compilation cost more than it saves."""
 _NODES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
 """Of each mesh's cells. DOLFINx makes a new copy whenever it is asked."""
-_FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-w", "-fPIC"
 
 
 class Sweep:
@@ -74,7 +71,7 @@ def compile_sweep(form: Any, label: str) -> Any:
     if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
         return compile_form(form, label)
     ranks, library = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm), None
-    flags = _FLAGS + ("-mavx2", "-mfma") * all(ranks.everyones(_has_avx2()))
+    flags = native.FLAGS + native.AVX2 * all(ranks.everyones(native.has_avx2()))
     if path := ranks.on_first(partial(_built, cells, flags)):
         with suppress(OSError):  # as when the ranks share no cache
             library = ctypes.CDLL(path)
@@ -103,28 +100,14 @@ def _suits(form: Any) -> bool:
     )
 
 
-@cache
-def _has_avx2() -> bool:
-    with suppress(OSError):
-        return {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split())
-    return False
-
-
 def _built(form: Any, flags: tuple[str, ...]) -> str | None:
-    """The library's path in FFCx's cache. It appears there whole, so it needs no lock."""
+    """The library's path in FFCx's cache."""
     recipe = form.signature(), flags, ffcx.__version__, platform.machine(), _template()
     name = hashlib.sha1(repr(recipe).encode()).hexdigest()
     path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_sweep_{name}.so"
+    include = "-I", ffcx.codegeneration.get_include_path()
     try:
-        if not path.exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-                source, new = Path(folder, "sweep.c"), Path(folder, "sweep.so")
-                source.write_text(sweep_code.sweep_source(form))
-                line = [*shlex.split(os.environ.get("CC", "cc")), *flags, "-shared", str(source)]
-                line += ["-I", ffcx.codegeneration.get_include_path(), "-o", str(new), "-lm"]
-                subprocess.run(line, check=True, capture_output=True, stdin=subprocess.DEVNULL)
-                new.replace(path)
+        native.build(path, partial(sweep_code.sweep_source, form), (*flags, *include))
     except Exception:  # if the form is at fault, compile_form will say how
         return None
     return str(path)

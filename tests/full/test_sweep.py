@@ -110,6 +110,6 @@ def test_dolfinx_assembles_if_the_loop_does_not_compile(monkeypatch):
     monkeypatch.setenv("FEM_SDRE_SWEEP", "0")
     expected = assembled(problem)[1]
     monkeypatch.delenv("FEM_SDRE_SWEEP")
-    monkeypatch.setattr(sweep, "_FLAGS", ("--no-such-flag",))
+    monkeypatch.setattr(sweep.native, "FLAGS", ("--no-such-flag",))
     used, found = assembled(problem)
     assert used == [False, False] and (found[0] == expected[0]).all()
