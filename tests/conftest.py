@@ -4,6 +4,7 @@ import pytest
 from support import DATA, EXAMPLE
 
 from fem_sdre.cli import main
+from fem_sdre.core import native
 from fem_sdre.core.threads import single_thread
 
 
@@ -11,6 +12,16 @@ from fem_sdre.core.threads import single_thread
 def one_thread_for_the_peers():
     with single_thread():
         yield
+
+
+@pytest.fixture(params=[True, False], ids=["compiled", "numpy"])
+def kernels(request, monkeypatch):
+    """Runs a test with the compiled kernels, and without them."""
+    if request.param and not native.has_avx2():
+        pytest.skip("the kernels need AVX2")
+    monkeypatch.setenv("FEM_SDRE_KERNELS", str(int(request.param)))
+    assert (native.kernels() is not None) == request.param
+    return request.param
 
 
 @pytest.fixture

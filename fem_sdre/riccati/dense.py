@@ -12,7 +12,8 @@ from fem_sdre.core.ranks import Array, length
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.conserved import Conserved
 from fem_sdre.riccati.history import History
-from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.lyapunov import Lyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.newton import Newton, newton_for, residual
 from fem_sdre.riccati.reach import (
     ROUND_OFF,
     UNREACHABLE,
@@ -41,15 +42,6 @@ def inverse_root(R: Array) -> Array:
         if np.isfinite(root).all():  # some LAPACKs pass a NaN as positive
             return lapack.dtrtri(root, lower=True)[0].T
     raise RiccatiError("The weight of the inputs is not finite and positive definite.")
-
-
-def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
-    XB = X.dot(B)  # on small matrices, `dot` takes half the time of `@`
-    half = X.dot(A)
-    total = half + half.T
-    total -= XB.dot(XB.T)
-    total += Q
-    return total
 
 
 def solve_cold(A: Array, B: Array, Q: Array) -> tuple[Array, Conserved]:
@@ -192,8 +184,8 @@ class WarmRiccati:
         self._tolerance, self._known = tolerance, conserved is not None
         self._conserved = Conserved(np.empty((0, 0)) if conserved is None else conserved)
         self._history = None if start is None else History(self._conserved.restrict(start))
-        self._lyapunov: EigenLyapunov | SchurLyapunov | None = None
-        self._certificate = np.empty(0)
+        self._lyapunov: Lyapunov | None = None
+        self._newton = Newton((0, 0))
         self._wasted = 0
         self._units: Array | None = None
 
@@ -222,9 +214,14 @@ class WarmRiccati:
             _require_finite(A, B, Q)
             if not conserved.hold_for(A, B, UNREACHABLE):
                 return None
-        X = self._newton(*conserved.reduce(A, B, Q), history.next, history.size)
-        if X is not None:
-            history.add(X)
+        A, B, Q = conserved.reduce(A, B, Q)
+        if self._newton.shape != B.shape:
+            self._newton = newton_for(B.shape)
+        self._newton.pose(A, B, Q, history.next)
+        if not self._converges(self._newton, history.size):
+            return None
+        X = self._newton.X.copy()
+        history.add(X)
         return X
 
     def _factorise(self, closed_loop: Array) -> bool:
@@ -235,46 +232,26 @@ class WarmRiccati:
         lyapunov = factorise(closed_loop)
         if lyapunov.abscissa >= 0:
             return False
-        self._lyapunov, self._certificate = lyapunov, np.empty(0)
+        self._lyapunov = lyapunov
         return True
 
-    def _is_stable(self, closed_loop: Array, lyapunov: EigenLyapunov | SchurLyapunov) -> bool:
-        """P > 0 with P A + A^T P < 0 proves it. The last factorised loop supplies P."""
-        if not self._certificate.size:
-            self._certificate = -lyapunov.solve(np.eye(len(closed_loop)))
-        half = self._certificate.dot(closed_loop)
-        factor, info = lapack.dpotrf((half + half.T).T, 1, 0, 1)  # lower, not cleaned, in place
-        # Some LAPACKs pass a NaN as positive. Any NaN spreads to the last pivot.
-        proved = info == 0 and math.isfinite(factor[-1, -1])
-        return proved or self._factorise(closed_loop)
-
-    def _newton(self, A: Array, B: Array, Q: Array, X: Array, scale: float) -> Array | None:
-        """`scale` is about the size of the solution."""
+    def _converges(self, newton: Newton, scale: float) -> bool:
+        """To a solution that stabilises. `scale` is about its size."""
         last, stale, tolerance = math.inf, self._wasted > _PATIENCE, self._tolerance
         for iteration in range(25):
-            if (stale or self._lyapunov is None) and not self._factorise(A - B @ (B.T @ X)):
-                return None
+            if (stale or self._lyapunov is None) and not self._factorise(newton.closed_loop()):
+                return False
             assert self._lyapunov is not None
-            step = self._lyapunov.solve(residual(A, B, Q, X))
-            X = X + step
-            X = X + X.T
-            X *= 0.5
-            XB = X.dot(B)
-            size = _length(XB)
+            size, change, moved, whole = newton.step(self._lyapunov)
             if not math.isfinite(size):
-                return None
-            change = _length(step.dot(B)) / size if size else 0.0
+                return False
+            change = change / size if size else 0.0
             rate = change / last if change < 0.5 * last < math.inf else 0.5
             # The gain can stand still for one step while the rest of X moves.
             if 2 * change * max(rate, 0.05) <= tolerance and (
-                _length(step) <= 100 * tolerance * (_length(X) if iteration else scale)
+                moved <= 100 * tolerance * (whole if iteration else scale)
             ):
                 self._wasted += max(iteration - 1, 0)
-                return X if self._is_stable(A - B.dot(XB.T), self._lyapunov) else None
+                return newton.is_certified(self._lyapunov) or self._factorise(newton.closed_loop())
             stale, last = not change <= 0.3 * last, change
-        return None
-
-
-def _length(a: Array) -> float:
-    """The Frobenius norm, in one call."""
-    return math.sqrt(np.vdot(a, a))
+        return False

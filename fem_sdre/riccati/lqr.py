@@ -14,7 +14,8 @@ from fem_sdre.core.errors import InputError, NumericalError, RiccatiError, Warni
 from fem_sdre.core.ranks import SERIAL, Array, length
 from fem_sdre.core.threads import single_thread
 from fem_sdre.riccati.balance import balance
-from fem_sdre.riccati.dense import inverse_root, residual, solve_cold
+from fem_sdre.riccati.dense import inverse_root, solve_cold
+from fem_sdre.riccati.newton import residual
 
 _TINY, _DENSE_LIMIT = 40, 2000  # states, up to which the dense solver is faster, and is bearable
 _ACCURACY = 1e-6  # the largest relative residual, beyond its round-off, of a dense answer
