@@ -58,9 +58,9 @@ def _exact(A: Any, E: Any, B: np.ndarray, C: np.ndarray, R: np.ndarray) -> np.nd
     return gain
 
 
-def _ours(problem: fs.Problem, states: np.ndarray) -> list[np.ndarray]:
+def _ours(problem: fs.Problem, states: np.ndarray, tol: float = GAIN_ERROR) -> list[np.ndarray]:
     """From the problem alone: spaces, assembly and factorisations are all timed."""
-    with FullModel(problem) as model, closing(model.gain_solver()) as solver:
+    with FullModel(problem) as model, closing(model.gain_solver(tol)) as solver:
         target = first_target(problem, model, None)
         return [solver.gain(x, target) for x in states]
 
@@ -79,7 +79,8 @@ def _compare(name: str) -> tuple[float, float, str]:
         fixed = _scipy(model.M), B, model.costs.C, problem.setting.control_weight
         operators = [_scipy(model.operator(states[i], target)) for i in steps]
     exact = [_exact(A, *fixed) for A in operators]
-    error = max(relative_error(gains[i], K) for i, K in zip(steps, exact, strict=True))
+    finer = _ours(problem, states, 0.01 * GAIN_ERROR)  # for the steps between those
+    error = max(map(relative_error, [*gains, *(gains[i] for i in steps)], [*finer, *exact]))
     require(error <= GAIN_ERROR, f"{name}: our gain is off by {error:.1e}")
     for tol in 10 ** -np.arange(1, 11, 0.5):
         seconds, worst = [], 0.0
