@@ -21,6 +21,7 @@ from fem_sdre.riccati.survey import require_marginal_sight
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
 _TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
+_MOST_SLOWNESS = 20.0  # beyond this, the sensitivities that were seen decide
 _REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
@@ -49,6 +50,7 @@ class RecycledRiccati:
         self._krylov, self.least_reach = Krylov(self._space), least_reach
         self._meter = Drift(pencil)
         self._sensitivities: list[float] = []
+        self._slowness = 1.0
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
@@ -84,7 +86,7 @@ class RecycledRiccati:
         self._fresh = False
         projected = self._guard(A, B)
         solution = space.solve(projected, B)
-        sensitivity = max([self._limits[0], *self._sensitivities][-3:])
+        sensitivity = max(self._slowness, *[self._limits[0], *self._sensitivities][-3:])
         harmless = _DRIFT * space.tolerance / sensitivity
         drift = self._drift(A, solution, harmless)
         if solution is None or drift > harmless:
@@ -185,6 +187,11 @@ class RecycledRiccati:
                 return bound
         return self._meter.solved(moved) / size
 
+    def _shift_over_decay(self, solution: Solution) -> float:
+        """The drift is measured at the shift, and underrates the error at a slower pole."""
+        rates = -np.linalg.eigvals(solution.closed_loop).real / self._pencil.shift
+        return min(1 / float(rates[rates > 1e-9].min(initial=1.0)), _MOST_SLOWNESS)
+
     def _rescue(self, A: Sparse, B: Array) -> Solution:
         if solution := self._krylov.rescue(A, B):
             return solution
@@ -229,6 +236,8 @@ class RecycledRiccati:
             self._recent.clear()
             self._compact_size = space.size
             solution = compressed or self._rescue(A, B)
+        if not space.two_sided:  # whose drift counts that much anyway
+            self._slowness = self._shift_over_decay(solution)
         G = solution.resolvent(self._pencil.shift, solution.B)
         self._meter.forget()
         space.checked = G, space.residual(A, solution, G)
