@@ -15,25 +15,24 @@ class Drift:
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self._roots = (np.sqrt(pencil.inverse_masses) * pencil.scales)[:, None]
-        self._loads: list[Array] = []
-        self._responses: list[Array] = []
+        self.forget()
 
     def forget(self) -> None:
-        self._loads, self._responses = [], []
+        self._loads = self._responses = self._fit = np.empty((0, 0))
 
     def solved(self, F: Array) -> float:
         pencil = self._pencil
         response = (pencil.roots[:, None] * pencil.solve(pencil.shift, F)).ravel("F")
-        self._loads = [*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")]
-        self._responses = [*self._responses[1 - _KEPT :], response]
+        self._loads = loads = np.array([*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")])
+        self._responses = np.array([*self._responses[1 - _KEPT :], response])
+        self._fit = np.linalg.pinv(pencil.ranks.dot(loads.T, loads.T), 1e-10, hermitian=True)
         return pencil.ranks.norm(response)
 
     def bound(self, F: Array, gap: float) -> float:
         """Without a solve. `gap` is the distance from the shift to the spectrum."""
-        if not self._loads:
+        if not len(self._loads):
             return np.inf
-        ranks, loads = self._pencil.ranks, np.array(self._loads)
-        load = (self._roots * F).ravel("F")
-        c = np.linalg.lstsq(ranks.sum(loads @ loads.T), ranks.sum(loads @ load), rcond=1e-10)[0]
-        known = ranks.norm(c @ np.array(self._responses))
-        return known + _CAUTION * ranks.norm(load - c @ loads) / gap
+        ranks, load = self._pencil.ranks, (self._roots * F).ravel("F")
+        c = self._fit @ ranks.sum(self._loads @ load)
+        known = ranks.norm(c @ self._responses)
+        return known + _CAUTION * ranks.norm(load - c @ self._loads) / gap
