@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_sdre.core.errors import RiccatiError
-from fem_sdre.core.noise import normal
+from fem_sdre.core.noise import uniform
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.galerkin import Galerkin, Solution
@@ -111,27 +111,35 @@ class Krylov:
         return found.lacking, found.error, unexplored
 
     def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Lack:
-        blocks = [self._range_block(A, B, solution, s) for s in (*self.poles, *self.ladder)]
-        sizes = np.array([np.linalg.norm(self._pencil.lengths(W)) for W in blocks])
-        unexplored = bool(sizes[-1] >= _UNEXPLORED * sizes.max())
-        return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
-
-    def _range_block(self, A: Sparse, B: Array, solution: Solution, shift: complex) -> Array:
-        """Directions that X lacks, each as long as the error that it leaves in X B.
-
-        For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
+        """For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
         transpose, where F is the residual. The first part acts on B directly. Random probes measure
         what the second does to B.
         """
-        pencil, space, m = self._pencil, self._space, B.shape[1]
-        # From a random field, so that neither the columns' signs nor the ranks change the path.
-        self._draws += 1
-        noise = [normal(pencil.keys, 6, self._draws, k) for k in range(min(m, 3))]
-        random = space.dot(pencil.roots[:, None] * np.column_stack(noise))
-        G = solution.resolvent(shift, np.hstack([solution.B, random]))
-        W = pencil.solve(shift, space.residual(A, solution, G))
+        pencil, space = self._pencil, self._space
+        shifts, blocks = [*self.poles, *self.ladder], []
+        for group in [shifts] if not (self.poles or pencil.large) else [[s] for s in shifts]:
+            probes = np.hsplit(self._random(len(group) * min(B.shape[1], 3)), len(group))
+            sides = (np.hstack([solution.B, probe]) for probe in probes)
+            G = np.hstack(list(map(solution.resolvent, group, sides)))
+            loads = np.hsplit(space.residual(A, solution, G), len(group))
+            blocks += [self._weighed(B, W) for W in map(pencil.solve, group, loads)]
+        sizes = np.array([np.linalg.norm(pencil.lengths(W)) for W in blocks])
+        unexplored = bool(sizes[-1] >= _UNEXPLORED * sizes.max())
+        return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
+
+    def _random(self, count: int) -> Array:
+        """Coordinates of unit variance. They are those of random fields, so that neither the
+        columns' signs nor the ranks change the path."""
+        pencil, first = self._pencil, self._draws
+        self._draws += count
+        fields = np.array([uniform(pencil.keys, 6, k) for k in range(first, self._draws)])
+        return 12**0.5 * self._space.dot(((fields - 0.5) * pencil.roots).T)
+
+    def _weighed(self, B: Array, W: Array) -> Array:
+        """Directions that X lacks, each as long as the error that it leaves in X B."""
+        pencil, m = self._pencil, B.shape[1]
         direct, probed = real_columns(W[:, :m]), real_columns(W[:, m:])
-        seen = np.linalg.norm(space.ranks.dot(B, probed), axis=0)
+        seen = np.linalg.norm(pencil.ranks.dot(B, probed), axis=0)
         return np.hstack([direct, probed * (seen / np.maximum(pencil.lengths(probed), 1e-300))])
 
     def no_convergence(self) -> RiccatiError:
