@@ -18,7 +18,7 @@ FLAGS = "-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-w
 AVX2 = "-mavx2", "-mfma"
 LANES = 4
 """Numbers in one of the kernels' vectors. Their arrays are padded to whole vectors."""
-_SOURCES = ("product.c", "newton.c")
+_SOURCES = ("product.c", "newton.c", "projection.c")
 _agreed = True
 
 

@@ -13,6 +13,9 @@ from fem_sdre.core.errors import InputError
 
 Array = NDArray[Any]
 T = TypeVar("T")
+FEW = 3
+"""Columns: BLAS multiplies a tall matrix with so few faster one by one, since it copies nothing."""
+_TALL = 100_000  # entries
 
 
 def length(a: Array) -> float:
@@ -43,6 +46,8 @@ class Ranks:
 
     def dot(self, a: Array, b: Array) -> Any:
         """a^T b, for arrays whose rows are distributed."""
+        if a.size > _TALL and a.ndim == b.ndim == 2 and 1 < b.shape[1] <= FEW:
+            return self.sum(np.column_stack([a.T @ column for column in b.T]))
         return self.sum(a.T @ b)
 
     def norm(self, a: Array) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -91,15 +91,27 @@ def _holders(mat: Any) -> tuple[Any, Any]:
     return first, second
 
 
-class Sparse:
-    """A square PETSc matrix, which `close` destroys."""
+class Stored(NamedTuple):
+    """The starts of the rows and their columns: `near` for this rank's own, by local numbers, and
+    `far` for the others', by global ones. The `values` follow in that order."""
 
-    def __init__(self, mat: Any) -> None:
-        self.mat, self._vectors = mat, _holders(mat)
+    near: tuple[Array, Array]
+    far: tuple[Array, Array]
+    values: Array
+
+
+class Sparse:
+    """A square PETSc matrix, which `close` destroys, and any arrays in which it is `stored`."""
+
+    def __init__(self, mat: Any, stored: Stored | None = None) -> None:
+        self.mat, self.stored, self._vectors = mat, stored, _holders(mat)
+        self.symmetric = False
+        """Set by an owner who knows it, since transposed products take twice as long."""
 
     def close(self) -> None:
         for item in (*self._vectors, self.mat):
             item.destroy()
+        self.stored = None
 
     def __matmul__(self, X: Array) -> Array:
         if X.ndim == 1 or X.dtype.kind == "c" or X.shape[1] < 8 or self.mat.size[0] < _BLOCKED:
@@ -116,7 +128,7 @@ class Sparse:
         return arrays[1]
 
     def transposed_times(self, X: Array) -> Array:
-        return _by_column(self.mat.multTranspose, self._vectors, X)
+        return self @ X if self.symmetric else _by_column(self.mat.multTranspose, self._vectors, X)
 
     def transposed(self) -> "Sparse":
         return Sparse(self.mat.transpose(PETSc.Mat()))

@@ -75,6 +75,7 @@ class FullModel:
         self.mass_values = self.pattern.values(mass)
         self._values = np.zeros(self.pattern.size)
         self.M, self._A = self.own(self.mass_values), self.own(self._values)
+        self.M.symmetric = True
         self._unit = all(field.capacity in (0, 1) for field in problem.system.values())
         varying = [term for term in integrals.terms if term.degree > 1 or term.inner]
         self.varying = Forces("the nonlinear terms", varying, integrals, space, often=True)
@@ -103,7 +104,7 @@ class FullModel:
 
     def own(self, values: Array) -> Sparse:
         """A matrix that follows `values`, and lives as long as the model."""
-        return self._stack.enter_context(closing(Sparse(self.pattern.wrap(values))))
+        return self._stack.enter_context(closing(self.pattern.sparse(values)))
 
     @cached_property
     def typical(self) -> Array:

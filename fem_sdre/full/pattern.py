@@ -10,6 +10,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from fem_sdre.core.ranks import Array
+from fem_sdre.core.sparse import Sparse, Stored
 from fem_sdre.full.space import Space
 from fem_sdre.full.sweep import Sweep
 
@@ -79,6 +80,10 @@ class Pattern:
         csr = near if space.ranks.size == 1 else (near, (far_i, far_j.copy(), values[len(j) :]))
         sizes = ((space.size, space.unknowns),) * 2
         return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=space.mesh.comm)
+
+    def sparse(self, values: Array) -> Sparse:
+        near, far = self._blocks
+        return Sparse(self.wrap(values), Stored(near, far, values))
 
     def block(self, rows: Array, columns: Array) -> Array:
         """A mask of the entries in the masked rows and columns."""

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fem_sdre.core.projection import Projection, suits
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.full.forces import Forces
@@ -65,10 +66,14 @@ class Frame:
 
     def matrix(self, A: Sparse, lifts: Array | None = None) -> Array:
         """`lifts` are the columns of A that belong to the inputs on the boundary."""
-        image = A @ self.trial
+        projected = self._projection(A) if suits(A) else self.vector(A @ self.trial)
         if lifts is not None:
-            image[:, image.shape[1] - lifts.shape[1] :] += lifts
-        return self.vector(image)
+            projected[:, projected.shape[1] - lifts.shape[1] :] += self.vector(lifts)
+        return projected
+
+    @cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.model.M, self.trial, None if self.test is self.trial else self.test)
 
     def slope(self, forces: Forces, factored: bool = False) -> Array:
         """The Jacobian of weighed forces at the loaded field, or their factored matrix."""

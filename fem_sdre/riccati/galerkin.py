@@ -85,7 +85,7 @@ class Galerkin(Subspace):
         noise = normal(self.pencil.keys, 0, 5)[:, None]
         self._costs_bound = constraints.binds and constraints.touches_bound(self._raw_cost(noise))
         if self.size and constraints.version != self._version:
-            self.columns[:] = constraints.left(self.columns)
+            self.constrain()
         if self.size and (self._costs_bound or constraints.version != self._version):
             self._project_fixed()
         self._version, (B, G) = constraints.version, constraints.lift(B)
@@ -131,6 +131,7 @@ class Galerkin(Subspace):
     def _project_fixed(self, E: Array | None = None) -> None:
         self.E = self.project(self.pencil.E) if E is None else E
         self.E_inverse = np.linalg.inv(self.E)
+        self._inputs = np.empty(0), np.empty(0)
         U = self._admissible(self.columns, self._costs_bound)
         self._CU = self.ranks.sum(self.C @ U)
         self._Q = self._CU.T @ self._CU
@@ -148,7 +149,9 @@ class Galerkin(Subspace):
 
     def solve(self, projected: Array, B: Array) -> Solution | None:
         """None if the projected equation has no solution, which a larger basis may mend."""
-        A_r, B_r = self.E_inverse @ projected, self.E_inverse @ self.dot(B)
+        if self.ranks.sum(float(not np.array_equal(B, self._inputs[0]))):
+            self._inputs = B.copy(), self.E_inverse @ self.dot(B)
+        A_r, B_r = self.E_inverse @ projected, self._inputs[1]
         S = 0 * B_r if self._cross is None else self.tested(self._cross)
         try:
             Z = _value(self._dense, A_r, B_r, self._Q, S)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.core.backend import SLEPc
-from fem_sdre.core.ranks import Array
+from fem_sdre.core.projection import Projection, suits
+from fem_sdre.core.ranks import FEW, Array
 from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 
@@ -33,6 +34,7 @@ class Subspace:
         self.pencil, self.ranks, self._multipliers = pencil, pencil.ranks, multipliers
         self._basis: Any = None
         self._image: Any = None
+        self._projection: Projection | None = None
         self._V = np.empty((len(pencil.weights), 0))
         self.size = 0
         self._reserve(0)
@@ -58,7 +60,7 @@ class Subspace:
     def _drop_image(self) -> None:
         if self._image is not None:
             self._image.destroy()
-        self._image = None
+        self._image = self._projection = None
 
     def close(self) -> None:
         self._V, self.size = np.empty((len(self._V), 0)), 0
@@ -74,6 +76,11 @@ class Subspace:
         """V G, with contiguous columns."""
         if G.dtype.kind == "c":
             return self.times(G.real) + 1j * self.times(G.imag)
+        if G.ndim == 2 and 1 < G.shape[1] <= FEW:
+            out = np.empty((G.shape[1], len(self._V)))
+            for weights, column in zip(G.T, out, strict=True):
+                np.matmul(self.columns, weights, out=column)
+            return out.T
         return (G.T @ self.columns.T).T
 
     def dot(self, F: Array) -> Array:
@@ -101,6 +108,11 @@ class Subspace:
     def project(self, A: Sparse) -> Array:
         """V^T A U."""
         pencil = self.pencil
+        if self.size and suits(A) and not pencil.large:  # it holds a copy of V
+            if self._projection is None or not self._projection.fits(A):
+                V = self.columns
+                self._projection = Projection(A, pencil.as_states(V), V if pencil.scaled else None)
+            return self._projection(A)
         whole = pencil.scaled or not self.size
         images = [A @ pencil.as_states(self.columns)] if whole else self._images(A)
         return self.ranks.sum(np.hstack([self.columns.T @ image for image in images]))
@@ -109,8 +121,9 @@ class Subspace:
         """The same, from its `known` part for the leading columns."""
         k, new = len(known), self.columns[:, len(known) :]
         whole = np.pad(known, (0, self.size - k))
-        whole[k:] = self.tested(A.transposed_times(new)).T
         whole[:, k:] = self.dot(A @ self.pencil.as_states(new))
+        mirrored = A.symmetric and not self.pencil.scaled
+        whole[k:] = (whole[:, k:] if mirrored else self.tested(A.transposed_times(new))).T
         return whole
 
     def coordinates(self, W: Array) -> Array:
@@ -131,7 +144,7 @@ class Subspace:
         if size > self._V.shape[1]:
             self._reserve(size)
         self._V[:, self.size : size] = W
-        self.size = size
+        self.size, self._projection = size, None
         return W.shape[1]
 
     def include(self, W: Array) -> int:
@@ -152,4 +165,9 @@ class Subspace:
         for start in range(0, len(V), _CHUNK):
             rows = V[start : start + _CHUNK]
             rows[:, : U.shape[1]] = (U.T @ rows.T).T
-        self.size = U.shape[1]
+        self.size, self._projection = U.shape[1], None
+
+    def constrain(self) -> None:
+        """After the constraints have changed."""
+        assert self.pencil.constraints is not None
+        self.columns[:], self._projection = self.pencil.constraints.left(self.columns), None

@@ -1,6 +1,7 @@
 """Gains along a trajectory that settles, where most are predicted and not solved for."""
 
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -34,3 +35,16 @@ def test_predicted_gains_are_accurate_and_an_upset_is_noticed(upset, solved):
         for k in (20, 30, 44, 45, 49):
             with closing(model.gain_solver(1e-8)) as solver:
                 assert relative(gains[k], solver.gain(states[k], target)) < 1e-5
+
+
+@pytest.mark.parametrize("t_end", [3, 0.1])
+def test_every_gain_of_a_trajectory_is_accurate(kernels, t_end):
+    """The short horizon puts the solver's first shift far from the closed loop's slow poles."""
+    problem = replace(fs.advection(34), t_end=t_end)
+    with FullModel(problem) as model:
+        target = first_target(problem, model, None)
+        states = [3 * 0.97**k * model.start(target) for k in range(30)]
+        with closing(model.gain_solver()) as solver, closing(model.gain_solver(1e-8)) as exact:
+            assert (
+                max(relative(solver.gain(x, target), exact.gain(x, target)) for x in states) < 1e-5
+            )
