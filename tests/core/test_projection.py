@@ -1,6 +1,6 @@
 """The compiled W^T A V, against PETSc's product and NumPy's."""
 
-from mpi4py import MPI
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,9 +32,10 @@ def largest_error():
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_it_is_the_two_products(ranks):
-    done = python(__file__, ranks=ranks)
+    path = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
+    script = "from core.test_projection import largest_error; assert largest_error() < 1e-11"
+    done = python("-c", path + script, ranks=ranks)
     assert done.returncode == 0, done.stderr
-    assert float(done.stdout) < 1e-11
 
 
 @pytest.mark.parametrize("options", [{}, {"controller": "full", "known": True}])
@@ -60,9 +61,3 @@ assert kernels() is None
 """
     done = python("-c", script, ranks=2)
     assert done.returncode == 0, done.stderr
-
-
-if __name__ == "__main__":
-    error = largest_error()
-    if MPI.COMM_WORLD.rank == 0:
-        print(error)
