@@ -78,6 +78,20 @@ def _cells(mesh: Any) -> tuple[Array, Array]:
     return mesh.geometry.x[:, : mesh.geometry.dim], mesh.geometry.dofmaps[0][:owned]
 
 
+def _chunks(cells: Array) -> list[Array]:
+    """At least one. Their temporary arrays stay small."""
+    return np.split(cells, range(_CHUNK, len(cells), _CHUNK))
+
+
+def _determinants(square: Array) -> Array:
+    """Of up to three rows. LAPACK would take them one by one."""
+    if square.shape[-1] == 1:
+        return square[..., 0, 0]
+    if square.shape[-1] == 2:
+        return square[..., 0, 0] * square[..., 1, 1] - square[..., 0, 1] * square[..., 1, 0]
+    return np.vecdot(square[..., 0, :], np.cross(square[..., 1, :], square[..., 2, :]))
+
+
 def _bad_cells(mesh: Any) -> tuple[Array, Array]:
     """The centres of the cells without size, and of those whose Jacobian changes sign."""
     (x, cells), tdim = _cells(mesh), mesh.topology.dim
@@ -87,12 +101,12 @@ def _bad_cells(mesh: Any) -> tuple[Array, Array]:
     points, _ = basix.make_quadrature(mesh.basix_cell(), 1 if cells.shape[1] == tdim + 1 else 3)
     slopes = element.tabulate(1, points)[1:, ..., 0]
     flat, folded = [x[:0]], [x[:0]]
-    for start in range(0, len(cells), _CHUNK):
-        nodes = x[cells[start : start + _CHUNK]]
+    for part in _chunks(cells):
+        nodes = x[part]
         sides = np.einsum("tqn,cng->cqtg", slopes, nodes - nodes[:, :1], optimize=True)
         sides = np.nan_to_num(sides / np.linalg.norm(sides, axis=3, keepdims=True))
         if tdim == x.shape[1]:
-            size = np.linalg.det(sides)
+            size = _determinants(sides)
         else:
             normal = sides[:, :, 0] if tdim == 1 else np.cross(sides[:, :, 0], sides[:, :, 1])
             size = np.linalg.norm(normal, axis=2)
@@ -114,7 +128,9 @@ def _doubled(mesh: Any) -> Array:
     order = np.argsort(vertices, axis=1)
     opposite = np.take_along_axis(opposite[:, ::-1] if tdim == 1 else opposite, order, axis=1)
     nodes = np.take_along_axis(cells, order, axis=1)
-    turn = np.linalg.det(x[nodes[:, 1:]] - x[nodes[:, :1]]) > 0
+    turn = np.concatenate(
+        [_determinants(x[part[:, 1:]] - x[part[:, :1]]) > 0 for part in _chunks(nodes)]
+    )
     sides = 2 * opposite.astype(np.int64) + (turn[:, None] + np.arange(tdim + 1)) % 2
     return x[cells[(np.bincount(sides.ravel())[sides] > 1).any(axis=1)][:1]].mean(axis=1)
 
