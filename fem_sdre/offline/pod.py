@@ -43,11 +43,17 @@ class IncrementalPod:
         self._known: Array = np.empty((0, 0))
 
     def length(self, x: Array) -> float:
-        return max(float(self._ranks.dot(x, self._mass(x))), 0.0) ** 0.5
+        return self.measure(x)[0]
 
-    def add(self, x: Array, weight: float = 1.0, length: float | None = None) -> float:
-        """Returns the share of x that was new, times the `weight` that it counts with."""
-        length = self.length(x) if length is None else length
+    def measure(self, x: Array) -> tuple[float, Array]:
+        """Its length, and the mass times it."""
+        image = self._mass(x)
+        return max(float(self._ranks.dot(x, image)), 0.0) ** 0.5, image
+
+    def add(self, x: Array, weight: float = 1.0, known: tuple[float, Array] | None = None) -> float:
+        """Returns the share of x that was new, times the `weight` that it counts with. Its
+        `measure` may be `known`."""
+        length, image = known or self.measure(x)
         if not (length > 1e-140 and weight > 0):
             self._columns.append(np.zeros(0))
             self.lengths.append(0.0)
@@ -55,11 +61,13 @@ class IncrementalPod:
         if self._count == len(self._store):
             self._make_room()
         Q, rest = self._store[: self._count], x * (weight / length)
-        column = np.zeros(self._count)
+        column, image = np.zeros(self._count), image * (weight / length)
         for _ in range(2):
-            part = self._ranks.sum(Q @ self._mass(rest))
-            rest, column = rest - part @ Q, column + part
-            if (new := self.length(rest)) <= self.tolerance:
+            part = self._ranks.sum(Q @ image)
+            rest -= part @ Q
+            column += part
+            new, image = self.measure(rest)
+            if new <= self.tolerance:
                 break
         else:
             self._store[self._count] = rest / new

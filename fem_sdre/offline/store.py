@@ -50,8 +50,11 @@ class Store:
         matrix = model.M if self.roles[name] == DYNAMIC else model.gram
         return FieldProduct(matrix, self.rows[name], len(self.origin))
 
+    def _part(self, name: str, x: Array) -> Array:
+        return x if len(self.rows[name]) == len(x) else x[self.rows[name]]
+
     def lengths(self, x: Array) -> dict[str, float]:
-        return {name: pod.length(x[self.rows[name]]) for name, pod in self.pods.items()}
+        return {name: pod.length(self._part(name, x)) for name, pod in self.pods.items()}
 
     def add(self, x: Array, main: bool = True, weight: float = 1.0) -> float:
         """A direction that the basis must hold. Returns the share of it that was new."""
@@ -70,7 +73,9 @@ class Store:
 
     def add_state(self, x: Array, u: Array, target: Target, main: bool = True) -> float:
         centre, w = self.add_target(target), self._boundary_inputs(u - target.input, target)
-        e = x - target.state - self.lifts @ w
+        e = x - target.state
+        if len(w):
+            e -= self.lifts @ w
         return self._add(e, Record(main, centre, w), 1.0, True)
 
     def _boundary_inputs(self, u: Array, target: Target) -> Array:
@@ -78,7 +83,9 @@ class Store:
 
     def _add(self, x: Array, record: Record, weight: float, measured: bool = False) -> float:
         """A `measured` snapshot has the size of the plant's states, and their round-off."""
-        lengths = self.lengths(x)
+        parts = {name: self._part(name, x) for name in self.pods}
+        known = {name: pod.measure(parts[name]) for name, pod in self.pods.items()}
+        lengths = {name: length for name, (length, _) in known.items()}
         if record.main and record.centre is not None:
             self.peaks = {name: max(peak, lengths[name]) for name, peak in self.peaks.items()}
         shares = {
@@ -95,7 +102,7 @@ class Store:
         for name, pod in self.pods.items():
             own = lengths[name] / floors[name] if floors[name] else 1.0
             share = weight * shares[name] * min(own, largest / noise if noise else 1.0, 1.0)
-            new = max(new, pod.add(x[self.rows[name]], share, lengths[name]))
+            new = max(new, pod.add(parts[name], share, known[name]))
         return new if record.main else new / self.tolerance * 0.1 * ROUGH
 
     def settle(self) -> None:
@@ -108,7 +115,7 @@ class Store:
         """The largest share of a field of x that the leading modes leave out."""
         lengths = self.lengths(x)
         return max(
-            pod.outside(x[self.rows[name]], level)
+            pod.outside(self._part(name, x), level)
             for name, pod in self.pods.items()
             if self.roles[name] == DYNAMIC and (lengths[name] or len(self.pods) == 1)
         )
@@ -121,5 +128,7 @@ class FieldProduct:
         self._matrix, self._rows, self._whole = matrix, rows, np.zeros(size)
 
     def __call__(self, x: Array) -> Array:
+        if len(x) == len(self._whole):
+            return self._matrix @ x
         self._whole[self._rows] = x
         return (self._matrix @ self._whole)[self._rows]
