@@ -57,10 +57,11 @@ def interpolate(
         units[rows] = abs(F[rows]).max(initial=0.0) or 1.0
     size = np.linalg.norm(F / units[:, None], axis=0).max()
     if slope is not None:
-        F = F - slope @ states
-    F = F / units[:, None]
+        F -= slope @ states
+    F /= units[:, None]
     favour = weights * (1 + 1e-4 * uniform(np.arange(F.shape[1], dtype=np.uint64), 0))
-    R, order = qr(np.linalg.qr(F * favour, mode="r"), mode="r", pivoting=True)
+    R = qr(np.multiply(F, favour, order="F"), overwrite_a=True, mode="raw", check_finite=False)[1]
+    R, order = qr(R, mode="r", pivoting=True)
     sizes = abs(R.diagonal())
     count = _count(sizes[sizes > 1e-9 * size * (slope is not None)], limits[0], label, log)
     if not (columns := order[: count if limits[0] else min(count, limits[1])]).size:

@@ -45,7 +45,8 @@ def choose_basis(
     for name, (U, weights) in zip(fields, directions, strict=True):
         vectors, own = store.pods[name].vectors(U)
         unit = (store.peaks[name] or store.bulks[name] or largest) / largest
-        columns.append(_embedded(model, store.rows[name], unit * vectors))
+        vectors *= unit
+        columns.append(_embedded(model, store.rows[name], vectors))
         coordinates.append(own / unit)
         scales += [unit] * len(weights)
         importance += [*weights]
@@ -56,7 +57,8 @@ def choose_basis(
         modes, extra, Z, more = _algebraic(model, snapshots, modes, largest)
         X, scale = np.vstack([X[kept], Z]), np.append(scale[kept], more)
         importance = [importance[k] for k in kept]
-    duals = model.mass(modes) / scale[: modes.shape[1]] ** 2
+    duals = model.mass(modes)
+    duals /= scale[: modes.shape[1]] ** 2
     values, layout = snapshots.singular_values, model.space.layout
     basis = Basis(
         modes,

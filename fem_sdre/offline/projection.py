@@ -1,5 +1,6 @@
 """From snapshots to a reduced model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Reducer:
         equations = self._equations(
             frame, TermProjector(frame, choice, spread, options, log), progress
         )
+        frame = replace(frame)  # lets go of the copy of the modes that projected the matrices
         rank, store = len(spread), snapshots.store
         largest = np.argmax(np.linalg.norm((choice.states - choice.centres)[:rank], axis=0))
         probe = (
