@@ -90,7 +90,7 @@ class StageSolver:
         step = self._solver.solve(defect, enough)
         if response is None:
             return step
-        return step - response @ self._model.ranks.sum(self._K @ step)
+        return step - response.dot(self._model.ranks.sum(self._K @ step))
 
     def _limits(self, x: Array) -> tuple[Array, Array]:
         """For each field: the error to reach, and the error that round-off may leave."""

@@ -112,7 +112,7 @@ class Affine:
     def rate(self, x: Array, mu: Array, w: Array) -> Array:
         self._weigh(mu)
         rate = self._sum @ x
-        rate += self._effects @ w
+        rate += self._effects.dot(w)  # with one input, `@` does without BLAS
         if self.constants:
             rate += self._constant
         return rate
