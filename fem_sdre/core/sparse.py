@@ -282,8 +282,8 @@ class Solver:
         finally:
             for key in ours:
                 del options[key]
-        if shared is not None and not shared:
-            shared.take_from(self._ksp.getPC())
+        if shared is not None:
+            shared.finish(self._ksp.getPC())
 
     def _is_accurate(self) -> bool:
         """Whether one solve, with a rough right-hand side, is backward stable in every row."""

@@ -30,7 +30,8 @@ class FullGains:
         costs = model.costs
         C = np.sqrt(costs.weights)[:, None] * costs.C
         pencil = model.pencil()
-        self.riccati = RecycledRiccati(pencil, C, tolerance, least_reach, weight=costs.W)
+        start, model.known_modes = model.known_modes, None
+        self.riccati = RecycledRiccati(pencil, C, tolerance, least_reach, costs.W, start)
         self._secant = Secant(model.pattern, pencil, tolerance, self.riccati.slowest_decay)
         self._predicts = pencil.constraints is None and tolerance < _ROUGH_GAIN
         self._model, self._L = model, inverse_root(model.setting.control_weight)
@@ -81,6 +82,8 @@ def growth_rate(model: "FullModel", target: Target, start: Array) -> float:
                 except NotStabilisableError:
                     modes = rightmost_modes(pencil, frozen, modes.W, count)
                     modes.require_reach(pencil, inputs, UNREACHABLE)
+                if pencil.iterative:  # elsewhere a search is cheap, and no result should differ
+                    model.known_modes = modes.W
             break
         except RiccatiError:
             if x is start or rate * model.setting.t_end > 1e-6:

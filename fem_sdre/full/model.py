@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_sdre.core import native
 from fem_sdre.core.model import Target, line_rule, parameter_step
+from fem_sdre.core.multigrid import Coarsenings
 from fem_sdre.core.ranks import Array
 from fem_sdre.core.sparse import Solver, Sparse, solver_options
 from fem_sdre.full.affine import Affine
@@ -41,6 +42,9 @@ class FullModel:
     def __init__(self, problem: Problem) -> None:
         self._stack = ExitStack()
         self._stack.callback(release_expressions)
+        self._coarsenings = self._stack.enter_context(closing(Coarsenings()))
+        self.known_modes: Array | None = None
+        """The rightmost ones of some A(x), for the next gain solver's search to start from."""
         try:
             self._assemble(problem)
             require_sound(self)
@@ -267,12 +271,20 @@ class FullModel:
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Solver:
         values = self.mass_values - dt * self.jacobian(x, mu, u)
-        rtol = 5e-3 if dt <= self.setting.t_end else 1e-8  # no mass hides a steady solve's error
-        return Solver(self.pattern.wrap(values), "sdre_step_", self.solver_options(rtol))
+        if dt > self.setting.t_end:  # no mass hides a steady solve's error, nor makes it definite
+            return Solver(self.pattern.wrap(values), "sdre_step_", self.solver_options(1e-8))
+        return self.solver(values, self.solver_options(5e-3))
+
+    def solver(self, values: Array, options: dict[str, Any]) -> Solver:
+        """Its multigrid shares coarse spaces with the other solvers of this model."""
+        mat = self.pattern.wrap(values)
+        return Solver(mat, "sdre_step_", options, self._coarsenings.lend(options, mat))
 
     def pencil(self, rtol: float = 0.03) -> Pencil:
         keys, shift = self.space.layout.keys, 10 / self.setting.t_end
-        return Pencil(self.M, keys, shift, self.solver_options(rtol), self._scales)
+        return Pencil(
+            self.M, keys, shift, self.solver_options(rtol), self._scales, self._coarsenings
+        )
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
         return FullGains(self, tolerance, least_reach)

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Solver, solver_options
+from fem_sdre.core.sparse import solver_options
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import DYNAMIC, Layout
@@ -37,7 +37,7 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     form = compile_form(integrals.over(None, integrand, "the shapes").form, "the shapes")
     options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, _ROUGH)
     values, found = model.pattern.values(form), {}
-    with closing(Solver(model.pattern.wrap(values), "sdre_step_", options)) as solver:
+    with closing(model.solver(values, options)) as solver:
         for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
             rows = layout.rows(layout.select(field))
             width = min(count + _SPARE, int(ranks.sum(rows.sum())))

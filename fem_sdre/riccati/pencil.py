@@ -9,7 +9,7 @@ import scipy.sparse
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.multigrid import Coarsening
+from fem_sdre.core.multigrid import Coarsenings
 from fem_sdre.core.noise import normal
 from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.core.sparse import (
@@ -52,6 +52,7 @@ class Pencil:
         shift: float,
         options: dict[str, Any],
         scales: Array | None = None,
+        shared: Coarsenings | None = None,
     ) -> None:
         self.E, self.keys, self.shift, self._options = E, keys, shift, options
         self.ranks = Ranks(E.mat.comm.tompi4py())
@@ -74,20 +75,27 @@ class Pencil:
         self._aligned: bool | None = None
         """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
-        self._coarsening, self._sharp = Coarsening(), False
+        self._coarsenings, self._lent = shared or Coarsenings(), shared is not None
+        self._coarsened = self._sharp = False
 
     def close(self) -> None:
         self._thaw()
+        if not self._lent:
+            self._coarsenings.close()
         if self.constraints:
             self.constraints.close()
 
     def _thaw(self) -> None:
         self.drop_solvers()
-        self._coarsening.close()
+        self._coarsened = False
         for matrix in (self._frozen, self._sizes):
             if matrix is not None:
                 matrix.close()
         self._frozen = self._sizes = self._entries = self._aligned = None
+
+    @property
+    def iterative(self) -> bool:
+        return bool(self._options["pc_type"] != "lu")
 
     @property
     def factorised(self) -> list[complex]:
@@ -108,8 +116,10 @@ class Pencil:
 
     def factorise(self, shift: complex) -> None:
         if shift not in self._solvers:
-            shared = None if shift.imag else self._coarsening
-            mat = self._shifted(shift)
+            mat, shared = self._shifted(shift), None
+            if not shift.imag:  # what suits the first real shift serves the others
+                shared = self._coarsenings.lend(self._options, None if self._coarsened else mat)
+                self._coarsened = True
             self._solvers[shift] = Solver(mat, "sdre_riccati_", self._options, shared)
 
     def factorise_exactly(self, shift: complex) -> None:
@@ -176,7 +186,7 @@ class Pencil:
         if both is None:
             with closing(self.E.transposed()) as transposed:
                 both = summed(local_rows(self._frozen.mat), 1j * local_rows(transposed.mat))
-            if self._options["pc_type"] == "lu":  # beside multigrid, this copy would be large
+            if not self.iterative:  # beside multigrid, this copy would be large
                 self._entries = both
         mass, pattern = both.data.imag, (both.indices, both.indptr)
         values = shift.real * mass - both.data.real

@@ -25,6 +25,7 @@ _MOST_SLOWNESS = 20.0  # beyond this, the sensitivities that were seen decide
 _REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
+_LARGE_SPARE = 20  # for a large pencil, whose columns are worth their memory
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
 _LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
 _STALE = 10  # rounds, after which the frozen operator has stopped helping
@@ -36,6 +37,7 @@ class RecycledRiccati:
     """`tolerance` is the relative accuracy of the gain, and `least_reach` as in `require_reach`.
 
     The state costs C^T C + weight. C may have no rows, and the caller closes `weight`.
+    `start` may hold the rightmost modes of a nearby A.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class RecycledRiccati:
         tolerance: float,
         least_reach: float,
         weight: Sparse | None = None,
+        start: Array | None = None,
     ) -> None:
+        self._start = start
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
         self._krylov, self.least_reach = Krylov(self._space), least_reach
         self._meter = Drift(pencil)
@@ -90,7 +94,8 @@ class RecycledRiccati:
         harmless = _DRIFT * space.tolerance / sensitivity
         drift = self._drift(A, solution, harmless)
         if solution is None or drift > harmless:
-            solution, self._idle = self._converge(A, B, solution, drift, _SPARE), 0
+            spare = _LARGE_SPARE if self._pencil.large and not space.two_sided else _SPARE
+            solution, self._idle = self._converge(A, B, solution, drift, spare), 0
         elif (
             self._idle == _IDLE
             and not space.two_sided
@@ -150,7 +155,8 @@ class RecycledRiccati:
     def _refresh(self, A: Sparse, B: Array) -> Array:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
         pencil, space = self._pencil, self._space
-        start, self._fresh = self.modes.W if space.size else None, True
+        first, self._fresh = not space.size, True
+        start, self._start = self._start if first else self.modes.W, None
         self.modes: Modes = rightmost_modes(
             pencil, pencil.freeze(A), start, B.shape[1], self.least_reach
         )
@@ -162,7 +168,7 @@ class RecycledRiccati:
         space.include(modes.W)
         space.include(modes.W)  # what the first pass dropped beside larger parts
         space.rotate(np.linalg.qr(space.coordinates(modes.W), mode="complete")[0])
-        if start is None:
+        if first:
             space.include(pencil.solve(pencil.shift, space.C.T))
         if space.two_sided:
             response = pencil.respond(pencil.shift, B)

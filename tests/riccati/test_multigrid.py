@@ -1,6 +1,7 @@
 """Multigrid where LU is still affordable: shared coarse spaces, and the way back to LU."""
 
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -13,6 +14,7 @@ from support import python, relative
 
 import fem_sdre as fs
 from fem_sdre.core.sparse import Solver, Sparse, from_rows, solver_options
+from fem_sdre.full.model import FullModel
 
 TENTATIVE = solver_options(50_000, 2, MPI.COMM_WORLD.size, 0.03)
 
@@ -92,3 +94,32 @@ def check_blocks():
 
 def test_a_large_matrix_multiplies_many_columns_at_once():
     check_blocks()
+
+
+def test_a_model_shares_coarse_spaces_only_between_matrices_that_are_alike():
+    problem = replace(
+        fs.allen_cahn(40),
+        terms=[
+            fs.Term("d0", lambda y, v: -y.dx(0) * v.dx(0)),
+            fs.Term("d1", lambda y, v: -y.dx(1) * v.dx(1)),
+        ],
+        parameters={"d0": 1, "d1": 1},
+        bounds={},
+        samples=(),
+    )
+    with FullModel(problem) as model:
+        x, kinds = np.random.default_rng(0).standard_normal(model.space.size), []
+        for mu in ([1, 1], [50, 52], [1, 100], [1, 101]):
+            values = model.mass_values - model.affine.values(np.array(mu, float))
+            with closing(model.solver(values, solver_options(10**6, 2, 1, 1e-10))) as solver:
+                assert relative(solver.solve(model.holding(values) @ x), x) < 1e-7
+                kinds.append(solver._ksp.getPC().getType())
+    assert kinds == ["gamg", "mg", "gamg", "mg"]
+
+
+def test_a_run_under_multigrid_costs_what_it_does_under_lu(monkeypatch):
+    problem = replace(fs.allen_cahn(30), t_end=1)
+    laws = {"controller": "full", "known": True}, {}
+    expected = [fs.run(problem, **law).cost for law in laws]
+    monkeypatch.setattr("fem_sdre.core.sparse._LARGEST_LU", {2: 0})
+    assert [fs.run(problem, **law).cost for law in laws] == pytest.approx(expected, rel=2e-5)
