@@ -21,7 +21,7 @@ from fem_sdre.riccati.survey import require_marginal_sight
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
 _TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
-_MOST_SLOWNESS = 20.0  # beyond this, the sensitivities that were seen decide
+_MOST_SLOWNESS = 20.0  # of the shift over the slowest decay: beyond it, that pole gets a shift
 _REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
 _TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
 _SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
@@ -217,7 +217,10 @@ class RecycledRiccati:
             if round_ == _STALE and not self._fresh:
                 solution = space.solve(self._refresh(A, B), B)
             before, rungs = solution or self._rescue(A, B), len(krylov.ladder)
-            if self.modes.others is not None or slow or round_ > _STALE:
+            if self._fresh and not space.two_sided:
+                self._slowness = self._shift_over_decay(before)
+            unserved = slow or self._slowness >= _MOST_SLOWNESS
+            if self.modes.others is not None or unserved or round_ > _STALE:
                 krylov.serve_poles(before)
             solution, expected = krylov.enlarge(A, B, before)
             if solution is not None:
