@@ -1,6 +1,7 @@
 """The fem-sdre command: one message and one exit status, on any number of ranks."""
 
 import atexit
+import gc
 import json
 import os
 import signal
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SdreWarning)  # they are printed with the result
-            _execute(arguments, ranks)
+            _execute(arguments, ranks, own_process=argv is None)
     except (Exception, KeyboardInterrupt) as error:
         return _fail(farewell, *_explain(error, source))
     farewell.Free()
@@ -69,11 +70,13 @@ def _silence_output() -> None:
         os.dup2(2, 1)
 
 
-def _execute(arguments: dict[str, Any], ranks: Ranks) -> None:
+def _execute(arguments: dict[str, Any], ranks: Ranks, own_process: bool) -> None:
     from fem_sdre.cli.actions import ACTIONS
     from fem_sdre.cli.loading import load_problem
     from fem_sdre.report.terminal import progress_display
 
+    if own_process:  # searching the libraries for garbage, at the exit too, costs a short run 7%
+        gc.freeze()
     action, as_json = ACTIONS[arguments.pop("command")], arguments.pop("json", False)
     with ExitStack() as stack:
         if as_json:
