@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from dolfinx import fem
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
@@ -89,7 +89,7 @@ class Joins:
 def _match(seam: Seam, copies: Array, originals: Array) -> Array:
     """For each copy, its original."""
     images = originals @ seam.matrix.T + seam.shift
-    gaps, partners = KDTree(images).query(copies)
+    gaps, partners = scipy.spatial.KDTree(images).query(copies)
     lonely = [*copies[gaps > 100 * seam.slack], *np.delete(originals, partners, axis=0)]
     if lonely:
         raise InputError(

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fem_sdre.core.backend import basix
 from fem_sdre.core.ranks import Array
@@ -104,7 +104,7 @@ class _Nodes:
         self._facet_nodes = np.array(element.entity_closure_dofs[-2])
         self._x, self._cells = points, cells
         distinct, self._node = np.unique(points, axis=0, return_index=True)
-        self._tree = KDTree(distinct)
+        self._tree = scipy.spatial.KDTree(distinct)
 
     def pair(self, link: StatedLink, lower: list[StatedLink]) -> tuple[PeriodicLink | None, bool]:
         """The link if it is in the mesh, and whether nothing that belongs to it was left out."""

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array
@@ -81,7 +81,7 @@ def add_marks(whole: FileContents, other: FileContents) -> bool:
     """Add the groups of `other`, if its nodes are among those of `whole`."""
     rows = np.arange(len(other.points))
     if not np.array_equal(other.points, whole.points):
-        distance, found = KDTree(whole.points).query(other.points, k=2)
+        distance, found = scipy.spatial.KDTree(whole.points).query(other.points, k=2)
         near = distance[:, 0] <= 1e-3 * np.minimum(distance[:, 1], np.ptp(whole.points))
         rows = np.where(near & (distance[:, 1] > 0), found[:, 0], -1)
     blocks = [b._replace(nodes=rows[b.nodes], only_marks=True) for b in other.blocks]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, length
@@ -79,7 +79,7 @@ def _rows(source: Layout, layout: Layout) -> Array | None:
     if nodes.shape[1] != layout.nodes.shape[1]:
         raise _refusal("mesh, of another dimension")
     size = abs(nodes).max()
-    tree = KDTree(np.column_stack([nodes, size * kinds]))
+    tree = scipy.spatial.KDTree(np.column_stack([nodes, size * kinds]))
     gaps, rows = tree.query(np.column_stack([layout.nodes, size * layout.kinds]))
     if layout.ranks.sum(float((gaps > 1e-9 * size).any())):
         raise _refusal("mesh, whose nodes lie elsewhere")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import dolfinx
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from fem_sdre.core.errors import InputError
 from fem_sdre.core.ranks import Array, Ranks
@@ -50,7 +50,7 @@ def find_seams(tagged: TaggedMesh, axes: Sequence[int] | None) -> list[Seam]:
         seams.append(Seam(f"along axis {axis}", ends[0], ends[1], np.eye(gdim), shift, slack))
     for link in tagged.periodic if axes is None else ():
         ends = [
-            facets[(KDTree(nodes).query(corners)[0] <= slack).all(axis=1)]
+            facets[(scipy.spatial.KDTree(nodes).query(corners)[0] <= slack).all(axis=1)]
             for nodes in (link.copies, link.originals)
         ]
         if min(ranks.sum(len(end)) for end in ends):  # else it is of edges, or inside the mesh
