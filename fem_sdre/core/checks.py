@@ -1,6 +1,7 @@
 """Checks of the numbers that users hand over."""
 
 from functools import partial
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +12,7 @@ from fem_sdre.core.ranks import Array
 
 
 def finite(what: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+    if isinstance(value, bool) or not isinstance(value, float | Real) or not isfinite(value):
         raise InputError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 

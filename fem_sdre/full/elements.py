@@ -88,11 +88,12 @@ class Elements:
 
     def assemble(self, form: Any) -> Array:
         """At the owned degrees of freedom. The next call overwrites it."""
-        self._vector.array[:] = 0
+        values = self._vector.array
+        values[:] = 0
         if isinstance(form, Sweep):
-            form.add(self._vector.array)
+            form.add(values)
             form = form.rest
         if form is not None:
-            fem.assemble_vector(self._vector.array, form)
+            fem.assemble_vector(values, form)
         self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self.owned]
+        return values[: self.owned]

@@ -157,8 +157,9 @@ class FullModel:
         w = u * self.setting.amplification(mu)
         if self.varying or self.actuation:
             self.space.load(x, w)
-            self.varying.weigh(mu[self.varying.owners], mu)
-            self.actuation.weigh(w[self.actuation.owners], mu)
+            for forces, weights in ((self.varying, mu), (self.actuation, w)):
+                if forces:
+                    forces.weigh(weights[forces.owners], mu)
         return w
 
     def rate(self, x: Array, mu: Array, u: Array) -> Array:

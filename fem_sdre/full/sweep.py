@@ -43,22 +43,24 @@ class Sweep:
         self._maps = [f.function_space.dofmap.list for f in cells.coefficients()]
         self._values = [f.x.array for f in cells.coefficients()]
         self._tables = [np.array(_addresses(*a), np.uintp) for a in (self._maps, self._values)]
+        self._fixed = _addresses(*self._mesh, *self._tables)
 
-    def _call(self, function: Any, *arrays: Array) -> None:
-        function(ctypes.c_int64(self._count), *map(ctypes.c_void_p, _addresses(*arrays)))
+    def _call(self, function: Any, addresses: list[int]) -> None:
+        function(ctypes.c_int64(self._count), *map(ctypes.c_void_p, addresses))
 
     def places(self, matrix: Any) -> Array:
         """Of each cell's entries, within the rows of a DOLFINx matrix."""
         dofs = self._mesh[0]
         places = np.empty((self._count, dofs.shape[1] ** 2), np.uint16)
-        self._call(self._library.locate, dofs, matrix.indptr, matrix.indices, places)
+        arrays = dofs, matrix.indptr, matrix.indices, places
+        self._call(self._library.locate, _addresses(*arrays))
         return places
 
     def add(self, out: Array, starts: Array | None = None, places: Array | None = None) -> None:
         """To a vector, or to the entries of a matrix whose rows begin at `starts`."""
         constants = np.concatenate([c.value.ravel() for c in self._constants] or [[0.0]])
         rows = (out, out) if starts is None or places is None else (starts, places)
-        self._call(self._library.sweep, *self._mesh, *self._tables, constants, *rows, out)
+        self._call(self._library.sweep, self._fixed + _addresses(constants, *rows, out))
 
 
 def _addresses(*arrays: Array) -> list[int]:

@@ -112,6 +112,6 @@ def _last_move(plant: Trajectory) -> int:
     """A few steps after the last change of a parameter or a setpoint."""
     setting = plant.model.setting
     times = setting.moments(200)
-    course = [np.append(plant.parameters(t), np.nan_to_num(setting.setpoints_at(t))) for t in times]
+    course = np.nan_to_num([[*plant.parameters(t), *setting.setpoints_at(t)] for t in times])
     moves = np.flatnonzero(np.diff(course, axis=0).any(axis=1))
     return round(times[moves[-1] + 1] / setting.dt) + 8 if len(moves) else 0
