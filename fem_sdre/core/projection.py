@@ -12,6 +12,7 @@ from fem_sdre.core.sparse import Sparse
 
 _FEWEST = 1000
 """Rows on all ranks: with fewer, the kernel's preparation costs more than it saves."""
+_GROUP = 16  # rows, as in the kernel
 
 
 def suits(A: Sparse) -> bool:
@@ -28,19 +29,31 @@ class Projection:
     """For matrices that it `suits`, with the pattern of `like`. W is V unless it is given.
 
     It holds V row by row, with the other ranks' rows that A needs, so only the sum communicates.
+    A `thrifty` one holds only a window of rows, which it moves along V in each call.
     """
 
-    def __init__(self, like: Sparse, V: Array, W: Array | None = None) -> None:
+    def __init__(
+        self, like: Sparse, V: Array, W: Array | None = None, thrifty: bool = False
+    ) -> None:
         assert like.stored is not None
         self._ranks, (rows, count) = Ranks(like.mat.comm.tompi4py()), V.shape
         ghosts, columns = np.unique(like.stored.far[1], return_inverse=True)
         self._near, self._far = like.stored.near, (like.stored.far[0], columns.astype(np.int32))
-        self._V = _aligned(rows + len(ghosts), native.padded(count))
-        self._V[:rows, :count], self._V[:, count:] = V, 0
+        self._count, stride = count, native.padded(count)
+        self._ghosts, self._band = np.zeros((len(ghosts), stride)), _aligned(64, stride)
         if self._ranks.size > 1:
-            self._V[rows:, :count] = _fetched(like.mat, ghosts, V)
-        self._W = self._V[:rows, :count] if W is None else np.asarray(W, float)
-        self._count, self._band = count, _aligned(64, self._V.shape[1])
+            self._ghosts[:, :count] = _fetched(like.mat, ghosts, V)
+        self._window: Array | None = None
+        if thrifty:
+            self._source = V = np.asfortranarray(V, float)
+            self._held = np.full(groups := _groups(*self._near), -1, np.int64)
+            addresses = V.ctypes.data, self._held.ctypes.data
+            self._window = np.array([rows, count, groups, *addresses], np.uint64)
+        self._V = _aligned(_GROUP * groups if thrifty else rows, stride)
+        self._V[:, count:] = 0
+        if not thrifty:
+            self._V[:, :count], V = V, self._V[:, :count]
+        self._W = V if W is None else np.asarray(W, float)
 
     def fits(self, A: Sparse) -> bool:
         return A.stored is not None and A.stored.near is self._near
@@ -55,9 +68,18 @@ class Projection:
         out = _aligned(native.padded(W.shape[1]), stride)
         out[:] = 0
         sizes = *W.shape, stride, *(step // W.itemsize for step in W.strides)
-        arrays = near, far, W, self._V, self._band, out
-        native.kernels().project(*map(c_int64, sizes), *(c_void_p(a.ctypes.data) for a in arrays))
+        arrays = near, far, W, self._window, self._V, self._ghosts, self._band, out
+        pointers = (c_void_p(None if array is None else array.ctypes.data) for array in arrays)
+        native.kernels().project(*map(c_int64, sizes), *pointers)
         return self._ranks.sum(out[: W.shape[1], : self._count])
+
+
+def _groups(starts: Array, columns: Array) -> int:
+    """Enough to span most rows' entries. A wider row costs only time."""
+    rows = np.flatnonzero(np.diff(starts))[::97]
+    spans = abs(columns[starts[rows + 1] - 1] - columns[starts[rows]])
+    span = np.percentile(spans, 90) if len(rows) else 0
+    return 1 << int(1.2 * span / _GROUP + 2).bit_length()
 
 
 def _aligned(rows: int, columns: int) -> Array:

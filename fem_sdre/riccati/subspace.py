@@ -108,10 +108,10 @@ class Subspace:
     def project(self, A: Sparse) -> Array:
         """V^T A U."""
         pencil = self.pencil
-        if self.size and suits(A) and not pencil.large:  # it holds a copy of V
+        if self.size and suits(A):
             if self._projection is None or not self._projection.fits(A):
-                V = self.columns
-                self._projection = Projection(A, pencil.as_states(V), V if pencil.scaled else None)
+                V, W = pencil.as_states(self.columns), self.columns if pencil.scaled else None
+                self._projection = Projection(A, V, W, thrifty=pencil.large)
             return self._projection(A)
         whole = pencil.scaled or not self.size
         images = [A @ pencil.as_states(self.columns)] if whole else self._images(A)

@@ -1,5 +1,6 @@
 """The compiled W^T A V, against PETSc's product and NumPy's."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,8 @@ def largest_error():
             random = np.random.default_rng(model.ranks.rank)
             for count in (1, 6, 16, 29, 63, 70):
                 V, W = (random.standard_normal((k, model.space.size)).T for k in (count, count + 2))
-                for given in (None, W, np.ascontiguousarray(W)):
-                    project = Projection(model.M, V, given)
+                for given, thrifty in product((None, W, np.ascontiguousarray(W)), (False, True)):
+                    project = Projection(model.M, V, given, thrifty)
                     for _ in range(2):
                         A = model.holding(random.standard_normal(model.pattern.size))
                         expected = model.ranks.dot(V if given is None else W, A @ V)
