@@ -87,13 +87,13 @@ class Krylov:
         if space.size > _MOST_COLUMNS:
             raise self.no_convergence()
         measure = self._follow_trajectory if space.two_sided else self._probe_range
-        lacking, error, unexplored = measure(A, B, solution)
+        *lacking, error, unexplored = measure(A, B, solution)  # a list, to hand the block over
         self._expected = expected = error / float(np.linalg.norm(solution.XB) or 1.0)
         unexplored &= len(self.ladder) < _MOST_SHIFTS
         if expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance:
             return solution, expected
-        Y, new = solution.N @ space.E_inverse, space.complement(lacking)
-        added = space.extend(new, relative=_WORTH_A_COLUMN, floor=1e-13 * error)
+        Y = solution.N @ space.E_inverse
+        added = space.extend(lacking.pop(), _WORTH_A_COLUMN, floor=1e-13 * error)
         if unexplored:
             self.ladder.append(_RATIO * self.ladder[-1])
         if not added:

@@ -129,17 +129,22 @@ class Subspace:
     def coordinates(self, W: Array) -> Array:
         return self.ranks.dot(self.columns, self.pencil.weights[:, None] * W)
 
-    def complement(self, W: Array) -> Array:
+    def _complement(self, W: Array) -> Array:
         """The part of W that is orthogonal to the basis."""
-        return W - self.times(self.coordinates(W)) if self.size else W
+        if not self.size:
+            return W
+        inside = self.times(self.coordinates(W))
+        return np.subtract(W, inside, out=inside)
 
-    def extend(self, W: Array, relative: float = 1e-6, floor: float = 0.0) -> int:
-        """Add the leading directions of W, which `complement` has made. Returns how many."""
+    def extend(self, W: Array, relative: float, floor: float) -> int:
+        """Add the leading directions of what the basis lacks of W. Returns how many."""
+        W = self._complement(W)  # in two steps, so that a large block is let go of at once
         W = self._orthonormal(W, relative, floor)
         if self.pencil.constraints:  # cancellation has magnified any violation too
             W = self.pencil.constraints.left(W, self._multipliers)
         # What cancellation left of the old columns is now large enough to remove.
-        W = self._orthonormal(self.complement(W), 0.0, 0.1)
+        W = self._complement(W)
+        W = self._orthonormal(W, 0.0, 0.1)
         size = self.size + W.shape[1]
         if size > self._V.shape[1]:
             self._reserve(size)
@@ -150,8 +155,7 @@ class Subspace:
     def include(self, W: Array) -> int:
         """Make each column of W part of the space."""
         lengths = self.pencil.lengths(W)
-        W = self.complement(W / np.where(lengths > 0, lengths, 1.0))
-        return self.extend(W, floor=1e-13)
+        return self.extend(W / np.where(lengths > 0, lengths, 1.0), 1e-6, 1e-13)
 
     def _orthonormal(self, W: Array, relative: float, floor: float) -> Array:
         scaled = self.pencil.roots[:, None] * W
