@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from fem_sdre.core.backend import PETSc
 from fem_sdre.core.ranks import Array
@@ -101,6 +102,7 @@ class Secant:
         change -= self._last
         c = float(self._ranks.dot(change, self._step)) / (self._square or 1.0)
         c = min(max(c, -_FARTHEST), _FARTHEST)
-        change -= c * self._step
+        if len(change):
+            daxpy(self._step, change, a=-c)
         error = _ASIDE * s * self._rate() + abs(c * (c + 1)) * (s * self._size) ** 2
         return self._K + c * self._change if error <= _SHARE * self._tolerance else None

@@ -73,7 +73,8 @@ class Frame:
 
     @cached_property
     def _projection(self) -> Projection:
-        return Projection(self.model.M, self.trial, None if self.test is self.trial else self.test)
+        test = None if self.test is self.trial else self.test
+        return Projection(self.model.M, self.trial, test, thrifty=self.trial.flags.f_contiguous)
 
     def slope(self, forces: Forces, factored: bool = False) -> Array:
         """The Jacobian of weighed forces at the loaded field, or their factored matrix."""
