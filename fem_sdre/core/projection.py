@@ -45,10 +45,12 @@ class Projection:
             self._ghosts[:, :count] = _fetched(like.mat, ghosts, V)
         self._window: Array | None = None
         if thrifty:
-            self._source = V = np.asfortranarray(V, float)
+            by_column = V.dtype == float and V.strides[0] == V.itemsize and V.strides[1] > 0
+            self._source = V = V if by_column else np.asfortranarray(V, float)
             self._held = np.full(groups := _groups(*self._near), -1, np.int64)
             addresses = V.ctypes.data, self._held.ctypes.data
-            self._window = np.array([rows, count, groups, *addresses], np.uint64)
+            sizes = rows, count, V.strides[1] // V.itemsize, groups
+            self._window = np.array([*sizes, *addresses], np.uint64)
         self._V = _aligned(_GROUP * groups if thrifty else rows, stride)
         self._V[:, count:] = 0
         if not thrifty:

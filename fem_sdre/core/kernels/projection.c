@@ -9,9 +9,10 @@ typedef struct {
 } Rows;
 
 /* Holds some of V's rows, in groups. A group's place is its number modulo `groups`, a power of
-   two, and `held` has the number that is at each place. `source` is V, column by column. */
+   two, and `held` has the number that is at each place. `source` is V, whose columns start
+   `apart` numbers from each other. */
 typedef struct {
-    Int rows, count, groups;
+    Int rows, count, apart, groups;
     const double *source;
     Int *held;
 } Window;
@@ -20,7 +21,7 @@ static void fetch(const Window *window, Int group, double *to, Int stride)
 {
     const Int some = LEAST(GROUP, window->rows - group * GROUP);
     for (Int j = 0; j < window->count; j++) {
-        const double *from = window->source + j * window->rows + group * GROUP;
+        const double *from = window->source + j * window->apart + group * GROUP;
         __builtin_prefetch(from + 2 * GROUP), __builtin_prefetch(from + 2 * GROUP + 8);
         for (Int r = 0; r < some; r++)
             to[r * stride + j] = from[r];
