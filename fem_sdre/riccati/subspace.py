@@ -1,4 +1,4 @@
-"""A distributed orthonormal basis, held in a SLEPc BV."""
+"""A distributed orthonormal basis."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,7 @@ from fem_sdre.core.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 
 _CHUNK = 16_384
-_BLOCK = 16  # columns: for a large pencil, those of A V that are held, and the spare ones
+_BLOCK = 16  # columns: for a large pencil, those of A V that are held at once
 _ROOM = 24  # spare columns: most searches for modes need no more
 
 
@@ -47,11 +47,15 @@ class Subspace:
         return basis
 
     def _reserve(self, columns: int) -> None:
-        """Room for V, in a BV that NumPy sees without a copy."""
+        """Room for V, in a SLEPc BV that NumPy sees without a copy. A BV fills its spare columns
+        with zeros, so a large pencil has a plain array, where they take no memory until used."""
         self._drop_image()
-        room = _BLOCK if self.pencil.large else _ROOM
-        old, self._basis = self._basis, self._allocated(columns + room)
-        V = _local_view(self._basis)
+        old = self._basis
+        if self.pencil.large:
+            V = np.empty((len(self._V), 2 * columns + _ROOM), order="F")
+        else:
+            self._basis = self._allocated(columns + _ROOM)
+            V = _local_view(self._basis)
         V[:, : self.size] = self.columns
         self._V = V
         if old is not None:
@@ -65,7 +69,8 @@ class Subspace:
     def close(self) -> None:
         self._V, self.size = np.empty((len(self._V), 0)), 0
         self._drop_image()
-        self._basis.destroy()
+        if self._basis is not None:
+            self._basis.destroy()
 
     @property
     def columns(self) -> Array:
@@ -91,15 +96,16 @@ class Subspace:
 
     def _images(self, A: Sparse) -> Iterator[Array]:
         """A V in blocks of columns, each a view that is good until the next."""
+        if self._basis is None:
+            yield from (A @ self.columns[:, k : k + _BLOCK] for k in range(0, self.size, _BLOCK))
+            return
         if self._image is None:
-            self._image = self._allocated(_BLOCK if self.pencil.large else self._V.shape[1])
+            self._image = self._allocated(self._V.shape[1])
             self._W = _local_view(self._image)
-        for start in range(0, self.size, self._W.shape[1]):
-            count = min(self.size - start, self._W.shape[1])
-            self._basis.setActiveColumns(start, start + count)
-            self._image.setActiveColumns(0, count)
-            self._basis.matMult(A.mat, self._image)
-            yield self._W[:, :count]
+        self._basis.setActiveColumns(0, self.size)
+        self._image.setActiveColumns(0, self.size)
+        self._basis.matMult(A.mat, self._image)
+        yield self._W[:, : self.size]
 
     def tested(self, F: Array) -> Array:
         """U^T F, where U holds the states that correspond to V."""
