@@ -37,6 +37,7 @@ done
 
 install "$wheel"
 test -f env/lib/python*/site-packages/fem_sdre/py.typed
+diff -r source/fem_sdre/core/kernels env/lib/python*/site-packages/fem_sdre/core/kernels
 status=0
 env/bin/fem-sdre run allen-cahn 2>message || status=$?
 test "$status" = 2
