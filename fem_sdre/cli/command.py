@@ -13,7 +13,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
-from fem_sdre.cli.arguments import parser, split_petsc
 from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
 from fem_sdre.core.model import Progress, no_progress
 from fem_sdre.core.ranks import Ranks
@@ -23,12 +22,17 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, 2 for bad input, 1 for a numerical failure, or 130 after a signal."""
+    own_process = argv is None
+    with _loading(own_process):
+        from fem_sdre.cli.arguments import parser, split_petsc
+
     ours, petsc = split_petsc(list(sys.argv[1:] if argv is None else argv))
     first = all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
     try:
         with redirect_stdout(sys.stdout if first else None):
             arguments = vars(parser().parse_args(ours))
-        _start_petsc(petsc)
+        with _loading(own_process):
+            _start_petsc(petsc)
     except (InputError, ImportError) as error:
         if first:
             print(f"error: {error}", file=sys.stderr)
@@ -36,18 +40,32 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     from fem_sdre.core.backend import MPI
 
-    if argv is None and arguments.get("json"):  # PETSc prints its reports as Python ends
+    if own_process and arguments.get("json"):  # PETSc prints its reports as Python ends
         atexit.register(_silence_output)
     ranks, farewell = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
     source = os.path.realpath(arguments["problem"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SdreWarning)  # they are printed with the result
-            _execute(arguments, ranks, own_process=argv is None)
+            _execute(arguments, ranks, own_process)
     except (Exception, KeyboardInterrupt) as error:
         return _fail(farewell, *_explain(error, source))
     farewell.Free()
     return 0
+
+
+@contextmanager
+def _loading(own_process: bool) -> Iterator[None]:
+    """Libraries are never searched for garbage, which would cost a short run a tenth."""
+    paused = own_process and gc.isenabled()
+    if paused:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if paused:
+            gc.freeze()
+            gc.enable()
 
 
 def _start_petsc(words: list[str]) -> None:
@@ -71,12 +89,11 @@ def _silence_output() -> None:
 
 
 def _execute(arguments: dict[str, Any], ranks: Ranks, own_process: bool) -> None:
-    from fem_sdre.cli.actions import ACTIONS
-    from fem_sdre.cli.loading import load_problem
-    from fem_sdre.report.terminal import progress_display
+    with _loading(own_process):
+        from fem_sdre.cli.actions import ACTIONS
+        from fem_sdre.cli.loading import load_problem
+        from fem_sdre.report.terminal import progress_display
 
-    if own_process:  # searching the libraries for garbage, at the exit too, costs a short run 7%
-        gc.freeze()
     action, as_json = ACTIONS[arguments.pop("command")], arguments.pop("json", False)
     with ExitStack() as stack:
         if as_json:
