@@ -14,6 +14,7 @@ _RATIO = 9.0  # between shifts: each costs a factorisation, and serves about thi
 _MOST_SHIFTS = 12  # they then span ten decades
 _MOST_COLUMNS = 1200  # beyond this, the small equation is no longer small
 _UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster scales remain
+_IDLE = 0.3  # a top shift that finds less than this share rests
 _UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
 _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
 _WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
@@ -34,11 +35,17 @@ class Krylov:
         self._space, self._pencil, self._draws = space, space.pencil, 0
         self.ladder: list[float] = []
         self.poles: list[complex] = []
-        self._expected = 1.0
+        self._expected, self._resting = 1.0, 0
+        """That many of the top shifts are passed over, until the one below them calls for more."""
 
     def restart(self, unstable: Array) -> None:
         """For a new frozen operator, with these eigenvalues."""
         self.ladder, self.poles, self._unstable = [self._pencil.shift], [], unstable
+        self.wake()
+
+    def wake(self) -> None:
+        """The next round takes every shift."""
+        self._resting = 0
 
     def rescue(self, A: Sparse, B: Array) -> Solution | None:
         """Plain Krylov steps, until the projected equation has a solution."""
@@ -115,17 +122,33 @@ class Krylov:
         transpose, where F is the residual. The first part acts on B directly. Random probes measure
         what the second does to B.
         """
-        pencil, space = self._pencil, self._space
-        shifts, blocks = [*self.poles, *self.ladder], []
+        awake = len(self.ladder) - self._resting
+        blocks = self._probe(A, B, solution, [*self.poles, *self.ladder[:awake]])
+        sizes = [self._size(W) for W in blocks]
+        while self._resting and sizes[-1] >= _UNEXPLORED * max(sizes):
+            blocks += self._probe(A, B, solution, [self.ladder[-self._resting]])
+            sizes.append(self._size(blocks[-1]))
+            self._resting -= 1
+        if sizes[-1] < _IDLE * max(sizes) and self._resting < len(self.ladder) - 1:
+            self._resting += 1
+        return (
+            np.hstack(blocks),
+            float(np.linalg.norm(sizes)),
+            sizes[-1] >= _UNEXPLORED * max(sizes),
+        )
+
+    def _size(self, W: Array) -> float:
+        return float(np.linalg.norm(self._pencil.lengths(W)))
+
+    def _probe(self, A: Sparse, B: Array, solution: Solution, shifts: list[complex]) -> list[Array]:
+        pencil, space, blocks = self._pencil, self._space, []
         for group in [shifts] if not (self.poles or pencil.large) else [[s] for s in shifts]:
             probes = np.hsplit(self._random(len(group) * min(B.shape[1], 3)), len(group))
             sides = (np.hstack([solution.B, probe]) for probe in probes)
             G = np.hstack(list(map(solution.resolvent, group, sides)))
             loads = np.hsplit(space.residual(A, solution, G), len(group))
             blocks += [self._weighed(B, W) for W in map(pencil.solve, group, loads)]
-        sizes = np.array([np.linalg.norm(pencil.lengths(W)) for W in blocks])
-        unexplored = bool(sizes[-1] >= _UNEXPLORED * sizes.max())
-        return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
+        return blocks
 
     def _random(self, count: int) -> Array:
         """Coordinates of unit variance. They are those of random fields, so that neither the
