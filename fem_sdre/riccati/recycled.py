@@ -19,6 +19,8 @@ from fem_sdre.riccati.spectrum import Modes, rightmost_modes
 from fem_sdre.riccati.survey import require_marginal_sight
 
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
+_LABORIOUS = 4  # rounds for a recycled basis: with more, each mends only a part of the error
+_SETTLED_SLOWLY = 0.2  # so the last change must be this small, until A has settled
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
 _TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
 _MOST_SLOWNESS = 20.0  # of the shift over the slowest decay: beyond it, that pole gets a shift
@@ -54,7 +56,7 @@ class RecycledRiccati:
         self._krylov, self.least_reach = Krylov(self._space), least_reach
         self._meter = Drift(pencil)
         self._sensitivities: list[float] = []
-        self._slowness = 1.0
+        self._slowness, self._laborious = 1.0, False
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
@@ -103,6 +105,7 @@ class RecycledRiccati:
         ):
             solution, self._idle = self._converge(A, B, solution, 0.0, 0), 0
         self._idle, self._solution = self._idle + 1, solution
+        self._laborious &= self._idle <= _IDLE
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
@@ -211,7 +214,11 @@ class RecycledRiccati:
         """Enlarge the basis until the gain stands still, and measure drift from there on."""
         space, krylov, moved = self._space, self._krylov, 0.0
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
+        recycled = bool(self._compact_size) and not space.two_sided
         for round_ in range(200):
+            self._laborious |= recycled and round_ == _LABORIOUS
+            if self._laborious:
+                krylov.wake()
             if round_ == _THAW and space.two_sided and not self._fresh:
                 self._pencil.freeze(A)
             if round_ == _STALE and not self._fresh:
@@ -231,7 +238,8 @@ class RecycledRiccati:
                     reached = max(change, weight * expected) / _SETTLED
                     if reached <= _GOOD_ENOUGH:
                         space.tolerance = max(space.tolerance, 1.01 * reached)
-                if max(change, weight * expected) <= _SETTLED * space.tolerance:
+                settled = _SETTLED_SLOWLY if self._laborious else _SETTLED
+                if max(change, weight * expected) <= settled * space.tolerance:
                     break
         else:
             raise krylov.no_convergence()

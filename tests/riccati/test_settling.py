@@ -48,3 +48,14 @@ def test_every_gain_of_a_trajectory_is_accurate(kernels, t_end):
             assert (
                 max(relative(solver.gain(x, target), exact.gain(x, target)) for x in states) < 1e-5
             )
+
+
+def test_cheap_control_keeps_its_accuracy_though_the_basis_converges_slowly():
+    problem = replace(fs.advection(45, upwind=True), t_end=1, control_weight=5e-6)
+    states = fs.run(problem, controller="full", known=True, keep_states=True).states[:5]
+    with FullModel(problem) as model:
+        target = first_target(problem, model, None)
+        with closing(model.gain_solver()) as solver, closing(model.gain_solver(1e-8)) as exact:
+            assert (
+                max(relative(solver.gain(x, target), exact.gain(x, target)) for x in states) < 1e-5
+            )
