@@ -54,7 +54,7 @@ def large_cube() -> Iterator[Finding]:
 def old_scenarios() -> Iterator[Finding]:
     files = [str(ROOT / "scenarios" / f"{n}.py") for n in ("two_patches", "bracket", "reactor")]
     for name in (*BUILT_IN, *files):
-        now, then, detail = _both(name, repeats=3)
+        now, then, detail = _both(name, repeats=5)
         what = f"default command, {Path(name).stem}: time over 1.0's"
         yield Finding(what, now["wall"] / then["wall"], 1.1, detail, at_most=True)
 

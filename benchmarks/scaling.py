@@ -63,7 +63,8 @@ def _halves(cells: int) -> dict[str, Any]:
 
 
 def two_ranks() -> Iterator[Finding]:
-    rounds = [(_sdre(500), _sdre(500, ranks=2), _halves(500)) for _ in range(2)]
+    """Each time is the best of three: a stall of either core holds up both ranks."""
+    rounds = [(_sdre(500), _sdre(500, ranks=2), _halves(500)) for _ in range(3)]
     one, two, apart = (min(runs, key=itemgetter("wall")) for runs in zip(*rounds, strict=True))
     require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the cost on two ranks")
     detail = (
@@ -72,9 +73,10 @@ def two_ranks() -> Iterator[Finding]:
     )
     what = "full SDRE, 500 cells: times faster on two ranks"
     yield Finding(what, one["wall"] / two["wall"], 1.7, detail)
-    one, two = (command("allen-cahn", "--set", "cells=500", ranks=ranks) for ranks in (1, 2))
-    require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the default run's cost on two ranks")
-    one, two = (summary["seconds"]["offline"] for summary in (one, two))
+    runs = [command("allen-cahn", "--set", "cells=500", ranks=ranks) for ranks in (1, 2) * 3]
+    costs = [run["cost"] for run in runs]
+    require(max(costs) / min(costs) - 1 < 1e-6, "the default run's cost on two ranks")
+    one, two = (min(run["seconds"]["offline"] for run in runs[first::2]) for first in (0, 1))
     what = "offline stage, 500 cells: times faster on two ranks"
     yield Finding(what, one / two, 1.7, f"{two:.0f} s against {one:.0f} s")
 
