@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,7 +64,10 @@ def environment(package: Path) -> dict[str, str]:
 
 
 def command(*arguments: str, ranks: int = 1, package: Path = ROOT) -> dict[str, Any]:
-    """The summary of ``fem-sdre run``, with its "wall" seconds and all its ranks' peak "bytes"."""
+    """The summary of ``fem-sdre run``, with its "wall" seconds and, on one rank, peak "bytes".
+
+    Several ranks are not watched: that would take a core from one, and hold up all.
+    """
     folder = Path(sys.executable).parent
     launcher = [str(folder / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
     line = [*launcher, sys.executable, "-P", "-m", "fem_sdre", "run", *arguments, "--json"]
@@ -71,13 +75,11 @@ def command(*arguments: str, ranks: int = 1, package: Path = ROOT) -> dict[str, 
         streams = {"stdout": output, "stderr": subprocess.DEVNULL, "env": environment(package)}
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(line, **streams)
-        while process.poll() is None:
-            try:
-                family = [process, *(process.children(recursive=True) if ranks > 1 else [])]
-                peak = max(peak, sum(member.memory_info().rss for member in family))
-            except psutil.Error:
-                pass  # it ended meanwhile
-            time.sleep(0.2 if ranks > 1 else 0.02)
+        while ranks == 1 and process.poll() is None:
+            with suppress(psutil.Error):  # it ended meanwhile
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+        process.wait()
         wall = time.perf_counter() - start
         require(process.returncode == 0, f"{' '.join(arguments)} exited with {process.returncode}")
         output.seek(0)
