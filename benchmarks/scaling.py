@@ -1,7 +1,6 @@
 """Full-order SDRE on larger meshes, on two ranks and over many steps."""
 
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -55,22 +54,13 @@ def wake() -> Iterator[Finding]:
     yield Finding(what + "GB", run["bytes"] / 1e9, 4, detail, at_most=True)
 
 
-def _halves(cells: int) -> dict[str, Any]:
-    """The slower of two runs at once, each with half the unknowns. They share the machine as two
-    ranks do, but exchange nothing."""
-    with ThreadPoolExecutor(2) as pool:
-        return max(pool.map(_sdre, [round(cells / 2**0.5)] * 2), key=itemgetter("wall"))
-
-
 def two_ranks() -> Iterator[Finding]:
     """Each time is the best of three: a stall of either core holds up both ranks."""
-    rounds = [(_sdre(500), _sdre(500, ranks=2), _halves(500)) for _ in range(3)]
-    one, two, apart = (min(runs, key=itemgetter("wall")) for runs in zip(*rounds, strict=True))
+    rounds = [(_sdre(500), _sdre(500, ranks=2)) for _ in range(3)]
+    one, two = (min(runs, key=itemgetter("wall")) for runs in zip(*rounds, strict=True))
     require(abs(two["cost"] / one["cost"] - 1) < 1e-6, "the cost on two ranks")
-    detail = (
-        f"{two['wall']:.1f} s against {one['wall']:.1f} s; {one['work'] / two['work']:.2f} without "
-        f"start-up; two separate halves at once would give {one['wall'] / apart['wall']:.2f}"
-    )
+    detail = f"{two['wall']:.1f} s against {one['wall']:.1f} s"
+    detail += f"; {one['work'] / two['work']:.2f} times without start-up"
     what = "full SDRE, 500 cells: times faster on two ranks"
     yield Finding(what, one["wall"] / two["wall"], 1.7, detail)
     runs = [command("allen-cahn", "--set", "cells=500", ranks=ranks) for ranks in (1, 2) * 3]
