@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_sdre.core import heap
 from fem_sdre.core.errors import WarningLog
 from fem_sdre.core.model import Progress
 from fem_sdre.core.ranks import Array, length
@@ -32,6 +33,7 @@ class Reducer:
         model, setting, log = self.model, self.model.setting, WarningLog(speak=False)
         choice = choose_basis(model, snapshots, options.rank, log)
         frame, spread = Frame(model, choice.basis, model.typical), _spread(snapshots, choice)
+        heap.release()
         equations = self._equations(
             frame, TermProjector(frame, choice, spread, options, log), progress
         )
