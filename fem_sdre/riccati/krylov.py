@@ -14,8 +14,8 @@ _RATIO = 9.0  # between shifts: each costs a factorisation, and serves about thi
 _MOST_SHIFTS = 12  # they then span ten decades
 _MOST_COLUMNS = 1200  # beyond this, the small equation is no longer small
 _UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster scales remain
-_IDLE = 0.3  # a top shift that finds less than this share rests
 _UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
+_IDLE = 0.3  # a top shift that finds less than this share rests
 _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
 _WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
 _UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
@@ -35,7 +35,8 @@ class Krylov:
         self._space, self._pencil, self._draws = space, space.pencil, 0
         self.ladder: list[float] = []
         self.poles: list[complex] = []
-        self._expected, self._resting = 1.0, 0
+        self._expected = 1.0
+        self._resting = 0
         """That many of the top shifts are passed over, until the one below them calls for more."""
 
     def restart(self, unstable: Array) -> None:

@@ -22,9 +22,8 @@ def largest_error():
             random = np.random.default_rng(model.ranks.rank)
             for count in (1, 6, 16, 29, 63, 70):
                 V, W = (random.standard_normal((k, model.space.size)).T for k in (count, count + 2))
-                V = np.pad(V.T, ((0, 0), (0, count % 3))).T[
-                    : len(V)
-                ]  # columns with gaps between them
+                gap = count % 3  # between the columns
+                V = np.pad(V.T, ((0, 0), (0, gap))).T[: len(V)]
                 for given, thrifty in product((None, W, np.ascontiguousarray(W)), (False, True)):
                     project = Projection(model.M, V, given, thrifty)
                     for _ in range(2):
