@@ -49,7 +49,7 @@ def test_multigrid_gives_the_gains_of_lu(drift):
     check_gains(drift)
 
 
-def test_a_large_pencil_saves_memory_and_gives_the_same_gains(monkeypatch):
+def test_a_large_pencil_saves_memory_and_gives_the_same_gains(kernels, monkeypatch):
     monkeypatch.setattr("fem_sdre.riccati.pencil._LARGE", 0)
     check_gains(drift=5)
 
