@@ -226,6 +226,7 @@ class Search:
         last = np.count_nonzero(rates >= edge) + _SPARE
         gaps = np.flatnonzero(rates[last - 1 : -1] - rates[last:] > _EQUAL * abs(rates[last:]))
         S, U, kept = _moved_first(S, U, rates[last - 1 + gaps[0]] if len(gaps) else -np.inf)
+        S, U = _sorted(S, U, kept)
         order = np.sort(S.diagonal())[::-1][: max(unstable, self._count)]
         self._S, self._U, self.wanted = _moved_first(S, U, order.min(initial=np.inf))
         self._line = -self.zero if edge == -self.zero else edge + _ORDER * abs(edge)
@@ -314,6 +315,16 @@ def _moved_first(S: Array, U: Array, edge: float) -> tuple[Array, Array, int]:
     """Reorder a Schur form, so that the real parts from `edge` up come first. Also their count."""
     S, U, _, _, count, _, _, _ = lapack.dtrsen(S.diagonal() >= edge, S, U, job="N")
     return S, U, count
+
+
+def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
+    """With the first `count` real parts in descending order. LAPACK's order can turn on round-off,
+    and with it the Schur vectors and the course of the search."""
+    rates = np.sort(S.diagonal()[:count])[::-1]
+    for k in np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:])):
+        if S.diagonal()[: k + 1].min() < (edge := (rates[k] + rates[k + 1]) / 2):
+            S, U, _ = _moved_first(S, U, edge)
+    return S, U
 
 
 def _eigenvalues(S: Array) -> Array:

@@ -1,14 +1,19 @@
 """The search for unstable modes, and the survey, against dense eigenvalues and closed forms."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from kinds import solid
 from riccati import systems
 from riccati.systems import System, box, distributed, exact_eigenvalues, in_units, line
+from support import relative
 
 import fem_sdre as fs
+from fem_sdre.full.model import FullModel
+from fem_sdre.offline.samples import draw_samples, nominal_target
 from fem_sdre.riccati import search
 from fem_sdre.riccati.spectrum import rightmost_modes
 from fem_sdre.riccati.survey import survey
@@ -123,3 +128,18 @@ def test_a_search_that_cannot_finish_says_so(monkeypatch):
     monkeypatch.setattr(search, "_MOST_COLUMNS", 40)
     with pytest.warns(fs.SdreWarning, match="lightly damped"):
         unstable_values(systems.membrane(damping=1e-5))
+
+
+@pytest.mark.parametrize(("shape", "cells"), [("tetrahedron", 4), ("hexahedron", 5)])
+def test_round_off_does_not_steer_the_search(shape, cells):
+    """Rough gains keep a trace of its course. On several ranks, round-off varies between runs."""
+
+    def gains(model, factor):
+        target = nominal_target(model)
+        targets = [replace(target, parameters=mu * factor) for mu in draw_samples(model.setting, 7)]
+        with closing(model.gain_solver(tolerance=0.02)) as solver:
+            return np.vstack([solver.gain(target.state, target) for target in targets])
+
+    with FullModel(solid(shape, cells)) as model:
+        first, *others = [gains(model, 1 + k * 1e-15) for k in range(10)]
+    assert max(relative(other, first) for other in others) < 1e-11
