@@ -210,6 +210,7 @@ class Search:
         U = self._U[:, : len(self.T)]
         self._space.rotate(U)
         self._mass, self._stiffness = U.T @ self._mass @ U, U.T @ self._stiffness @ U
+        self._S, self._U = self.T, np.eye(len(self.T))
 
     def _ritz(self) -> None:
         """The Schur form of the Ritz matrix: the wanted modes, the spare ones, and the rest."""

@@ -143,3 +143,10 @@ def test_round_off_does_not_steer_the_search(shape, cells):
     with FullModel(solid(shape, cells)) as model:
         first, *others = [gains(model, 1 + k * 1e-15) for k in range(10)]
     assert max(relative(other, first) for other in others) < 1e-11
+
+
+@pytest.mark.filterwarnings("ignore:A has too many lightly damped")
+@pytest.mark.parametrize(("points", "damping"), [(14, 1e-2), (11, 1e-3)])
+def test_a_search_goes_on_from_modes_that_converged_as_it_restarted(points, damping):
+    stable = systems.membrane(points, damping)
+    assert unstable_values(stable).size == np.count_nonzero(exact_eigenvalues(stable).real > 0)
