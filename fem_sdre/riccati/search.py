@@ -50,6 +50,10 @@ class Search:
     Afterwards `vectors` are their Schur vectors, `wanted` in number, and then the spare ones.
     """
 
+    T: Array
+    _S: Array
+    _U: Array
+
     def __init__(self, space: Subspace, AT: Sparse, count: int, accuracy: float) -> None:
         self._space, self._pencil, self._AT = space, space.pencil, AT
         self._count, self._accuracy = count, accuracy
