@@ -229,7 +229,7 @@ class Search:
         unstable = np.count_nonzero(rates >= -self.zero)
         edge = min(-self.zero, rates[: self._count].min(initial=np.inf))
         last = np.count_nonzero(rates >= edge) + _SPARE
-        gaps = np.flatnonzero(rates[last - 1 : -1] - rates[last:] > _EQUAL * abs(rates[last:]))
+        gaps = _gaps(rates[last - 1 :])
         S, U, kept = _moved_first(S, U, rates[last - 1 + gaps[0]] if len(gaps) else -np.inf)
         S, U = _sorted(S, U, kept)
         order = np.sort(S.diagonal())[::-1][: max(unstable, self._count)]
@@ -322,11 +322,16 @@ def _moved_first(S: Array, U: Array, edge: float) -> tuple[Array, Array, int]:
     return S, U, count
 
 
+def _gaps(rates: Array) -> Array:
+    """The places of those descending rates that the next does not equal."""
+    return np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:]))
+
+
 def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
     """With the first `count` real parts in descending order. LAPACK's order can turn on round-off,
     and with it the Schur vectors and the course of the search."""
     rates = np.sort(S.diagonal()[:count])[::-1]
-    for k in np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:])):
+    for k in _gaps(rates):
         if S.diagonal()[: k + 1].min() < (edge := (rates[k] + rates[k + 1]) / 2):
             S, U, _ = _moved_first(S, U, edge)
     return S, U
