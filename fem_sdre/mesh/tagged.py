@@ -54,7 +54,20 @@ def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
 def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
     cells = whole("The number of cells", cells)
     require_memory((cells + 1) ** 2, comm)
-    return excuse(dolfinx.mesh.create_rectangle(comm, [[low, low], [high, high]], [cells, cells]))
+    corners = [[low, low], [high, high]]
+    mesh = dolfinx.mesh.create_rectangle(comm, corners, [cells, cells], partitioner=_partitioner(2))
+    return excuse(mesh)
+
+
+def _partitioner(branching: int) -> Any:
+    """Distributes cells with PT-SCOTCH, which conda-forge's build and the wheels both have.
+
+    conda-forge's default is ParMETIS, which fails on a mesh with very few cells. `branching` is
+    the most cells that meet at a facet: DOLFINx cuts a junction apart unless it is told.
+    """
+    method = getattr(dolfinx.graph, "partitioner_scotch", dolfinx.graph.partitioner)()
+    ghosts = dolfinx.mesh.GhostMode.shared_facet
+    return dolfinx.mesh.create_cell_partitioner(method, ghosts, branching)
 
 
 def excuse(mesh: Any) -> Any:
@@ -120,11 +133,8 @@ def read_mesh(
         lagrange_variant=basix.LagrangeVariant.equispaced,
         shape=(own.points.shape[1],),
     )
-    # DOLFINx cuts a junction apart unless it is told how many cells may meet there.
-    ghosts = dolfinx.mesh.GhostMode.shared_facet
-    partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, own.branching)
     mesh = dolfinx.mesh.create_mesh(
-        comm, own.cells, ufl.Mesh(element), own.points, partitioner, own.branching
+        comm, own.cells, ufl.Mesh(element), own.points, _partitioner(own.branching), own.branching
     )
     groups = [group for table in outline.groups for group in find_groups(mesh, table)]
     _warn(outline.warnings, comm)
