@@ -167,4 +167,6 @@ def test_petscs_own_reports_leave_the_json_whole(ranks):
 
 def test_options_that_petsc_cannot_start_with_are_named():
     done = python("-m", "fem_sdre", "run", "allen-cahn", "-options_file", "absent.txt")
-    assert done.returncode == 2 and "absent.txt" in done.stderr and "conda" not in done.stderr
+    message = "error: PETSc could not start with the options -options_file absent.txt."
+    assert done.returncode == 2 and done.stderr.splitlines()[-1] == message
+    assert "conda install" not in done.stderr
