@@ -80,7 +80,9 @@ def summed(*parts: Any) -> scipy.sparse.csr_array:
     """
     entries = [part.tocoo() for part in parts]
     values, *at = (np.concatenate([getattr(e, key) for e in entries]) for key in _COORDINATES)
-    return scipy.sparse.csr_array((values, at), shape=parts[0].shape)
+    total = scipy.sparse.csr_array((values, at), shape=parts[0].shape)
+    total.sum_duplicates()  # SciPy 1.13.0 leaves them, and ``pip install --no-deps`` admits it
+    return total
 
 
 def _holders(mat: Any) -> tuple[Any, Any]:
