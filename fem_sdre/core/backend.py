@@ -5,10 +5,12 @@ import sys
 import time
 from typing import Any
 
+from fem_sdre.core.native import environments_compiler
+
 __all__ = ["MPI", "PETSc", "SLEPc", "basix", "dolfinx", "ufl"]
 _HELP = """This needs FEniCSx (DOLFINx 0.11 with petsc4py and slepc4py, real scalars): {why}.
 Get it with conda:
-    conda install -c conda-forge fenics-dolfinx=0.11 petsc4py slepc4py
+    conda install -c conda-forge fenics-dolfinx=0.11 petsc4py slepc4py "libblas=*=*openblas"
 or with pip, on Linux x86-64 and Python 3.12 or newer, from a checkout of fem_sdre:
     pip install '.[wheels]'
 A saved reduced model runs without it: see fem_sdre.load_model."""
@@ -17,6 +19,9 @@ if int(os.environ.get("MPI_LOCALNRANKS", "1")) > (os.cpu_count() or 1):
     # With more ranks than cores, MPICH's busy waiting starves the ranks that have work.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "300")
+if _compiler := environments_compiler():
+    os.environ.setdefault("CC", _compiler)  # for FFCx
+
 try:
     from mpi4py import MPI  # first, or the wheels do not find libmpi
 

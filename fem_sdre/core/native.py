@@ -5,6 +5,7 @@ import hashlib
 import os
 import shlex
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -29,6 +30,14 @@ def has_avx2() -> bool:
     return False
 
 
+def environments_compiler() -> str | None:
+    """The C compiler of this conda environment, which is on PATH only once that is activated."""
+    own = Path(sys.prefix, "bin", "cc")
+    return (
+        shlex.quote(str(own)) if own.exists() and Path(sys.prefix, "conda-meta").is_dir() else None
+    )
+
+
 def build(path: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
     """Unless the library is there. It appears whole, so it needs no lock."""
     if path.exists():
@@ -37,8 +46,8 @@ def build(path: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         code, new = Path(folder, "code.c"), Path(folder, "code.so")
         code.write_text(source())
-        line = [*shlex.split(os.environ.get("CC", "cc")), *flags, "-shared", str(code)]
-        line += ["-o", str(new), "-lm"]
+        compiler = shlex.split(os.environ.get("CC") or environments_compiler() or "cc")
+        line = [*compiler, *flags, "-shared", str(code), "-o", str(new), "-lm"]
         subprocess.run(line, check=True, capture_output=True, stdin=subprocess.DEVNULL)
         new.replace(path)
 
