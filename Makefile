@@ -1,7 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run install test test-slow lint bench check-install
+.PHONY: run install test test-slow lint bench check-install check-oldest source
 
 run: $(READY)
 	$(BIN)/fem-sdre run allen-cahn --out results/allen-cahn
@@ -25,17 +25,25 @@ bench: $(READY)-bench
 check-install: $(READY)-dev
 	sh tools/check-install.sh
 
-$(BIN)/pip:
-	python=$$(sh tools/find-python.sh) && "$$python" -m venv .venv
+check-oldest: $(READY)
+	sh tools/check-oldest.sh
 
-$(READY): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[wheels]'
+# Order-only below, so that every target says it and none is remade for it.
+source:
+	@sh tools/set-up.sh say
+
+$(READY)-fenics: environment.yml constraints-conda.txt | source
+	sh tools/set-up.sh fenics
 	touch $@
 
-$(READY)-dev: pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[wheels,dev]'
+$(READY): $(READY)-fenics pyproject.toml constraints.txt
+	sh tools/set-up.sh package
+	touch $@
+
+$(READY)-dev: $(READY)-fenics pyproject.toml constraints.txt
+	sh tools/set-up.sh package dev
 	touch $(READY) $@
 
 $(READY)-bench: $(READY)-dev
-	$(BIN)/pip install --quiet -c constraints.txt -e '.[wheels,dev,bench]'
+	sh tools/set-up.sh package dev,bench
 	touch $@

@@ -9,5 +9,5 @@ for python in ${PYTHON:+"$PYTHON"} python3.13 "$pyenv"/3.13*/bin/python python3.
     fi
 done
 echo "Found no Python 3.12 or newer with venv support, on PATH or under pyenv." >&2
-echo "Install one and name it, as in 'make run PYTHON=python3.12', or use conda (see README.md)." >&2
+echo "Install one and name it, as in 'make run PYTHON=python3.12', or put micromamba, mamba or conda on PATH." >&2
 exit 1
