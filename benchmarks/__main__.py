@@ -4,7 +4,16 @@ import sys
 import warnings
 
 import fem_sdre as fs
-from benchmarks import endurance, full_gains, optimal, reduced_gains, release, scaling, single_gain
+from benchmarks import (
+    builds,
+    endurance,
+    full_gains,
+    optimal,
+    reduced_gains,
+    release,
+    scaling,
+    single_gain,
+)
 
 DEFAULT = (
     *(full_gains.full_gains, full_gains.wider_gains, full_gains.whole_command),
@@ -14,7 +23,7 @@ DEFAULT = (
 )
 LONG = (
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
-    *(scaling.wake, scaling.million, endurance.endurance),
+    *(scaling.wake, scaling.million, endurance.endurance, builds.conda_forge),
 )
 ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, *LONG)}
 

@@ -63,14 +63,16 @@ def environment(package: Path) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": f"{package}{os.pathsep}{ROOT}"}
 
 
-def command(*arguments: str, ranks: int = 1, package: Path = ROOT) -> dict[str, Any]:
+def command(
+    *arguments: str, ranks: int = 1, package: Path = ROOT, python: str = sys.executable
+) -> dict[str, Any]:
     """The summary of ``fem-sdre run``, with its "wall" seconds and, on one rank, peak "bytes".
 
     Several ranks are not watched: that would take a core from one, and hold up all.
     """
-    folder = Path(sys.executable).parent
+    folder = Path(python).parent
     launcher = [str(folder / "mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    line = [*launcher, sys.executable, "-P", "-m", "fem_sdre", "run", *arguments, "--json"]
+    line = [*launcher, python, "-P", "-m", "fem_sdre", "run", *arguments, "--json"]
     with tempfile.TemporaryFile() as output:
         streams = {"stdout": output, "stderr": subprocess.DEVNULL, "env": environment(package)}
         start, peak = time.perf_counter(), 0

@@ -81,14 +81,18 @@ print(json.dumps([*np.percentile(np.min(times, axis=0), [50, 99]), error]))
 """
 
 
+def step_times(make: Any, package: Path = ROOT, python: str = sys.executable) -> list[float]:
+    """The median and the 99th percentile of a step with nine sensors, and its estimate's error.
+
+    Each step's time is its shortest of five, which takes out the machine's own stalls.
+    """
+    line = [python, "-P", "-c", _STEPS, make.__name__]
+    return json.loads(subprocess.check_output(line, env=environment(package)))
+
+
 def controller_step() -> Iterator[Finding]:
-    """Each step's time is its shortest of five, which takes out the machine's own stalls."""
     for make in BUILT_IN.values():
-        line = [sys.executable, "-P", "-c", _STEPS, make.__name__]
-        runs = [
-            json.loads(subprocess.check_output(line, env=environment(package)))
-            for package in (ROOT, _release()) * 2
-        ]
+        runs = [step_times(make, package) for package in (ROOT, _release()) * 2]
         (median, tail, error), (before, _, _) = min(runs[::2]), min(runs[1::2])
         require(error < 0.02, f"the estimate of the state is off by {error:.1e}")
         what = f"Controller.step, nine sensors, {make.__name__}: "
