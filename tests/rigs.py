@@ -36,8 +36,7 @@ class Rig:
     patches: tuple
     height: float
 
-    @cache  # noqa: B019
-    def model(self, **changes):
+    def problem(self, **changes):
         terms = {
             "diffusion": DIFFUSION,
             "growth": GROWTH,
@@ -54,7 +53,11 @@ class Rig:
             "scheme": "second-order",
             "dt": DT,
         }
-        return fs.reduce(rod(160, **arguments | changes))
+        return rod(160, **arguments | changes)
+
+    @cache  # noqa: B019
+    def model(self, **changes):
+        return fs.reduce(self.problem(**changes))
 
     def bump(self, copies=1):
         return np.outer(self.height * (WAVES < 4), np.ones(copies))
