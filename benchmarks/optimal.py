@@ -12,11 +12,11 @@ import numpy as np
 
 import fem_sdre as fs
 from benchmarks.measure import Finding, require
-from fem_sdre.control.aim import Aim
 from fem_sdre.control.catalogue import LAWS, Entry
 from fem_sdre.control.law import Feedback
-from fem_sdre.control.optimal import OptimalLaw
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.control.mpc.law import MpcLaw
+from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.reduced.expression import evaluator
 from fem_sdre.reduced.parts import Sampled
 
@@ -30,19 +30,19 @@ class DoMpcLaw:
     """do-mpc as it comes: Radau collocation, exact derivatives, IPOPT, and a warm start. Its
     terminal cost is the optimal law's. Setting it up is not timed."""
 
-    def __init__(self, briefing: Briefing) -> None:
-        self.model, self.failure, self.seconds = briefing.reduced, None, 0.0
-        self._briefing, self._mpc = briefing, None
+    def __init__(self, config: Configuration) -> None:
+        self.model, self.failure, self.seconds = config.reduced, None, 0.0
+        self._config, self._mpc = config, None
 
     def close(self) -> None:
         """Nothing to release."""
 
-    def prepare(self, x: np.ndarray, aim: Aim) -> None:
+    def prepare(self, x: np.ndarray, selector: TargetSelector) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about its optional features
             import do_mpc
 
-        model, setting, target = self.model, self.model.setting, aim.at(0.0)
+        model, setting, target = self.model, self.model.setting, selector.at(0.0)
         plant = do_mpc.model.Model("continuous", "MX")
         state = plant.set_variable("_x", "x", (model.rank, 1))
         u = plant.set_variable("_u", "u", (setting.inputs, 1))
@@ -55,19 +55,19 @@ class DoMpcLaw:
 
         self._mpc = mpc = do_mpc.controller.MPC(plant)
         mpc.settings.t_step = setting.dt
-        mpc.settings.n_horizon = round(self._briefing.horizon / setting.dt)
+        mpc.settings.n_horizon = round(self._config.horizon / setting.dt)
         mpc.settings.supress_ipopt_output()
         X = model.gain_solver().value(target.state, target)[0]
         e, u = plant.x["x"] - target.state, plant.u["u"]
         running = e.T @ (model.Q @ e) + u.T @ (setting.control_weight @ u)
         mpc.set_objective(mterm=e.T @ (X @ e), lterm=setting.dt * running)
         mpc.set_rterm(u=0.0)
-        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = self._briefing.limits
+        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = self._config.limits
         mpc.setup()
         mpc.x0 = x
         mpc.set_initial_guess()
 
-    def feedback(self, x: np.ndarray, aim: Aim, now: float) -> Feedback:
+    def feedback(self, x: np.ndarray, selector: TargetSelector, now: float) -> Feedback:
         u = self._mpc.make_step(x[:, None])
         require(self._mpc.solver_stats["success"], f"do-mpc failed at t = {now:g}")
         return Feedback(u.ravel())
@@ -87,20 +87,20 @@ def _rate(model: fs.ReducedModel, x: Any, u: Any, mu: np.ndarray) -> Any:
 
 
 def _closed_loop(
-    problem: fs.Problem, model: fs.ReducedModel, make: Callable[[Briefing], Any]
+    problem: fs.Problem, model: fs.ReducedModel, make: Callable[[Configuration], Any]
 ) -> tuple[float, np.ndarray]:
     """The cost on the full-order plant, and the seconds of each step of the law."""
     seconds: list[float] = []
 
-    def timed(briefing: Briefing) -> Any:
-        law = make(briefing)
+    def timed(config: Configuration) -> Any:
+        law = make(config)
         feedback = law.feedback
 
-        def step(x: np.ndarray, aim: Aim, now: float) -> Feedback:
+        def step(x: np.ndarray, selector: TargetSelector, now: float) -> Feedback:
             if isinstance(law, DoMpcLaw) and not seconds:
-                law.prepare(x, aim)
+                law.prepare(x, selector)
             start = time.perf_counter()
-            found = feedback(x, aim, now)
+            found = feedback(x, selector, now)
             seconds.append(time.perf_counter() - start)
             return found
 
@@ -119,7 +119,7 @@ def _closed_loop(
 def optimal_step() -> Iterator[Finding]:
     problem = runpy.run_path(str(SCENARIO))["problem"](dt=DT, t_end=15)
     model = fs.reduce(problem, rank=RANK)
-    runs = [_closed_loop(problem, model, OptimalLaw) for _ in range(3)]
+    runs = [_closed_loop(problem, model, MpcLaw) for _ in range(3)]
     cost, ours = runs[0][0], np.min([seconds for _, seconds in runs], axis=0)
     peer_cost, peer = _closed_loop(problem, model, DoMpcLaw)
     what = f"optimal law, limited Brusselator, rank {RANK}"

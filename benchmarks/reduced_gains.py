@@ -9,8 +9,8 @@ from slycot import sb02md
 
 import fem_sdre as fs
 from benchmarks.measure import BUILT_IN, GAIN_ERROR, Finding, best_of, relative_error, require
-from fem_sdre.core.model import Target
-from fem_sdre.riccati.dense import WarmRiccati, inverse_root
+from fem_sdre.dynamics.model import Target
+from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 
 Equations = tuple[list[np.ndarray], np.ndarray, np.ndarray]
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.1.0"
 
 _MODULES = {
-    "core.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
+    "support.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",
     "control.controller": "Controller",
     "estimation.estimator": "Estimate",
     "report.result": "Result",
@@ -36,13 +36,6 @@ __all__ = sorted(_HOME)
 
 if TYPE_CHECKING:
     from fem_sdre.control.controller import Controller as Controller
-    from fem_sdre.core.errors import (
-        InputError as InputError,
-        NotStabilisableError as NotStabilisableError,
-        NumericalError as NumericalError,
-        RiccatiError as RiccatiError,
-        SdreWarning as SdreWarning,
-    )
     from fem_sdre.estimation.estimator import Estimate as Estimate
     from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_square
     from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
@@ -66,6 +59,13 @@ if TYPE_CHECKING:
     from fem_sdre.simulation.inspection import Inspection as Inspection, inspect as inspect
     from fem_sdre.simulation.run import run as run
     from fem_sdre.simulation.state_space import StateSpace as StateSpace, state_space as state_space
+    from fem_sdre.support.errors import (
+        InputError as InputError,
+        NotStabilisableError as NotStabilisableError,
+        NumericalError as NumericalError,
+        RiccatiError as RiccatiError,
+        SdreWarning as SdreWarning,
+    )
 else:
 
     def __getattr__(name: str) -> Any:

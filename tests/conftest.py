@@ -4,8 +4,9 @@ import pytest
 from support import DATA, EXAMPLE
 
 from fem_sdre.cli import main
-from fem_sdre.core import native
-from fem_sdre.core.threads import single_thread
+from fem_sdre.linalg.kernels import library
+from fem_sdre.support import native
+from fem_sdre.support.threads import single_thread
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -20,7 +21,7 @@ def kernels(request, monkeypatch):
     if request.param and not native.has_avx2():
         pytest.skip("the kernels need AVX2")
     monkeypatch.setenv("FEM_SDRE_KERNELS", str(int(request.param)))
-    assert (native.kernels() is not None) == request.param
+    assert (library() is not None) == request.param
     return request.param
 
 

@@ -1,8 +1,10 @@
 """Imports point one way, and the public API is what it says."""
 
 import ast
+import graphlib
 import inspect
 import re
+from collections import Counter
 
 import pytest
 from support import ROOT, python
@@ -11,12 +13,16 @@ import fem_sdre as fs
 
 PACKAGE = ROOT / "fem_sdre"
 ROOMS = [
-    *("core", "riccati", "mesh", "problem", "full", "reduced", "offline", "estimation"),
-    *("control", "report", "simulation", "cli"),
+    *("support", "linalg", "dynamics", "riccati", "mesh", "problem", "full", "reduced", "offline"),
+    *("estimation", "control", "report", "simulation", "cli"),
 ]
 APART = {"mesh": {"riccati"}, "problem": {"riccati"}, "reduced": {"problem", "full"}}
 APART |= {room: {"problem", "offline"} for room in ("estimation", "control")}
 """Earlier rooms that a room must do without."""
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(path):
@@ -38,6 +44,48 @@ def test_imports_point_one_way(room):
     for path in (PACKAGE / room).rglob("*.py"):
         used = {name.split(".")[1] for name in imports(path) if name.startswith("fem_sdre.")}
         assert used <= allowed, path
+
+
+def modules_used_by(module):
+    """Also those that are imported in a function, or only for type checkers."""
+    names = imports(MODULES[module])
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names} & {*MODULES}
+
+
+def test_no_file_imports_in_a_circle():
+    graph = {module: modules_used_by(module) - {"fem_sdre"} for module in MODULES}
+    assert len([*graphlib.TopologicalSorter(graph).static_order()]) == len(MODULES)
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def foreign_private_names(source):
+    """Those that it imports, or reads from an object without defining them itself."""
+    nodes, own = [*ast.walk(ast.parse(source))], {"_replace", "_asdict", "_fields", "_getframe"}
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef):
+            own.add(node.name)
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            own |= {node.attr} if ast.unparse(node.value) == "self" else set()
+        elif isinstance(node, ast.AnnAssign | ast.Assign):
+            own |= {ast.unparse(t) for t in getattr(node, "targets", None) or [node.target]}
+    read = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own
+    taken = {a.name for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names}
+    return {name for name in read | taken if is_private(name)}
+
+
+def test_nothing_reads_another_modules_private_names():
+    assert foreign_private_names("from a import _b\nc._d\nself._e = 1\nf._e") == {"_b", "_d"}
+    found = {module: foreign_private_names(path.read_text()) for module, path in MODULES.items()}
+    assert {module: names for module, names in found.items() if names} == {}
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in MODULES.values()]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_the_tests_and_the_contributors_page_follow_the_rooms():

@@ -91,23 +91,23 @@ def both_runs(name: str, cache: Path | None) -> dict[str, fs.Result]:
 
 def draw_ends(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
     """The last states, on one scale."""
-    pictures = [result._scene.pictures[field][0] for result in runs.values()]
+    pictures = [result.scene.pictures[field][0] for result in runs.values()]
     scale = maps.Scale.for_maps([(picture, picture.end) for picture in pictures])
     for axes, (title, result), picture in zip(panels, runs.items(), pictures, strict=True):
         drawn = maps.draw_map(axes, picture.sheet, picture.end, scale)
         axes.set_title(f"{title}, t = {result.times[-1]:g}")
         axes.locator_params(nbins=4, steps=[1, 2, 5, 10], min_n_ticks=1)
-        if result._scene.dimension == 2 and title == "With control":
-            maps.mark_map(axes, picture.sheet, result._scene.marks_of(picture), labelled=False)
+        if result.scene.dimension == 2 and title == "With control":
+            maps.mark_map(axes, picture.sheet, result.scene.marks_of(picture), labelled=False)
     maps.colour_bar(panels[-1], drawn, scale.clipped)
 
 
 def draw_histories(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
     """Over time and space, on one scale."""
-    pictures = [result._scene.pictures[field][0] for result in runs.values()]
+    pictures = [result.scene.pictures[field][0] for result in runs.values()]
     scale = maps.Scale.of(*(picture.frames for picture in pictures))
     for axes, (title, result), picture in zip(panels, runs.items(), pictures, strict=True):
-        drawn = fields.over_time(axes, result._scene, picture, scale.style)
+        drawn = fields.over_time(axes, result.scene, picture, scale.style)
         axes.set_title(f"{title}: {field}")
     maps.colour_bar(panels[-1], drawn)
 
@@ -115,12 +115,12 @@ def draw_histories(panels: Any, runs: dict[str, fs.Result], field: str) -> None:
 def draw_entry(runs: dict[str, fs.Result], field: str) -> Figure:
     figure, controlled = Figure(figsize=(9, 2.5), layout="constrained"), runs["With control"]
     *panels, last = figure.subplots(1, 3)
-    if not np.isnan(controlled._context.setpoints).all():
+    if not np.isnan(controlled.context.setpoints).all():
         draw_ends(panels[:1], {"With control": controlled}, field)
         signals.draw_outputs(panels[1], controlled, field)
         signals.draw_inputs(last, controlled)
         return figure
-    if controlled._scene.dimension == 1:
+    if controlled.scene.dimension == 1:
         draw_histories(panels, runs, field)
     else:
         draw_ends(panels, runs, field)

@@ -5,9 +5,9 @@ from collections.abc import Collection
 from typing import Any, NoReturn
 
 from fem_sdre import __version__
-from fem_sdre.core.errors import InputError
 from fem_sdre.offline.options import Offline
 from fem_sdre.simulation.options import RunOptions
+from fem_sdre.support.errors import InputError
 
 _PLACEHOLDERS = {int: "N", float: "X", str: "PATH"}
 

@@ -13,9 +13,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
-from fem_sdre.core.errors import InputError, Interrupted, NumericalError, SdreWarning
-from fem_sdre.core.model import Progress, no_progress
-from fem_sdre.core.ranks import Ranks
+from fem_sdre.dynamics.model import Progress, no_progress
+from fem_sdre.support.errors import InputError, Interrupted, NumericalError, SdreWarning
+from fem_sdre.support.ranks import Ranks
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr)
         return 2
 
-    from fem_sdre.core.backend import MPI
+    from fem_sdre.support.backend import MPI
 
     if own_process and arguments.get("json"):  # PETSc prints its reports as Python ends
         atexit.register(_silence_output)
@@ -74,7 +74,7 @@ def _start_petsc(words: list[str]) -> None:
     running, before = "petsc4py.PETSc" in sys.modules, os.environ.get("PETSC_OPTIONS", "")
     os.environ["PETSC_OPTIONS"] = f"{before} {options}"
     try:
-        from fem_sdre.core.backend import PETSc
+        from fem_sdre.support.backend import PETSc
     finally:
         os.environ["PETSC_OPTIONS"] = before
     PETSc.Sys.popSignalHandler()  # it would turn a closed pipe into a crash report

@@ -8,12 +8,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fem_sdre.core.backend import MPI
-from fem_sdre.core.checks import of_type
-from fem_sdre.core.errors import InputError, require_choice
-from fem_sdre.core.ranks import Ranks
 from fem_sdre.problem.builtin import advection, allen_cahn
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.backend import MPI
+from fem_sdre.support.checks import of_type
+from fem_sdre.support.errors import InputError, require_choice
+from fem_sdre.support.ranks import Ranks
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {"allen-cahn": allen_cahn, "advection": advection}
 

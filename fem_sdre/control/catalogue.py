@@ -3,35 +3,35 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from fem_sdre.control.optimal import OptimalLaw
+from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.sdre import RiccatiLaw
-from fem_sdre.core.errors import InputError
-from fem_sdre.estimation.briefing import Briefing
-from fem_sdre.estimation.filter import WeakRegression
+from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.estimation.ekf import MultipleModelEkf
 from fem_sdre.estimation.strong import StrongRegression
+from fem_sdre.support.errors import InputError
 
 
 class Entry(NamedTuple):
     """`make` returns a `Law` or an `Estimator`. A `told` law is given the true parameters.
     One that `plans` has a horizon, and no gain that a plant could hold."""
 
-    make: Callable[[Briefing], Any]
+    make: Callable[[Configuration], Any]
     reduced: bool = False
     told: bool = False
     plans: bool = False
 
 
 LAWS = {
-    "reduced": Entry(lambda brief: RiccatiLaw(brief, brief.reduced), reduced=True),
-    "full": Entry(lambda brief: RiccatiLaw(brief, brief.full)),
-    "lqr": Entry(lambda brief: RiccatiLaw(brief, brief.full, linear=True), told=True),
-    "optimal": Entry(OptimalLaw, reduced=True, plans=True),
-    "none": Entry(lambda brief: None),
+    "reduced": Entry(lambda config: RiccatiLaw(config, config.reduced), reduced=True),
+    "full": Entry(lambda config: RiccatiLaw(config, config.full)),
+    "lqr": Entry(lambda config: RiccatiLaw(config, config.full, linear=True), told=True),
+    "optimal": Entry(MpcLaw, reduced=True, plans=True),
+    "none": Entry(lambda config: None),
 }
 OWN_LOOP_LAWS = {"sdre": "reduced", "optimal": "optimal"}
 """Those that a user's `Controller` offers, by the names that it takes."""
 REGRESSIONS = {
-    "weak": Entry(WeakRegression, reduced=True),
+    "weak": Entry(MultipleModelEkf, reduced=True),
     "strong": Entry(StrongRegression),
 }
 

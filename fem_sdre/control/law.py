@@ -2,10 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-from fem_sdre.control.aim import Aim
-from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Model
-from fem_sdre.core.ranks import Array
+from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics.model import Model
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array
 
 
 class Feedback(NamedTuple):
@@ -21,7 +21,7 @@ class Law(Protocol):
     failure: NumericalError | None
     """Why the last feedback is not the one that was asked for."""
 
-    def feedback(self, x: Array, aim: Aim, now: float) -> Feedback:
-        """`aim` has the target, and the parameters and setpoints at any time."""
+    def feedback(self, x: Array, selector: TargetSelector, now: float) -> Feedback:
+        """`selector` has the target, and the parameters and setpoints at any time."""
 
     def close(self) -> None: ...

@@ -2,13 +2,13 @@
 
 import time
 
-from fem_sdre.control.aim import Aim
-from fem_sdre.control.erratic import GainWatch
+from fem_sdre.control.gain_monitor import GainMonitor
 from fem_sdre.control.law import Feedback
-from fem_sdre.core.errors import NumericalError, RiccatiError
-from fem_sdre.core.model import Model, Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics.model import Model, Target
+from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.support.errors import NumericalError, RiccatiError
+from fem_sdre.support.ranks import Array
 
 _REMEDY = 'Try the optimal law: --controller optimal, or Controller(law="optimal").'
 
@@ -20,13 +20,13 @@ class RiccatiLaw:
     Where the parameters are not being learnt, having no gain at all is an error.
     """
 
-    def __init__(self, briefing: Briefing, model: Model | None, linear: bool = False) -> None:
+    def __init__(self, config: Configuration, model: Model | None, linear: bool = False) -> None:
         assert model is not None
         start = time.perf_counter()
-        self.model, self._log, self._linear = model, briefing.log, linear
-        self._certain, self._solver = not briefing.learning, model.gain_solver()
+        self.model, self._log, self._linear = model, config.log, linear
+        self._certain, self._solver = not config.learning, model.gain_solver()
         self._gain: Array | None = None
-        self._watch = GainWatch(model)
+        self._monitor = GainMonitor(model)
         self._about: Target | None = None
         self.failure: NumericalError | None = None
         self.seconds = time.perf_counter() - start
@@ -34,9 +34,9 @@ class RiccatiLaw:
     def close(self) -> None:
         self._solver.close()
 
-    def feedback(self, x: Array, aim: Aim, now: float) -> Feedback:
+    def feedback(self, x: Array, selector: TargetSelector, now: float) -> Feedback:
         """With the last good gain if this equation has no solution, if there has been one."""
-        target, about = aim.at(now), self._about
+        target, about = selector.at(now), self._about
         if not (self._linear and about and (target is about or (target.zero and about.zero))):
             self._renew(target.state if self._linear else x, target, now, x)
         if self._gain is None or target.zero:
@@ -57,7 +57,7 @@ class RiccatiLaw:
                 "gain", f"At t = {now:g} there was no Riccati solution, so {kept}. {error}{remedy}"
             )
         else:
-            if not self._linear and self._watch.jumped(at, self._gain, target):
+            if not self._linear and self._monitor.jumped(at, self._gain, target):
                 self._log.add(
                     "erratic",
                     f"At t = {now:g} SDRE's gain jumped while the state hardly moved: A(x) is near "

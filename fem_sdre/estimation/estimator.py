@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, State
+from fem_sdre.support.ranks import Array
 
 
 class Estimate(NamedTuple):
@@ -60,15 +60,15 @@ class Estimator(Protocol):
 class Known:
     """The whole state is measured, and the parameters are given."""
 
-    def __init__(self, briefing: Briefing) -> None:
-        self._briefing, self._steps = briefing, 0
-        self.belief = Belief(briefing.parameters(np.empty(0), 0.0))
+    def __init__(self, config: Configuration) -> None:
+        self._config, self._steps = config, 0
+        self.belief = Belief(config.parameters(np.empty(0), 0.0))
 
     def update(
         self, measurement: Measurement, applied: Array | None, centre: State | None
     ) -> State:
         assert isinstance(measurement, State)
         self._steps += applied is not None
-        now = self._steps * self._briefing.setting.dt
-        self.belief = Belief(self._briefing.parameters(np.empty(0), now))
+        now = self._steps * self._config.setting.dt
+        self.belief = Belief(self._config.parameters(np.empty(0), now))
         return measurement

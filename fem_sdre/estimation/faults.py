@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fem_sdre.core.errors import WarningLog
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.errors import WarningLog
+from fem_sdre.support.ranks import Array
 
 _ASIDE, _NAMED = 2, 5
 """Repeats of a noisy reading, after which it is no longer used, and after which it is named."""

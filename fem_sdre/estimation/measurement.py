@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from fem_sdre.core.model import Model
-from fem_sdre.core.ranks import Array
+from fem_sdre.dynamics.model import Model
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.ranks import Array
 
 
 class State:

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Model, Parameters
-from fem_sdre.core.ranks import SERIAL, Array, length
-from fem_sdre.core.stepper import Stepper
+from fem_sdre.dynamics.model import Model, Parameters
+from fem_sdre.dynamics.stepper import Stepper
 from fem_sdre.reduced.exponential import Exponentials
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import SERIAL, Array, length
 
 _STALE = 0.03
 """How much of a state a change of the Jacobian may move in one step, before it is renewed."""
@@ -42,7 +42,11 @@ class ContinuousPredictor:
     def __init__(self, model: ReducedModel, tolerance: float) -> None:
         self._model, self._tolerance, self._substeps = model, tolerance, 1
         self._phi: Exponentials | None = None
-        self._size, self._seen, self._age = length(model.spread), (model.guess, model.reference), 0
+        self._size, self._seen, self._age = (
+            length(model.covariance_root),
+            (model.guess, model.reference),
+            0,
+        )
 
     def predict(
         self, x: Array, time: float, mu: Parameters, u: Array, load: Array, size: float

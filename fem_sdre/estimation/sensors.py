@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.checks import of_type, real_array
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
-from fem_sdre.estimation.tuning import Tuning
+from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER, Layout, Sites
 from fem_sdre.reduced.basis import require_room
+from fem_sdre.support.checks import of_type, real_array
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 
 def measurable(layout: Layout, names: Any) -> list[int]:
@@ -33,18 +33,18 @@ def measurable(layout: Layout, names: Any) -> list[int]:
     return kinds
 
 
-def given_sites(tuning: Tuning, layout: Layout) -> Sites | None:
+def given_sites(options: LoopOptions, layout: Layout) -> Sites | None:
     """The sensors, if they are given as points. Checks the other ways to give them."""
-    sensors, kinds = tuning.sensors, measurable(layout, tuning.measured)
+    sensors, kinds = options.sensors, measurable(layout, options.measured)
     if sensors is None:
-        if tuning.measured is not None:
+        if options.measured is not None:
             raise InputError("measured says what point sensors measure. Give sensors too.")
         return None
     if isinstance(sensors, Integral):
         require_room(sensors, int(layout.ranks.sum(layout.rows(kinds).sum())))  # type: ignore[arg-type]
         return None
     if isinstance(sensors, Mapping):
-        if tuning.measured is not None or not sensors:
+        if options.measured is not None or not sensors:
             raise InputError("Give sensors as a dict of points by field, and leave out measured.")
         groups = [(measurable(layout, [name]), points) for name, points in sensors.items()]
     else:

@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from fem_sdre.core.noise import normal
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.scheme import SCHEMES
-from fem_sdre.core.stepper import Stepper
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics.stepper import Stepper
+from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
-from fem_sdre.estimation.posterior import STOP, Posterior
+from fem_sdre.estimation.square_root import STOP, Posterior
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
 
 _PRIOR_STD = 1e3
 
@@ -30,13 +30,13 @@ class StrongRegression:
     fit is repeated about its own result.
     """
 
-    def __init__(self, briefing: Briefing) -> None:
-        assert briefing.full is not None
-        self._briefing, self._model = briefing, briefing.full
-        model, setting = briefing.full, briefing.setting
-        self._noise, self._forgetting = briefing.regressor_noise, briefing.forgetting
-        if model.ranks.sum(briefing.noise.sum()):
-            briefing.log.add(
+    def __init__(self, config: Configuration) -> None:
+        assert config.full is not None
+        self._config, self._model = config, config.full
+        model, setting = config.full, config.setting
+        self._noise, self._forgetting = config.regressor_noise, config.forgetting
+        if model.ranks.sum(config.noise.sum()):
+            config.log.add(
                 "strong",
                 "The strong regression differentiates the sensor noise, which biases its "
                 "estimates badly. Use the weak regression.",
@@ -45,7 +45,7 @@ class StrongRegression:
         self._prior = self._posterior = Posterior(
             self._units, np.diag(1 / self._units) / _PRIOR_STD
         )
-        self._staged = briefing.substeps * len(SCHEMES[briefing.scheme].times) > 1
+        self._staged = config.substeps * len(SCHEMES[config.scheme].times) > 1
         inside = {j for part in (*model.varying.parts, *model.actuation.parts) for j in part.inner}
         self._linear = not (self._staged or {*inside, *setting.gains} & {*setting.unknown})
         self._rows, self._volumes, self._scale = float(model.space.unknowns), np.empty(0), np.inf
@@ -67,16 +67,16 @@ class StrongRegression:
             self.belief.mean[self._model.setting.unknown],
             self._steps * self._model.setting.dt,
         )
-        self.belief.mean = self._briefing.parameters(unknown, now)
+        self.belief.mean = self._config.parameters(unknown, now)
         return measurement
 
     def _residual(self, x: Array, new: Array, u: Array, theta: Array) -> Array:
         """The stages that were not measured are simulated."""
-        model, briefing, dt = self._model, self._briefing, self._model.setting.dt
-        course, now = partial(briefing.parameters, theta), self._steps * dt
+        model, config, dt = self._model, self._config, self._model.setting.dt
+        course, now = partial(config.parameters, theta), self._steps * dt
         if not self._staged:
             return model.mass(new - x) / dt - model.rate(new, course(now), u)
-        with closing(Stepper(model, 1e-11, briefing.substeps, briefing.scheme)) as stepper:
+        with closing(Stepper(model, 1e-11, config.substeps, config.scheme)) as stepper:
             last = stepper.step(x, now, course, u)[-1]
         base, h = (
             stepper.scheme.base(last.start, last.states[:-1]),
@@ -99,7 +99,7 @@ class StrongRegression:
             )
         else:
             X = model.sensitivities(
-                new, self._briefing.parameters(theta, self._steps * setting.dt), u
+                new, self._config.parameters(theta, self._steps * setting.dt), u
             )
         if not np.isfinite(self._scale):
             self._weigh_rows(X)
@@ -129,7 +129,7 @@ class StrongRegression:
             level = self._noise * model.ranks.sum(abs(X).sum(axis=0)) / self._rows
             for j, std in enumerate(level if self._noise else ()):
                 keys = model.space.layout.keys
-                X[:, j] += std * normal(keys, self._briefing.seed, 2, self._steps + 1, j)
+                X[:, j] += std * normal(keys, self._config.seed, 2, self._steps + 1, j)
             rows = np.linalg.qr(np.column_stack([X, Y - X @ posterior.mean]), mode="r")
             rows = model.ranks.stack(rows)
             self._posterior, unexplained = posterior.updated(rows[:, :-1], rows[:, -1])

@@ -1,3 +1,3 @@
 """The finite element model, on DOLFINx and PETSc."""
 
-import fem_sdre.core.backend  # noqa: F401
+import fem_sdre.support.backend  # noqa: F401

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import ufl
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
 from fem_sdre.mesh.layout import Sites
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

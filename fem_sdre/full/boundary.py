@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.full.elements import Elements
 from fem_sdre.mesh.nodal import at_points
 from fem_sdre.problem.coverage import Coverage
 from fem_sdre.problem.fields import Dirichlet
 from fem_sdre.problem.regions import Boundary, Region
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 AGREE = 1e-6
 """Of a field's largest boundary value: data that differ by less are the same."""

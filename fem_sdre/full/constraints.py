@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, NumericalError
-from fem_sdre.core.noise import normal, point_keys
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Solver, Sparse
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.space import Space
+from fem_sdre.linalg.sparse import Solver, Sparse
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER
+from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.noise import normal, point_keys
+from fem_sdre.support.ranks import Array
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

@@ -4,16 +4,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Sparse
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integrals
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.full.space import Space
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.regions import Region
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 
 class Costs:

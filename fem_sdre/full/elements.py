@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.full.sweep import Sweep
+from fem_sdre.full.assembly_loop import AssemblyLoop
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 
 class Fields:
@@ -90,7 +90,7 @@ class Elements:
         """At the owned degrees of freedom. The next call overwrites it."""
         values = self._vector.array
         values[:] = 0
-        if isinstance(form, Sweep):
+        if isinstance(form, AssemblyLoop):
             form.add(values)
             form = form.rest
         if form is not None:

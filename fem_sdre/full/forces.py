@@ -8,13 +8,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.noise import point_keys
-from fem_sdre.core.ranks import Array
+from fem_sdre.full.assembly_loop import compile_loop
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.space import Space
-from fem_sdre.full.sweep import compile_sweep
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.noise import point_keys
+from fem_sdre.support.ranks import Array
 
 
 class Forces:
@@ -29,7 +29,7 @@ class Forces:
         space: Space,
         often: bool = False,
     ) -> None:
-        self._compile = compile_sweep if often else compile_form
+        self._compile = compile_loop if often else compile_form
         self.parts, self._label, self._integrals, self._space = parts, label, integrals, space
         self._weights = [fem.Constant(space.mesh, 0.0) for _ in parts]
         self.owners = np.array([part.owner for part in parts], dtype=int)

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.core.errors import NotStabilisableError, RiccatiError
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Sparse
+from fem_sdre.dynamics.model import Target
 from fem_sdre.full.secant import Secant
-from fem_sdre.riccati.dense import inverse_root
-from fem_sdre.riccati.reach import UNREACHABLE
-from fem_sdre.riccati.recycled import RecycledRiccati
-from fem_sdre.riccati.spectrum import rightmost_modes
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.dense.solvers import inverse_root
+from fem_sdre.riccati.hautus import UNREACHABLE
+from fem_sdre.riccati.low_rank.recycled import RecycledRiccati
+from fem_sdre.riccati.spectra.rightmost import rightmost_modes
+from fem_sdre.support.errors import NotStabilisableError, RiccatiError
+from fem_sdre.support.ranks import Array
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

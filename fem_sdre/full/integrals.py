@@ -12,14 +12,14 @@ from ufl.algorithms.analysis import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from fem_sdre.core.errors import InputError
 from fem_sdre.full import analysis
-from fem_sdre.full.calls import as_ufl, call, capacity_field, require_shape
 from fem_sdre.full.space import Space
+from fem_sdre.full.user_forms import as_ufl, call, capacity_field, require_shape
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.problem.terms import Actuator, Term
+from fem_sdre.support.errors import InputError
 
 _BY_PARTS = "Integrate by parts, and give a higher derivative a field without capacity."
 

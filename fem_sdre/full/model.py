@@ -7,11 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fem_sdre.core import native
-from fem_sdre.core.model import Target, line_rule, parameter_step
-from fem_sdre.core.multigrid import Coarsenings
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Solver, Sparse, solver_options
+from fem_sdre.dynamics.model import Target, line_rule, parameter_step
 from fem_sdre.full.affine import Affine
 from fem_sdre.full.compiler import compile_form, release_expressions
 from fem_sdre.full.constraints import Constraints, assign_roles
@@ -23,11 +19,15 @@ from fem_sdre.full.pattern import Pattern
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.space import Space
 from fem_sdre.full.units import field_scales
+from fem_sdre.linalg import kernels
+from fem_sdre.linalg.multigrid import Coarsenings
+from fem_sdre.linalg.sparse import Solver, Sparse, solver_options
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
+from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.riccati.reach import UNREACHABLE
+from fem_sdre.support.ranks import Array
 
 
 class FullModel:
@@ -61,7 +61,7 @@ class FullModel:
     def _assemble(self, problem: Problem) -> None:
         self.setting, self.space = problem.setting, Space(problem)
         self.ranks, space = self.space.ranks, self.space
-        native.agree(self.ranks)
+        kernels.agree(self.ranks)
         self.integrals = integrals = Integrals(problem, space)
         self.warnings = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
         self.degrees = {name: field.degree for name, field in problem.system.items()}

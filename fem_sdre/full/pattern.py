@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Sparse, Stored
+from fem_sdre.full.assembly_loop import AssemblyLoop
 from fem_sdre.full.space import Space
-from fem_sdre.full.sweep import Sweep
+from fem_sdre.linalg.sparse import Sparse, Stored
+from fem_sdre.support.ranks import Array
 
 
 class Pattern:
@@ -58,7 +58,7 @@ class Pattern:
 
     def values(self, form: Any, out: Array | None = None) -> Array:
         self._assembled.data[:] = 0
-        if isinstance(form, Sweep):
+        if isinstance(form, AssemblyLoop):
             if self._places is None:
                 self._places = form.places(self._assembled)
             form.add(self._assembled.data, self._assembled.indptr, self._places)

@@ -7,12 +7,12 @@ import numpy as np
 from dolfinx import fem
 from scipy.linalg import eigh
 
-from fem_sdre.core.noise import normal
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import solver_options
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.sparse import solver_options
 from fem_sdre.mesh.layout import DYNAMIC, Layout
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
 
 _SWEEPS, _SPARE = 3, 4
 """Inverse iterations and extra vectors. The shapes must be smooth, not exact eigenfunctions."""

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.noise import uniform
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.noise import uniform
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

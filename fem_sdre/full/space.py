@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.full.boundary import BoundaryData
 from fem_sdre.full.elements import Elements
-from fem_sdre.full.joins import Joins
+from fem_sdre.full.periodicity import Periodicity
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, Component, Layout
 from fem_sdre.mesh.nodal import at_nodes
@@ -18,6 +16,8 @@ from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
 from fem_sdre.problem.seams import find_seams
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _JUMP = 0.3
 """Of a field's range. A half-wave over eleven cells or more changes less in each."""
@@ -35,7 +35,7 @@ class Space:
         self.ranks, self.functions = elements.ranks, elements.functions
         self.field = fem.Function(self.functions, name="y")
         self.boundary = BoundaryData(problem, elements, self.coverage)
-        self.joins = Joins(elements, seams) if seams else None
+        self.joins = Periodicity(elements, seams) if seams else None
         if self.joins is not None:
             self.joins.share(self.boundary)
         self._names = list(problem.components)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.support.ranks import Array
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

@@ -5,7 +5,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.ranks import Array
 
 Corners = tuple[Array, Array]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.ranks import Array
 
 _SHAPES = "point interval triangle quadrilateral tetrahedron hexahedron prism pyramid"
 CORNERS = dict(zip(_SHAPES.split(), (1, 2, 3, 4, 4, 8, 6, 5), strict=True))

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.contents import DIMENSION, ENTITY, Block, FileContents, StatedLink
 from fem_sdre.mesh.gmsh_sections import Numbers, Sections, numbers_in, whole_numbers
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _NODES_BY_TYPE = {
     "point": {15: 1},

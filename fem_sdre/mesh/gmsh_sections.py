@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r*\n", re.MULTILINE)
 _OTHERS = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 
 class Probe(NamedTuple):

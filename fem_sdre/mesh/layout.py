@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import vstack
 
-from fem_sdre.core.errors import require_choice
-from fem_sdre.core.noise import point_keys
-from fem_sdre.core.ranks import SERIAL, Array, Ranks
 from fem_sdre.mesh.grid import Grid, Probe
+from fem_sdre.support.errors import require_choice
+from fem_sdre.support.noise import point_keys
+from fem_sdre.support.ranks import SERIAL, Array, Ranks
 
 DYNAMIC, ALGEBRAIC, MULTIPLIER = "dynamic", "algebraic", "multiplier"
 """A field has a capacity, or its own equation fixes it, or it enforces a constraint on others."""

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import psutil
 
-from fem_sdre.core.backend import MPI
-from fem_sdre.core.errors import InputError
+from fem_sdre.support.backend import MPI
+from fem_sdre.support.errors import InputError
 
 _BYTES_PER_UNKNOWN = 1500
 """What an uncontrolled run takes in 2D. Controllers take several times as much."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, require_choice
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.errors import InputError, require_choice
+from fem_sdre.support.ranks import Array
 
 
 def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) -> Array | None:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.backend import basix, dolfinx
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.support.backend import basix, dolfinx
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 _FLAT = 1e-14
 """A cell has no size if its measure is below this share of the product of its sides."""

@@ -8,15 +8,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem_sdre.core.backend import MPI, basix, dolfinx, ufl
-from fem_sdre.core.checks import whole
-from fem_sdre.core.errors import InputError, WarningLog
-from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.files import MeshArrays, read_arrays
 from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
 from fem_sdre.mesh.soundness import examine
+from fem_sdre.support.backend import MPI, basix, dolfinx, ufl
+from fem_sdre.support.checks import whole
+from fem_sdre.support.errors import InputError, WarningLog
+from fem_sdre.support.ranks import Array, Ranks
 
 _EXAMINED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 """The warnings about each DOLFINx mesh that has been checked."""

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_sdre.core.backend import MPI, dolfinx, ufl
-from fem_sdre.core.ranks import Ranks
 from fem_sdre.mesh.groups import GroupTable
 from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes, excuse, find_groups
+from fem_sdre.support.backend import MPI, dolfinx, ufl
+from fem_sdre.support.ranks import Ranks
 
 
 def whole_copy(tagged: TaggedMesh) -> TaggedMesh:

@@ -14,11 +14,11 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import scipy
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.contents import CORNERS, DIMENSION, Block, FileContents, require_coordinates
 from fem_sdre.mesh.gmsh_sections import whole_numbers
-from fem_sdre.mesh.xdmf_data import Data
+from fem_sdre.mesh.xdmf_data import DataItems
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
@@ -49,7 +49,7 @@ def parse_xdmf(content: bytes, folder: Path) -> FileContents:
     root = ElementTree.fromstring(content.removeprefix(b"\xef\xbb\xbf").lstrip())
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
-    data, first = Data(root, folder), root.find(".//Geometry")
+    data, first = DataItems(root, folder), root.find(".//Geometry")
     tops = root.findall("*/Grid") if root.find("Domain") is not None else root.findall("Grid")
     families = [family for top in tops if (family := list(_pieces(top)))]
     if first is None or not families:
@@ -107,7 +107,7 @@ def _geometry(grid: Element, default: Element) -> Element:
 
 
 def _piece(
-    grid: Element, data: Data, points: Array, names: dict[str, str], taken: set[str]
+    grid: Element, data: DataItems, points: Array, names: dict[str, str], taken: set[str]
 ) -> FileContents:
     """`names` tells this collection's attributes from those that other grids have `taken`."""
     topology = data.follow(grid.findall("Topology")[0])
@@ -154,7 +154,7 @@ def _joined(pieces: list[FileContents]) -> FileContents:
     return FileContents(points, blocks)
 
 
-def _points(geometry: Element, data: Data) -> Array:
+def _points(geometry: Element, data: DataItems) -> Array:
     kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
     if kind not in _AXES:
         raise InputError(f"The XDMF geometry {kind!r} is not supported. List the nodes, as XYZ.")
@@ -166,7 +166,7 @@ def _points(geometry: Element, data: Data) -> Array:
     return points
 
 
-def _elements(topology: Element, data: Data) -> Iterator[tuple[str, Array, Array]]:
+def _elements(topology: Element, data: DataItems) -> Iterator[tuple[str, Array, Array]]:
     """Each kind of element with its nodes, and with its positions among all the elements."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     name, _, count = kind.partition("_")

@@ -6,9 +6,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.gmsh_sections import numbers_in
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _COMPRESSION = 1100
 """More than deflate can reach."""
@@ -16,7 +16,7 @@ _REUSE = 64
 """How often, on average, a large file may refer to each of its numbers."""
 
 
-class Data:
+class DataItems:
     """Follows references from `root`, and reads each array once."""
 
     def __init__(self, root: Element, folder: Path) -> None:

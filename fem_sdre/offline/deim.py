@@ -6,17 +6,17 @@ import numpy as np
 import ufl
 from scipy.linalg import qr
 
-from fem_sdre.core.errors import NumericalError, WarningLog
-from fem_sdre.core.noise import uniform
-from fem_sdre.core.ranks import SERIAL, Array
-from fem_sdre.core.sparse import Sparse
+from fem_sdre.linalg.pivoted_qr import pivot_rows, take_rows
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
 from fem_sdre.offline.sampling import PointSampler, quadrature
 from fem_sdre.offline.training import Training
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant
-from fem_sdre.reduced.pivots import pivot_rows, take_rows
+from fem_sdre.support.errors import NumericalError, WarningLog
+from fem_sdre.support.noise import uniform
+from fem_sdre.support.ranks import SERIAL, Array
 
 _ROUND_OFF = 1e-11
 

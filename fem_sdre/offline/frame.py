@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_sdre.core.projection import Projection, suits
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Sparse
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.projection import Projection, suits
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.support.ranks import Array
 
 
 @dataclass(frozen=True, eq=False)

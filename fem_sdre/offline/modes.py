@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, WarningLog
-from fem_sdre.core.ranks import Array, length
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
@@ -14,6 +12,8 @@ from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.store import ROUGH, FieldProduct
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.support.errors import InputError, WarningLog
+from fem_sdre.support.ranks import Array, length
 
 _MOST = 80
 """Main modes by default. With more, a step costs as much as a small full model's."""
@@ -31,7 +31,7 @@ class Choice(NamedTuple):
     states: Array
     centres: Array
     upsets: Array
-    leftover: float
+    truncation_error: float
 
 
 def choose_basis(
@@ -39,7 +39,7 @@ def choose_basis(
 ) -> Choice:
     store, main = snapshots.store, snapshots.main
     fields = [name for name, role in store.roles.items() if role == DYNAMIC]
-    directions, leftover = _directions(snapshots, fields, wanted, log)
+    directions, truncation_error = _directions(snapshots, fields, wanted, log)
     largest = max(store.peaks[name] for name in fields)
     columns, coordinates, scales, importance = [], [], [], []
     for name, (U, weights) in zip(fields, directions, strict=True):
@@ -77,7 +77,11 @@ def choose_basis(
     centres = X[:, [record.centre or 0 for record in store.records]]
     X = X + centres
     return Choice(
-        basis, X[:, is_state & main], centres[:, is_state & main], X[:, is_state & ~main], leftover
+        basis,
+        X[:, is_state & main],
+        centres[:, is_state & main],
+        X[:, is_state & ~main],
+        truncation_error,
     )
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.checks import of_type, whole
-from fem_sdre.core.errors import require_choice
-from fem_sdre.core.model import Progress
-from fem_sdre.core.options import Options, option
+from fem_sdre.dynamics.model import Progress
+from fem_sdre.support.checks import of_type, whole
+from fem_sdre.support.errors import require_choice
+from fem_sdre.support.options import Options, option
 
 SNAPSHOT_SETS = ("lqr", "uncontrolled", "sdre", "lqr+adjoint", "sampled")
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.core.errors import WarningLog
-from fem_sdre.core.ranks import Array, Ranks
+from fem_sdre.support.errors import WarningLog
+from fem_sdre.support.ranks import Array, Ranks
 
 _MOST = 320
 """The most vectors that are stored."""

@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core import heap
-from fem_sdre.core.errors import WarningLog
-from fem_sdre.core.model import Progress
-from fem_sdre.core.ranks import Array, length
+from fem_sdre.dynamics.model import Progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
@@ -18,6 +15,9 @@ from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.terms import TermProjector, is_quadratic, translated
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support import heap
+from fem_sdre.support.errors import WarningLog
+from fem_sdre.support.ranks import Array, length
 
 
 class Reducer:
@@ -32,13 +32,16 @@ class Reducer:
     def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
         model, setting, log = self.model, self.model.setting, WarningLog(speak=False)
         choice = choose_basis(model, snapshots, options.rank, log)
-        frame, spread = Frame(model, choice.basis, model.typical), _spread(snapshots, choice)
+        frame, covariance_root = (
+            Frame(model, choice.basis, model.typical),
+            _covariance_root(snapshots, choice),
+        )
         heap.release()
         equations = self._equations(
-            frame, TermProjector(frame, choice, spread, options, log), progress
+            frame, TermProjector(frame, choice, covariance_root, options, log), progress
         )
         frame = replace(frame)  # lets go of the copy of the modes that projected the matrices
-        rank, store = len(spread), snapshots.store
+        rank, store = len(covariance_root), snapshots.store
         largest = np.argmax(np.linalg.norm((choice.states - choice.centres)[:rank], axis=0))
         probe = (
             choice.states[:rank, largest] + choice.states[:rank, len(choice.states.T) // 3]
@@ -54,8 +57,8 @@ class Reducer:
             degree=float(model.degree),
             at_rest=model.homogeneous and not model.ranks.norm(frame.origin),
             bulk=max(bulks) * max(store.peaks[name] for name in fields),
-            spread=spread,
-            leftover=choice.leftover,
+            covariance_root=covariance_root,
+            truncation_error=choice.truncation_error,
             trained={setting.names[j]: setting.span(setting.names[j]) for j in sorted(inside)},
             reference=frame.reference,
             probe=probe,
@@ -103,13 +106,13 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
         "C": ranks.sum(costs.C @ frame.trial) + costs.D @ frame.boundary,
         "offset": costs.outputs(basis.origin, rest[:driven]),
         "Q": costs.matrix(frame.trial, frame.boundary),
-        "jolt": costs.matrix(basis.extra[:, first:], np.zeros((driven, driven))),
+        "feedthrough_cost": costs.matrix(basis.extra[:, first:], np.zeros((driven, driven))),
         "gram": ranks.dot(dynamic, model.gram @ dynamic),
         "signature": frame.vector(np.hstack(columns)),
     }
 
 
-def _spread(snapshots: Snapshots, choice: Choice) -> Array:
+def _covariance_root(snapshots: Snapshots, choice: Choice) -> Array:
     """Half of it is in the shapes of the main snapshots, and half in the smooth ones."""
     basis, rank = choice.basis, len(choice.basis.importance)
     size = np.linalg.norm((choice.states - choice.centres)[:rank], axis=0).max()

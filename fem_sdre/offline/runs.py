@@ -5,16 +5,16 @@ from contextlib import AbstractContextManager, closing, contextmanager
 
 import numpy as np
 
-from fem_sdre.core.errors import NumericalError, RiccatiError
-from fem_sdre.core.model import Parameters, Progress, Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting
-from fem_sdre.core.trajectory import Trajectory
+from fem_sdre.dynamics.model import Parameters, Progress, Target
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
-from fem_sdre.full.twin import Twin
-from fem_sdre.offline.course import Run, open_plant
-from fem_sdre.offline.spread import Job, Spread
+from fem_sdre.full.serial_copy import SerialCopy
+from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.offline.store import ROUGH, Store
+from fem_sdre.offline.task_farm import Job, TaskFarm
+from fem_sdre.support.errors import NumericalError, RiccatiError
+from fem_sdre.support.ranks import Array
 
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""
@@ -30,7 +30,7 @@ class Runner:
     def __init__(self, model: FullModel, store: Store, progress: Progress) -> None:
         self.model, self.store, self._progress = model, store, progress
         self._newton, self._brief = max(store.tolerance / 10, 1e-13), store.tolerance > 1e-10
-        self._spread: Spread | None = None
+        self._spread: TaskFarm | None = None
         self.done, self.total, self._peak = 0, 1, 0.0
         self.largest_input = np.zeros(model.setting.inputs)
         self.blow_up: float | None = None
@@ -41,10 +41,10 @@ class Runner:
         return open_plant(self.model, parameters, near, self._newton, setting)
 
     @contextmanager
-    def sharing(self, twin: Twin | None, jobs: Iterable[Job]) -> Iterator[None]:
+    def sharing(self, twin: SerialCopy | None, jobs: Iterable[Job]) -> Iterator[None]:
         """With a `twin`, the ranks share out the jobs, which the block must follow in order."""
         if twin is not None:
-            self._spread = Spread(twin, self.model.ranks, list(jobs), self._newton)
+            self._spread = TaskFarm(twin, self.model.ranks, list(jobs), self._newton)
         try:
             yield
         finally:

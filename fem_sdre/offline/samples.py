@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, NumericalError, RiccatiError
-from fem_sdre.core.model import Progress, Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting
-from fem_sdre.core.steady import SteadyStates
+from fem_sdre.dynamics.model import Progress, Target
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics.steady import SteadyStates
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError, NumericalError, RiccatiError
+from fem_sdre.support.ranks import Array
 
 _REACH = 1e-3
 """A mesh that barely breaks a symmetry leaves a reach below this, and a useless, huge gain."""

@@ -7,8 +7,6 @@ import basix
 import numpy as np
 import ufl
 
-from fem_sdre.core.noise import point_keys
-from fem_sdre.core.ranks import Array
 from fem_sdre.full.analysis import holds_normal
 from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.integrals import Integral
@@ -16,6 +14,8 @@ from fem_sdre.full.space import Space
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.translation import Translation
 from fem_sdre.reduced.coefficient import Coefficient
+from fem_sdre.support.noise import point_keys
+from fem_sdre.support.ranks import Array
 
 _CANDIDATES = 4000
 

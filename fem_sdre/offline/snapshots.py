@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, NumericalError, WarningLog
-from fem_sdre.core.model import Parameters, Progress, Target
-from fem_sdre.core.noise import normal
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting
-from fem_sdre.core.steady import SteadyStates
-from fem_sdre.core.trajectory import Trajectory
+from fem_sdre.dynamics.model import Parameters, Progress, Target
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
-from fem_sdre.full.twin import Twin, twin_of
+from fem_sdre.full.serial_copy import SerialCopy, serial_copy_of
 from fem_sdre.offline import samples as sampling
 from fem_sdre.offline.adjoints import add_adjoints
-from fem_sdre.offline.course import Run
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.runs import Runner
 from fem_sdre.offline.samples import Sample
-from fem_sdre.offline.spread import MOST_UNKNOWNS, Job
+from fem_sdre.offline.snapshot_run import Run
 from fem_sdre.offline.store import Store
+from fem_sdre.offline.task_farm import MOST_UNKNOWNS, Job
 from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support.errors import InputError, NumericalError, WarningLog
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
 
 _FEW = 2
 """Gains by default: the plant's own, and a distant sample's. More show little that is new."""
@@ -117,11 +117,11 @@ class _Collector:
         return partial(self._setting.complete, unknown), sample.target
 
     @cached_property
-    def _twin(self) -> Twin | None:
+    def _twin(self) -> SerialCopy | None:
         model, x = self._model, self._nominal.state + self._away
         if model.ranks.size == 1 or model.space.unknowns > MOST_UNKNOWNS:
             return None
-        return self._stack.enter_context(twin_of(self._problem, model, x))
+        return self._stack.enter_context(serial_copy_of(self._problem, model, x))
 
     def _sharing(self, runs: Sequence[tuple[Sample | None, Run]]) -> AbstractContextManager[None]:
         stands = ((run, *self._stand(sample)) for sample, run in runs)

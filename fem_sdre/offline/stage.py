@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from fem_sdre.core.errors import InputError, WarningLog, require_choice
-from fem_sdre.core.model import Progress, no_progress
-from fem_sdre.core.options import takes
-from fem_sdre.core.threads import single_thread
+from fem_sdre.dynamics.model import Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.snapshots import Snapshots, collect
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.errors import InputError, WarningLog, require_choice
+from fem_sdre.support.options import takes
+from fem_sdre.support.threads import single_thread
 
 _FINE, _COARSE = 3e-13, 1e-7
 """How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.sparse import Sparse
+from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.offline.pod import IncrementalPod
+from fem_sdre.support.ranks import Array
 
 ROUGH = 3e-3
 """How closely the basis holds the snapshots of upsets."""
@@ -19,7 +19,7 @@ _STILL = 1e-2
 """Of a field's peak. A target's move that is smaller need not be resolved any finer."""
 
 
-class Record(NamedTuple):
+class SnapshotEntry(NamedTuple):
     """A snapshot is `main`, or of an upset. If it is a state's distance from its target, `centre`
     is the number of the snapshot of that target, and `inputs` are those on the boundary."""
 
@@ -34,7 +34,7 @@ class Store:
 
     def __init__(self, model: FullModel, origin: Array, lifts: Array, tolerance: float) -> None:
         self._model, self.origin, self.lifts, self.tolerance = model, origin, lifts, tolerance
-        layout, self.records = model.space.layout, list[Record]()
+        layout, self.records = model.space.layout, list[SnapshotEntry]()
         self.roles = {name: role for name, role in layout.fields.items() if role != MULTIPLIER}
         self.rows = {name: np.flatnonzero(layout.rows(layout.select(name))) for name in self.roles}
         self.pods = {
@@ -58,13 +58,15 @@ class Store:
 
     def add(self, x: Array, main: bool = True, weight: float = 1.0) -> float:
         """A direction that the basis must hold. Returns the share of it that was new."""
-        return self._add(x, Record(main, None, np.zeros(self.lifts.shape[1])), weight)
+        return self._add(x, SnapshotEntry(main, None, np.zeros(self.lifts.shape[1])), weight)
 
     def add_target(self, target: Target) -> int:
         if target is not self._centre[0] and not (target.zero and self._is_at_zero()):
             w = self._boundary_inputs(target.input, target)
             self._floors = self.lengths(target.state)
-            self._add(target.state - self.origin - self.lifts @ w, Record(True, None, w), 1.0, True)
+            self._add(
+                target.state - self.origin - self.lifts @ w, SnapshotEntry(True, None, w), 1.0, True
+            )
             self._centre = target, len(self.records) - 1
         return self._centre[1]
 
@@ -76,12 +78,12 @@ class Store:
         e = x - target.state
         if len(w):
             e -= self.lifts @ w
-        return self._add(e, Record(main, centre, w), 1.0, True)
+        return self._add(e, SnapshotEntry(main, centre, w), 1.0, True)
 
     def _boundary_inputs(self, u: Array, target: Target) -> Array:
         return (u * self._model.setting.amplification(target.parameters))[: self.lifts.shape[1]]
 
-    def _add(self, x: Array, record: Record, weight: float, measured: bool = False) -> float:
+    def _add(self, x: Array, record: SnapshotEntry, weight: float, measured: bool = False) -> float:
         """A `measured` snapshot has the size of the plant's states, and their round-off."""
         parts = {name: self._part(name, x) for name in self.pods}
         known = {name: pod.measure(parts[name]) for name, pod in self.pods.items()}

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError, WarningLog
-from fem_sdre.core.ranks import Array
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.model import FullModel
@@ -15,6 +13,8 @@ from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import Training, training_set
 from fem_sdre.offline.translation import Translation, translate
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+from fem_sdre.support.errors import InputError, WarningLog
+from fem_sdre.support.ranks import Array
 
 Projected = tuple[Array, Array, Part | None]
 """A term's value at the origin, its linear part, and the rest."""
@@ -31,9 +31,19 @@ def translated(model: FullModel, integral: Integral, factored: bool = False) -> 
 
 class TermProjector:
     def __init__(
-        self, frame: Frame, choice: Choice, spread: Array, options: Offline, log: WarningLog
+        self,
+        frame: Frame,
+        choice: Choice,
+        covariance_root: Array,
+        options: Offline,
+        log: WarningLog,
     ) -> None:
-        self._frame, self._model, self._choice, self._spread = frame, frame.model, choice, spread
+        self._frame, self._model, self._choice, self._covariance_root = (
+            frame,
+            frame.model,
+            choice,
+            covariance_root,
+        )
         self._options, self._log = options, log
         self._zero = np.zeros(frame.trial.shape[1])
         self._about_zero = not (frame.model.space.lifted or frame.model.ranks.norm(frame.origin))
@@ -50,7 +60,7 @@ class TermProjector:
     def _training(self, integral: Integral, tangents: bool) -> Training:
         setting, reference = self._model.setting, self._frame.reference
         return training_set(
-            self._choice, self._spread, setting, reference, integral.inner, tangents
+            self._choice, self._covariance_root, setting, reference, integral.inner, tangents
         )
 
     def term(self, term: Integral) -> Projected:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting
+from fem_sdre.dynamics.setting import Setting
 from fem_sdre.offline.modes import Choice
+from fem_sdre.support.ranks import Array
 
 _MAIN = 300
 _NEAR, _FAR = 1e-2, 1e-3
@@ -34,7 +34,7 @@ def varied(states: Array, count: int) -> Array:
 
 def training_set(
     choice: Choice,
-    spread: Array,
+    covariance_root: Array,
     setting: Setting,
     reference: Array,
     inner: tuple[int, ...],
@@ -43,7 +43,7 @@ def training_set(
     """With `tangents`, it has states all around the snapshots, which teach the Jacobian."""
     random, chosen = np.random.default_rng(0), varied(choice.states - choice.centres, _MAIN)
     states, centres = choice.states[:, chosen], choice.centres[:, chosen]
-    sets, rank = [(states, 1.0)], len(spread)
+    sets, rank = [(states, 1.0)], len(covariance_root)
 
     def beside(columns: Array, root: Array) -> Array:
         moved = columns.copy()
@@ -65,7 +65,9 @@ def training_set(
     if choice.upsets.size:
         picks = some(min(100 + 2 * rank, _MAIN))
         signs = random.uniform(-1.1, 1.1, len(picks))
-        mixed = beside(centres[:, picks] + (states - centres)[:, picks] * signs, 0.4 * spread)
+        mixed = beside(
+            centres[:, picks] + (states - centres)[:, picks] * signs, 0.4 * covariance_root
+        )
         sets += [(choice.upsets[:, varied(choice.upsets, 100)], _FAR), (mixed, _FAR)]
     states = np.hstack([columns for columns, _ in sets])
     parameters = np.tile(reference[:, None], states.shape[1])

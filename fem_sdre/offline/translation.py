@@ -7,9 +7,9 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
-from fem_sdre.core.errors import InputError
 from fem_sdre.full.integrals import Integrals
 from fem_sdre.reduced.expression import OPERATIONS, Tree
+from fem_sdre.support.errors import InputError
 
 
 @dataclass

@@ -4,13 +4,13 @@ from contextlib import closing
 
 import numpy as np
 
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
+from fem_sdre.dynamics.model import Target
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes, usual_count
 from fem_sdre.offline.samples import Sample
 from fem_sdre.offline.store import Store
+from fem_sdre.support.ranks import Array
 
 _MIXES = 3
 """Runs from random shapes. They show where the plant carries a shape, and what it makes of it."""

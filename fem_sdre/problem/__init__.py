@@ -1,3 +1,3 @@
 """What a user states: terms, regions and the built-in problems."""
 
-import fem_sdre.core.backend  # noqa: F401
+import fem_sdre.support.backend  # noqa: F401

@@ -8,12 +8,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.clipping import Corners, volume_shares
 from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
 from fem_sdre.problem.regions import Boundary, Box, Group, Point, Region
 from fem_sdre.problem.seams import Seam
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from fem_sdre.core.checks import not_negative, of_type
-from fem_sdre.core.errors import InputError
 from fem_sdre.problem.regions import Region, require_region
 from fem_sdre.problem.values import owned_value
+from fem_sdre.support.checks import not_negative, of_type
+from fem_sdre.support.errors import InputError
 
 LONE = "y"
 """The name of the field of a problem without `fields`."""

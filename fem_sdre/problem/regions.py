@@ -6,8 +6,8 @@ from numbers import Integral
 
 import numpy as np
 
-from fem_sdre.core.checks import of_type, real_array
-from fem_sdre.core.errors import InputError
+from fem_sdre.support.checks import of_type, real_array
+from fem_sdre.support.errors import InputError
 
 
 class Region:

@@ -7,9 +7,9 @@ import dolfinx
 import numpy as np
 import scipy
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.expression import Evaluator, Tree, evaluator
+from fem_sdre.support.ranks import Array
 
 _STEP = 1e-6
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.parts import Interpolant, Part, Sampled
+from fem_sdre.support.ranks import Array
 
 _ONE = np.ones(1)
 

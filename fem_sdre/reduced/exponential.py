@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.ranks import Array
 
 _TERMS = 9
 """Of the Taylor series, on a matrix of norm 1/2: the error is then below 1e-11."""

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.atomic import replacing, require_file
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.setting import Setting, Table
+from fem_sdre.dynamics.setting import Setting, Table
 from fem_sdre.reduced.archive import read_arrays, read_header
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.migration import from_version_1
 from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
 from fem_sdre.reduced.unpacking import FLAGS, GROUPS, MODEL_ARRAYS, unpack
+from fem_sdre.support.atomic import replacing, require_file
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 FORMAT = "fem_sdre reduced model"
 VERSION = 2
@@ -30,9 +30,9 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     """Store the fields of a `ReducedModel`."""
     basis, equations = fields["basis"], fields["equations"]
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    header |= {name: fields[name] for name in FLAGS}
+    header |= {name: fields[name] for name in FLAGS} | {"leftover": fields["truncation_error"]}
     header["degree"] = None if math.isinf(fields["degree"]) else fields["degree"]
-    arrays = {name: fields[name] for name in MODEL_ARRAYS}
+    arrays = {name: fields[field] for name, field in MODEL_ARRAYS.items()}
     arrays |= {name: getattr(equations, name) for name in ("linear", "constant", "B")}
     _pack_setting(fields["setting"], header, arrays)
     _pack_basis(basis, header, arrays)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array, length
 from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.support.ranks import Array, length
 
 
 def from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.core.errors import InputError, NumericalError
-from fem_sdre.core.model import Target, line_rule, parameter_step
-from fem_sdre.core.ranks import SERIAL, Array, length
-from fem_sdre.core.setting import Setting
+from fem_sdre.dynamics.model import Target, line_rule, parameter_step
+from fem_sdre.dynamics.setting import Setting
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
-from fem_sdre.riccati.dense import WarmRiccati, inverse_root
+from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
+from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.ranks import SERIAL, Array, length
 
 
 class Tangent(NamedTuple):
@@ -49,14 +49,14 @@ class ReducedModel:
     Q: Array
     gram: Array
     """Of the running cost on extended states, and of the L2 norm on states."""
-    jolt: Array
+    feedthrough_cost: Array
     """The cost of what the inputs on the boundary move at once, through a constraint."""
     degree: float
     at_rest: bool
     bulk: float
-    spread: Array
+    covariance_root: Array
     """A root of the covariance of an upset as large as those in the snapshots."""
-    leftover: float
+    truncation_error: float
     """The share of a snapshot that the basis leaves out."""
     trained: Mapping[str, tuple[float, float]]
     """The range of each parameter inside a term, for which that term was interpolated."""
@@ -248,11 +248,11 @@ class ReducedModel:
         return T.T @ self.Q @ T
 
     def effort(self, mu: Array) -> Array:
-        """R, with the `jolt`."""
-        if not self.jolt.any():
+        """R, with the `feedthrough_cost`."""
+        if not self.feedthrough_cost.any():
             return self.setting.control_weight
-        gains = np.broadcast_to(self.setting.amplification(mu), len(self.jolt))
-        return self.setting.control_weight + np.outer(gains, gains) * self.jolt
+        gains = np.broadcast_to(self.setting.amplification(mu), len(self.feedthrough_cost))
+        return self.setting.control_weight + np.outer(gains, gains) * self.feedthrough_cost
 
     def loss(self, e: Array, du: Array, target: Target) -> float:
         if not self.plain:
@@ -314,7 +314,7 @@ class _DenseGains:
     def value(self, x: Array, target: Target) -> tuple[Array, Array]:
         """X, and B with the weight R folded in."""
         model, r = self._model, self._model.rank
-        if model.jolt.any():
+        if model.feedthrough_cost.any():
             self._L = inverse_root(model.effort(target.parameters))
         B = model.inputs(x, target.parameters, target.input) @ self._L
         Q = model.Q if model.plain else model.weights(target)[:r, :r]

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.reduced.coefficient import Coefficient
+from fem_sdre.support.ranks import Array
 
 _ONE = np.ones(1)
 

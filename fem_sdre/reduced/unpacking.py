@@ -6,23 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.checks import finite, not_negative, positive, weight_matrix, whole
-from fem_sdre.core.errors import require_choice
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.scheme import SCHEMES
-from fem_sdre.core.setting import Setting, Table
+from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics.setting import Setting, Table
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+from fem_sdre.support.checks import finite, not_negative, positive, weight_matrix, whole
+from fem_sdre.support.errors import require_choice
+from fem_sdre.support.ranks import Array
 
-MODEL_ARRAYS = (
-    *("initial", "C", "offset", "Q", "gram", "jolt"),
-    *("spread", "reference", "probe", "signature"),
-)
-FLAGS = ("relative", "at_rest", "bulk", "leftover", "trained", "warnings", "notes")
+MODEL_ARRAYS = {n: n for n in ("initial", "C", "offset", "Q", "gram", "reference", "probe")}
+MODEL_ARRAYS |= {"signature": "signature", "jolt": "feedthrough_cost", "spread": "covariance_root"}
+"""The field of the model that each of these arrays of the file holds."""
+FLAGS = ("relative", "at_rest", "bulk", "trained", "warnings", "notes")
 GROUPS = ("nonlinear", "actuation")
 Header = Mapping[str, Any]
 Arrays = Mapping[str, Array]
@@ -76,7 +75,7 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
     for name in header["trained"]:
         require_choice("parameter", name, setting.names)
     vectors = (arrays[name] for name in ("origin", "extra", "scales", "importance", "readout"))
-    return {name: arrays[name] for name in MODEL_ARRAYS} | {
+    return {field: arrays[name] for name, field in MODEL_ARRAYS.items()} | {
         "setting": setting,
         "basis": Basis(
             arrays["modes"], arrays["duals"], arrays["singular_values"], layout, *vectors
@@ -87,7 +86,8 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         else not_negative("degree", header["degree"]),
         "trained": _ranges(header["trained"]),
         **{name: bool(header[name]) for name in ("relative", "at_rest")},
-        **{name: not_negative(name, header[name]) for name in ("bulk", "leftover")},
+        "bulk": not_negative("bulk", header["bulk"]),
+        "truncation_error": not_negative("leftover", header["leftover"]),
         **{name: tuple(map(str, header[name])) for name in ("warnings", "notes")},
     }
 

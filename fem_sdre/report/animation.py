@@ -8,17 +8,17 @@ from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fem_sdre.core.errors import InputError
 from fem_sdre.report import maps, signals
 from fem_sdre.report.result import Result
 from fem_sdre.report.scene import Picture, Scene
+from fem_sdre.support.errors import InputError
 
 _MOST_FRAMES, _MOST_FIELDS, _PER_SECOND = 81, 4, 10
 
 
 def write_animation(result: Result, path: Path) -> None:
     """A GIF. Of a flow it shows the vorticity alone, and of a solid the widest slice."""
-    scene = result._scene
+    scene = result.scene
     shown = {name: own[0] for name, own in scene.pictures.items()}
     shown = {name: picture for name, picture in shown.items() if picture.is_vorticity} or shown
     shown = dict([*shown.items()][:_MOST_FIELDS])

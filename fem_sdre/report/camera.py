@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.mesh.layout import MULTIPLIER, Layout
 from fem_sdre.report.scene import Picture, Scene, vorticity
 from fem_sdre.report.sheets import sheets
+from fem_sdre.support.ranks import Array
 
 Nodal = tuple[Array, Array]
 """A state, and the inputs on the boundary."""

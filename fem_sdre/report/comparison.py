@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fem_sdre.core.atomic import replacing
 from fem_sdre.report.result import SUMMARY_VERSION, Result
+from fem_sdre.support.atomic import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,13 +13,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self, TextIO
 
-from fem_sdre.core.atomic import replacing, require_folder
-from fem_sdre.core.errors import InputError, Interrupted, NumericalError
-from fem_sdre.core.ranks import Array
 from fem_sdre.estimation.measurement import State
 from fem_sdre.full.model import FullModel
 from fem_sdre.report.paraview import FRAMES, FieldWriter
 from fem_sdre.report.result import SUMMARY_VERSION, Result, Row
+from fem_sdre.support.atomic import replacing, require_folder
+from fem_sdre.support.errors import InputError, Interrupted, NumericalError
+from fem_sdre.support.ranks import Array
 
 _OURS = re.compile(
     r"summary\.json|history\.csv|report\.png|animation\.gif"

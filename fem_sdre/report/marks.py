@@ -5,9 +5,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
+from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import Sites
 from fem_sdre.mesh.tagged import entity_nodes
@@ -15,6 +13,8 @@ from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark
 from fem_sdre.report.sheets import Extent, merged
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array
 
 _BINS, _BINS_OF_FACES, _MOST_PIECES = 400, 24, 4000
 _FAINT = 0.1

@@ -22,8 +22,8 @@ Panel = Callable[[Any], None]
 
 def report_figure(result: Result, failure: str | None = None) -> Figure:
     """From the top: the verdict, the histories, the fields, and the estimates."""
-    scene, remarks = result._scene, _remarks(result, failure)
-    outputs = dict.fromkeys(result._context.output_fields)
+    scene, remarks = result.scene, _remarks(result, failure)
+    outputs = dict.fromkeys(result.context.output_fields)
     histories: list[Panel] = [
         partial(signals.draw_distance, result=result),
         *(partial(signals.draw_outputs, result=result, field=field) for field in outputs),
@@ -82,8 +82,8 @@ def _write_head(
         verdict = f"The run failed after t = {result.times[-1]:g}"
     size = f"{result.unknowns:,} unknowns" + (f", reduced to {result.rank}" if result.rank else "")
     write(0.1, verdict, fontsize=15, weight="bold")
-    write(0.42, f"{result._context.caption};  {size}", color="0.25")
+    write(0.42, f"{result.context.caption};  {size}", color="0.25")
     for k, line in enumerate(remarks):
         write(0.67 + _LINE_HEIGHT * k, line, color="firebrick")
-    if result._scene.hull is None and (entries := legend_entries(result._scene.marks)):
+    if result.scene.hull is None and (entries := legend_entries(result.scene.marks)):
         head.legend(handles=entries, loc="upper right", ncols=3, frameon=False)

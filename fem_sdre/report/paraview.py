@@ -3,11 +3,11 @@
 from pathlib import Path
 from xml.etree import ElementTree
 
-from fem_sdre.core.atomic import replacing
-from fem_sdre.core.backend import dolfinx
-from fem_sdre.core.ranks import Array
-from fem_sdre.full.outlet import Outlet
+from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.space import Space
+from fem_sdre.support.atomic import replacing
+from fem_sdre.support.backend import dolfinx
+from fem_sdre.support.ranks import Array
 
 FRAMES = "fields"
 """The subfolder for the files that fields.pvd lists."""
@@ -18,7 +18,7 @@ class FieldWriter:
     array of its own, at the highest degree among them."""
 
     def __init__(self, folder: Path, space: Space) -> None:
-        self._space, self._outlet, mesh = space, Outlet(space, uniform=True), space.mesh
+        self._space, self._outlet, mesh = space, DolfinxExport(space, uniform=True), space.mesh
         degree = max(scalar.element.basix_element.degree for scalar in space.elements.scalars)
         if degree == mesh.ufl_domain().ufl_coordinate_element().degree == 1:
             self._path, self._tidy = folder / "fields.xdmf", _inline_mesh

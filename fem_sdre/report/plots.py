@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from fem_sdre.core.errors import require_choice
 from fem_sdre.report.maps import Scale, colour_bar, draw_map, slice_name
 from fem_sdre.report.result import Result
 from fem_sdre.report.signals import draw_band
+from fem_sdre.support.errors import require_choice
 
 
 def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
@@ -17,7 +17,7 @@ def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
 
     A solid is cut through the middle of its shortest side, and a surface is seen along that side.
     """
-    pictures, vectors = result._scene.pictures, result._scene.vectors
+    pictures, vectors = result.scene.pictures, result.scene.vectors
     field = next(iter(pictures)).partition("[")[0] if field is None else field
     require_choice("field", field, {**vectors, **pictures})
     picture, *others = (pictures[name][0] for name in vectors.get(field, [field]))

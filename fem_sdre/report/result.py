@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.report.scene import Scene
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 SUMMARY_VERSION = 1
 
@@ -77,9 +77,9 @@ class Result:
     target_outputs: Array
     target_inputs: Array
     notes: tuple[str, ...]
-    _scene: Scene
-    _context: Context
-    _ranks: Ranks
+    scene: Scene
+    context: Context
+    ranks: Ranks
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"
@@ -117,8 +117,8 @@ class Result:
         Both runs must be of the same problem, with ``keep_states=True``.
         """
         ours, theirs = self.states, reference.states
-        with self._ranks.together():
+        with self.ranks.together():
             if ours is None or theirs is None or ours.shape != theirs.shape:
                 raise InputError("distance needs two runs of one problem, with keep_states=True.")
-        gap, size = (self._ranks.sum((x**2).sum(axis=1)) for x in (ours - theirs, theirs))
+        gap, size = (self.ranks.sum((x**2).sum(axis=1)) for x in (ours - theirs, theirs))
         return float(np.sqrt(gap / np.where(size > 0, size, 1.0)).max())

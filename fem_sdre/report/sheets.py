@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import Delaunay
 
-from fem_sdre.core.ranks import Array, Ranks
 from fem_sdre.mesh.grid import Grid, Probe
 from fem_sdre.report.scene import Sheet
+from fem_sdre.support.ranks import Array, Ranks
 
 BINS = {2: 2000, 3: 256}
 """Along each axis, for segments and for triangles. A figure's panel shows no finer detail."""

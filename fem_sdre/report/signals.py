@@ -9,9 +9,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import percent, plus_minus, saturation
+from fem_sdre.support.ranks import Array
 
 _MOST_DRAWN, _MOST_NAMED = 4000, 8
 _SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}
@@ -62,7 +62,7 @@ def draw_distance(axes: Axes, result: Result) -> None:
 
 def draw_cost(axes: Axes, result: Result) -> None:
     """The inputs' part is from their mean over each step."""
-    context = result._context
+    context = result.context
     effort = result.inputs - result.target_inputs[:-1]
     spent = np.einsum("ti,ij,tj->t", effort, context.control_weight, effort) * np.diff(result.times)
     _curve(axes, result.times, context.costs, label="all")
@@ -73,7 +73,7 @@ def draw_cost(axes: Axes, result: Result) -> None:
 
 def draw_inputs(axes: Axes, result: Result) -> None:
     """A limit that no input comes near stays outside the axes."""
-    times, inputs, limits = result.times, result.inputs, result._context.limits
+    times, inputs, limits = result.times, result.inputs, result.context.limits
     held, lines, keys = np.vstack([inputs, inputs[-1:]]), [], Keys()
     for k, values in enumerate(held.T):
         lines.append(_curve(axes, times, values, drawstyle="steps-post", label=str(k + 1)))
@@ -101,7 +101,7 @@ def draw_inputs(axes: Axes, result: Result) -> None:
 
 def draw_outputs(axes: Axes, result: Result, field: str) -> None:
     """Those of one field, which share a unit. The target shows where it is not the setpoint."""
-    context, lines, keys = result._context, [], Keys()
+    context, lines, keys = result.context, [], Keys()
     for k in [k for k, own in enumerate(context.output_fields) if own == field]:
         lines.append(
             _curve(axes, result.times, result.outputs[:, k], color=f"C{k}", label=str(k + 1))
@@ -115,7 +115,7 @@ def draw_outputs(axes: Axes, result: Result, field: str) -> None:
             _curve(axes, result.times, aimed, linestyle="--", **style)
             keys["at the target"] = {"color": "0.3", "linestyle": "--"}
     title = "Outputs" if len(lines) > 1 else f"Output {lines[0].get_label()}"
-    axes.set(title=title + (f" of {field}" if len(result._scene.pictures) > 1 else ""), xlabel="t")
+    axes.set(title=title + (f" of {field}" if len(result.scene.pictures) > 1 else ""), xlabel="t")
     _legend(axes, lines, keys)
 
 
@@ -142,7 +142,7 @@ def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
 
 def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
     """An estimate beside the truth, and the bounds if it comes near them."""
-    name, truth = result.names[j], result._context.truth[:, j]
+    name, truth = result.names[j], result.context.truth[:, j]
     _curve(axes, result.times, truth, color="k", linestyle="--", linewidth=1, label="true value")
     draw_band(axes, result, j, "estimate, 95% band")
     # The first estimates can be so far off that the band would be a hairline.
@@ -151,7 +151,7 @@ def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
     if spare := 0.1 * np.ptp(seen):
         axes.set_ylim(seen.min() - spare, seen.max() + spare)
     low, high = axes.get_ylim()
-    for bound in result._context.bounds[name]:
+    for bound in result.context.bounds[name]:
         if low <= bound <= high:
             axes.axhline(bound, color="red", linestyle=":", linewidth=1)
             across, side = axes.get_yaxis_transform(), "top" if 2 * bound > low + high else "bottom"

@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fem_sdre.core.model import Progress
-from fem_sdre.core.ranks import Array
+from fem_sdre.dynamics.model import Progress
 from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import percent, saturation, setpoints
+from fem_sdre.support.ranks import Array
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def print_result(result: Result, truth: Array) -> None:
         f"{seconds['offline']:.3g} offline, {seconds['online']:.3g} online, "
         f"of which {seconds['gain']:.3g} for gains",
     )
-    if result._context.limits is not None:
+    if result.context.limits is not None:
         shares = enumerate(saturation(result), 1)
         held = [f"input {k} for {percent(share)} of the time" for k, share in shares if share]
         facts.add_row("at a limit", ", ".join(held) or "never")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.core.ranks import Array
 from fem_sdre.report.result import Result
+from fem_sdre.support.ranks import Array
 
 
 class Held(NamedTuple):
@@ -22,7 +22,7 @@ def setpoints(result: Result) -> list[Held]:
     """Of the outputs that have one."""
     found = []
     for k, (wanted, got) in enumerate(
-        zip(result._context.setpoints.T, result.outputs.T, strict=True)
+        zip(result.context.setpoints.T, result.outputs.T, strict=True)
     ):
         if not np.isnan(wanted[-1]):
             miss = abs(got[-1] - wanted[-1]) / (np.ptp([wanted, got]) or 1.0)
@@ -32,7 +32,7 @@ def setpoints(result: Result) -> list[Held]:
 
 def saturation(result: Result) -> Array:
     """The share of the steps that each input spent at a limit."""
-    inputs, (low, high) = result.inputs, result._context.limits or (-np.inf, np.inf)
+    inputs, (low, high) = result.inputs, result.context.limits or (-np.inf, np.inf)
     slack = 1e-9 * abs(inputs).max(axis=0)
     return ((inputs <= low + slack) | (inputs >= high - slack)).mean(axis=0)
 

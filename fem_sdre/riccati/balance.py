@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from fem_sdre.core.ranks import Array
+from fem_sdre.support.ranks import Array
 
 _STRONG = 1e-3  # of the two states' rates: a weaker coupling may be round-off
 _DAMPINGS = 1e-13, 1e-3, 0.1  # the larger ones keep advection from tilting the scales without end

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fem_sdre.core.checks import real_array, weight_matrix
-from fem_sdre.core.errors import InputError, NumericalError, RiccatiError, WarningLog
-from fem_sdre.core.ranks import SERIAL, Array, length
-from fem_sdre.core.threads import single_thread
 from fem_sdre.riccati.balance import balance
-from fem_sdre.riccati.dense import inverse_root, solve_cold
-from fem_sdre.riccati.newton import residual
+from fem_sdre.riccati.dense.newton_kleinman import residual
+from fem_sdre.riccati.dense.solvers import inverse_root, solve_cold
+from fem_sdre.support.checks import real_array, weight_matrix
+from fem_sdre.support.errors import InputError, NumericalError, RiccatiError, WarningLog
+from fem_sdre.support.ranks import SERIAL, Array, length
+from fem_sdre.support.threads import single_thread
 
 _TINY, _DENSE_LIMIT = 40, 2000  # states, up to which the dense solver is faster, and is bearable
 _ACCURACY = 1e-6  # the largest relative residual, beyond its round-off, of a dense answer
@@ -50,9 +50,9 @@ def lqr_gain(A: Any, B: Any, C: Any, R: Any, E: Any = None) -> LqrSolution:
     """
     layout, ranks = None, SERIAL
     if scipy.sparse.issparse(A) or _is_petsc(A):
-        from fem_sdre.riccati.matrices import Layout
+        from fem_sdre.riccati.matrices import RowPartition
 
-        layout = Layout(A)
+        layout = RowPartition(A)
         size, ranks = layout.size, layout.ranks
     else:
         A = _square("A", A)
@@ -146,7 +146,7 @@ def _is_regular(E: Array) -> bool:
 
 
 def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> Answer:
-    from fem_sdre.riccati.low_rank import low_rank_gain
+    from fem_sdre.riccati.low_rank.single import low_rank_gain
 
     size, ranks = layout.size, layout.ranks
     A, E = (

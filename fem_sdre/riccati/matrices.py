@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fem_sdre.core.backend import PETSc
-from fem_sdre.core.checks import real_array
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.core.sparse import local_rows
+from fem_sdre.linalg.sparse import local_rows
+from fem_sdre.support.backend import PETSc
+from fem_sdre.support.checks import real_array
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, Ranks
 
 _WITHOUT_ENTRIES = "shell", "python"  # PETSc's own conversion of these would be dense
 
 
-class Layout:
+class RowPartition:
     """The rows that this rank holds: PETSc's for a PETSc matrix, and all for SciPy's."""
 
     def __init__(self, A: Any) -> None:

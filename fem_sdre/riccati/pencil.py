@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from fem_sdre.core.backend import PETSc
-from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.multigrid import Coarsenings
-from fem_sdre.core.noise import normal
-from fem_sdre.core.ranks import Array, Ranks
-from fem_sdre.core.sparse import (
+from fem_sdre.linalg.multigrid import Coarsenings
+from fem_sdre.linalg.sparse import (
     Solver,
     Sparse,
     after_failure,
@@ -22,7 +18,11 @@ from fem_sdre.core.sparse import (
     solver_options,
     summed,
 )
-from fem_sdre.riccati.constraints import Constraints
+from fem_sdre.riccati.dae import AlgebraicRows
+from fem_sdre.support.backend import PETSc
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array, Ranks
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
 _LARGE = 200_000  # unknowns: with more, a few per cent of the time are worth memory
@@ -65,9 +65,9 @@ class Pencil:
         self.inverse_masses = np.divide(1, self.masses, where=self.masses > 0, out=0 * self.masses)
         self.size = int(self.ranks.sum(np.count_nonzero(self.masses)))
         self.large = self.size > _LARGE
-        self.constraints: Constraints | None = None
+        self.constraints: AlgebraicRows | None = None
         if self.size < E.mat.getSize()[0]:
-            self.constraints = Constraints(E, self.masses > 0, keys, self.metric)
+            self.constraints = AlgebraicRows(E, self.masses > 0, keys, self.metric)
         self._frozen: Sparse | None = None
         self._sizes: Sparse | None = None
         self._entries: Any = None

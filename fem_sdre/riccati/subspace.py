@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.backend import SLEPc
-from fem_sdre.core.projection import Projection, suits
-from fem_sdre.core.ranks import FEW, Array
-from fem_sdre.core.sparse import Sparse
+from fem_sdre.linalg.projection import Projection, suits
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.support.backend import SLEPc
+from fem_sdre.support.ranks import FEW, Array
 
 _CHUNK = 16_384
 _BLOCK = 16  # columns: for a large pencil, those of A V that are held at once

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.core.checks import whole
-from fem_sdre.core.errors import WarningLog
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.steady import SteadyStates
-from fem_sdre.core.threads import single_thread
+from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.model import FullModel
-from fem_sdre.full.outlet import Outlet
 from fem_sdre.problem.statement import Problem, require_problem
-from fem_sdre.riccati.survey import Mode, survey
+from fem_sdre.riccati.spectra.survey import Mode, survey
+from fem_sdre.support.checks import whole
+from fem_sdre.support.errors import WarningLog
+from fem_sdre.support.ranks import Array
+from fem_sdre.support.threads import single_thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +78,7 @@ def inspect(
         log = WarningLog(speak=model.ranks.rank == 0)
         for message in (*model.warnings, *_doubts(found)):
             log.add(message, message)
-        fields = Outlet(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
+        fields = DolfinxExport(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
         return Inspection(
             model.space.unknowns,
             dict(zip(model.setting.names, target.parameters.tolist(), strict=True)),

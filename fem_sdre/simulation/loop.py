@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from fem_sdre.control.controller import Controller
-from fem_sdre.core.errors import NumericalError
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.stepper import Substep
+from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import State
 from fem_sdre.report.result import Row
 from fem_sdre.simulation.plant import Plant
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array
 
 
 def closed_loop(
@@ -80,7 +80,7 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
 
 
 def _conclude(plant: Plant, controller: Controller) -> None:
-    log, law = controller.briefing.log, controller.law
+    log, law = controller.config.log, controller.law
     if plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
         if plant.target.zero:
             log.add(

@@ -5,11 +5,11 @@ from os import PathLike
 from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, require_use
-from fem_sdre.core.checks import not_negative, whole
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.options import Options, option
-from fem_sdre.estimation.tuning import Tuning, any_level, levels
+from fem_sdre.estimation.options import LoopOptions, any_level, levels
 from fem_sdre.offline.options import Offline, Watching
+from fem_sdre.support.checks import not_negative, whole
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.options import Options, option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +64,7 @@ class Bench(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions(Watching, Bench, Tuning, Identification, Offline, Slots):
+class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.regressor_noise and self.estimator != "strong":

@@ -6,21 +6,21 @@ from contextlib import closing
 import numpy as np
 
 from fem_sdre.control.law import Feedback
-from fem_sdre.core.errors import InputError
-from fem_sdre.core.model import Model, Parameters, Target
-from fem_sdre.core.noise import normal
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.steady import SteadyStates
-from fem_sdre.core.stepper import Substep
-from fem_sdre.core.trajectory import Trajectory
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.dynamics.model import Model, Parameters, Target
+from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.stepper import Substep
+from fem_sdre.dynamics.trajectory import Trajectory
+from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, Readings, State
+from fem_sdre.estimation.options import any_level
 from fem_sdre.estimation.sensors import noise_levels
-from fem_sdre.estimation.tuning import any_level
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes
 from fem_sdre.simulation.options import RunOptions
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
 
 _NOISE_SHAPES = 6
 """Of each field. Rougher forcing would die out within a step."""
@@ -46,14 +46,14 @@ class Plant(Trajectory):
     """It has the controller's sensors, and if it is reduced, the controller's basis."""
 
     def __init__(
-        self, truth: Truth, parameters: Parameters, briefing: Briefing, options: RunOptions
+        self, truth: Truth, parameters: Parameters, config: Configuration, options: RunOptions
     ) -> None:
-        assert briefing.full is not None
-        self.full, self._reduced, self._briefing = briefing.full, briefing.reduced, briefing
+        assert config.full is not None
+        self.full, self._reduced, self._config = config.full, config.reduced, config
         model: Model = self.full
         self._forcing = _forcing(self.full, truth(0.0), options.process_noise)
         if self._reduced is not None and options.plant == "reduced":
-            model, truth = self._reduced, Truth(self._reduced, parameters, briefing.limits)
+            model, truth = self._reduced, Truth(self._reduced, parameters, config.limits)
             self._forcing = self.full.ranks.dot(self._reduced.basis.duals, self._forcing)
         super().__init__(model, parameters, truth, substeps=options.substeps)
         self._basis = None if self._reduced is None else self._reduced.basis
@@ -61,16 +61,16 @@ class Plant(Trajectory):
             np.random.default_rng(s) for s in (options.seed, [options.seed, 1])
         )
         self._noisy, self._root = any_level(options.sensor_noise), None
-        if briefing.sites is not None and self._basis is not None:
+        if config.sites is not None and self._basis is not None:
             self._probe, self._seen = (
-                self._basis.layout.probe(briefing.sites),
-                self._basis.at(briefing.sites),
+                self._basis.layout.probe(config.sites),
+                self._basis.at(config.sites),
             )
         elif (
             self._noisy and self._basis and model is self._reduced and options.estimator != "strong"
         ):
             # What nodal noise looks like in POD coordinates, without touching the mesh.
-            sizes, U = np.linalg.eigh(self._basis.noise_covariance(briefing.noise))
+            sizes, U = np.linalg.eigh(self._basis.noise_covariance(config.noise))
             self._root = (U * np.sqrt(np.maximum(sizes, 0))) @ U.T
 
     @property
@@ -89,8 +89,8 @@ class Plant(Trajectory):
         return self.full.boundary_inputs(self.target.parameters, u)
 
     def measure(self, state: State) -> Measurement:
-        noise, draw = self._briefing.noise, self._readings.standard_normal
-        if self._briefing.sites is not None:
+        noise, draw = self._config.noise, self._readings.standard_normal
+        if self._config.sites is not None:
             if state.is_nodal:
                 weights, offset, feed = self._probe
                 offset = offset + feed @ self.boundary_inputs(self.input)
@@ -108,7 +108,7 @@ class Plant(Trajectory):
             return state
         keys = self.full.space.layout.keys
         return State(
-            self._basis, state.full + noise * normal(keys, self._briefing.seed, 1, self.steps)
+            self._basis, state.full + noise * normal(keys, self._config.seed, 1, self.steps)
         )
 
     def follow(self, feedback: Feedback, model: Model | None) -> list[Substep]:

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.estimation.briefing import Briefing
+from fem_sdre.dynamics.model import Target
+from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import State
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.camera import Camera, Nodal
@@ -17,6 +16,7 @@ from fem_sdre.report.result import Context, Result, Row
 from fem_sdre.report.scene import Scene
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant
+from fem_sdre.support.ranks import Array
 
 _FRAMES_OF_A_LINE, _FRAMES_OF_A_FILM = 400, 80
 
@@ -25,9 +25,9 @@ class Record:
     """A step adds a few numbers. Frames are taken only for the files, and at most a few hundred."""
 
     def __init__(
-        self, problem: Problem, plant: Plant, briefing: Briefing, options: RunOptions
+        self, problem: Problem, plant: Plant, config: Configuration, options: RunOptions
     ) -> None:
-        self._problem, self._plant, self._briefing = problem, plant, briefing
+        self._problem, self._plant, self._config = problem, plant, config
         self._options, self._full = options, plant.full
         self._columns = [array("d") for _ in (*Row._fields, "truth", "setpoints")]
         self._states: list[Array] = []
@@ -57,7 +57,7 @@ class Record:
 
     def result(self, seconds: dict[str, float]) -> Result:
         """Of the steps so far. It ends the record."""
-        full, reduced, (state, w, target) = self._full, self._briefing.reduced, self._last
+        full, reduced, (state, w, target) = self._full, self._config.reduced, self._last
         times, costs, norms, inputs, outputs, means, stds, *aimed, truth, setpoints = (
             np.array(column).reshape(self.rows, -1) for column in self._columns
         )
@@ -79,7 +79,7 @@ class Record:
                 for output in self._problem.means
                 for kind in self._problem.select(output.field, "")
             ),
-            limits=self._briefing.limits,
+            limits=self._config.limits,
         )
         return Result(
             *(float(costs[-1, 0]), full.setting.names, times[:, 0], norms[:, 0], inputs[1:]),
@@ -87,7 +87,7 @@ class Record:
             unknowns=full.space.unknowns,
             rank=None if reduced is None else reduced.rank,
             seconds=full.ranks.everyones(seconds)[0],
-            warnings=self._briefing.log.messages,
+            warnings=self._config.log.messages,
             nodes=layout.nodes,
             final_state=state.full,
             states=np.array(self._states) if self._options.keep_states else None,
@@ -96,18 +96,18 @@ class Record:
             target_outputs=aimed[0],
             target_inputs=aimed[1],
             notes=() if reduced is None else reduced.notes,
-            _scene=scene,
-            _context=context,
-            _ranks=full.ranks,
+            scene=scene,
+            context=context,
+            ranks=full.ranks,
         )
 
     def _marked(self, scene: Scene, target: Target) -> Scene:
-        marks = find_marks(self._problem, self._full, self._briefing.sites, target)
+        marks = find_marks(self._problem, self._full, self._config.sites, target)
         hull = Shapes(self._full).hull() if scene.dimension == 3 else None
         return replace(scene, marks=marks, hull=hull)
 
     def _caption(self) -> str:
-        options, sites, noise = self._options, self._briefing.sites, self._options.sensor_noise
+        options, sites, noise = self._options, self._config.sites, self._options.sensor_noise
         seen = "the whole state" if sites is None else f"{len(sites.points)} sensor(s)"
         if np.ndim(noise) or isinstance(noise, dict):
             seen += " with noise"

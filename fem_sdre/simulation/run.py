@@ -7,14 +7,11 @@ from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.controller import Controller
-from fem_sdre.core.errors import NumericalError, WarningLog
-from fem_sdre.core.model import no_progress
-from fem_sdre.core.options import takes
-from fem_sdre.core.threads import single_thread
-from fem_sdre.estimation.briefing import CONTINUOUS, Briefing
+from fem_sdre.dynamics.model import no_progress
+from fem_sdre.estimation.configuration import CONTINUOUS, Configuration
 from fem_sdre.estimation.estimator import Known
 from fem_sdre.full.model import FullModel
-from fem_sdre.offline.attachment import attach
+from fem_sdre.offline.compatibility import compatible_model
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.stage import reduce_model
 from fem_sdre.problem.statement import Problem, require_problem
@@ -26,6 +23,9 @@ from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant, Truth
 from fem_sdre.simulation.preflight import require_fit, require_target
 from fem_sdre.simulation.record import Record
+from fem_sdre.support.errors import NumericalError, WarningLog
+from fem_sdre.support.options import takes
+from fem_sdre.support.threads import single_thread
 
 
 @takes(RunOptions)
@@ -47,9 +47,9 @@ def run(problem: Problem, **options: Any) -> Result:
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"
         reduced = _model(problem, full, truth, chosen, needed, log)
         online = time.perf_counter()
-        briefing = _brief(full, reduced, chosen, log, given=None if learning else values)
-        controller = stack.enter_context(closing(Controller.assembled(briefing, law, estimator)))
-        plant = stack.enter_context(closing(Plant(truth, values, briefing, chosen)))
+        config = _configure(full, reduced, chosen, log, given=None if learning else values)
+        controller = stack.enter_context(closing(Controller.assembled(config, law, estimator)))
+        plant = stack.enter_context(closing(Plant(truth, values, config, chosen)))
         result = _simulate(problem, plant, controller, chosen, folder, (start, online))
 
         if folder is not None:
@@ -76,7 +76,7 @@ def _model(
     if model is not None:
         with full.ranks.together():
             model = model if isinstance(model, ReducedModel) else load_model(model)
-        model = attach(model, full)
+        model = compatible_model(model, full)
     reducer = Reducer(full) if needed and model is None else None
     require_target(full, truth, options.controller != "none", log)
     if reducer is not None:
@@ -87,15 +87,15 @@ def _model(
     return model if needed else None
 
 
-def _brief(
+def _configure(
     full: FullModel, reduced: ReducedModel | None, options: RunOptions, log: WarningLog, **more: Any
-) -> Briefing:
+) -> Configuration:
     """The filter follows the plant's own steps, unless those are as good as continuous time."""
     setting = full.setting
     smooth = setting.scheme != "euler" and options.substeps > 1 and not options.holds_gain
     more["scheme"] = CONTINUOUS if smooth and options.estimator != "strong" else setting.scheme
     more |= {name: getattr(options, name) for name in ("substeps", "regressor_noise", "seed")}
-    return Briefing.of(
+    return Configuration.of(
         options, full.space.layout, setting=setting, log=log, reduced=reduced, full=full, **more
     )
 
@@ -110,7 +110,7 @@ def _simulate(
 ) -> Result:
     """`clock` has the times at which the run and its online stage began."""
     (start, online), recording = clock, 0.0
-    record = Record(problem, plant, controller.briefing, options)
+    record = Record(problem, plant, controller.config, options)
     try:
         for row, state in closed_loop(plant, controller, options.holds_gain):
             pause = time.perf_counter()

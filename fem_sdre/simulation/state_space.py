@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from fem_sdre.core.errors import InputError, RiccatiError, WarningLog
-from fem_sdre.core.model import Model, Target
-from fem_sdre.core.ranks import Array
-from fem_sdre.core.steady import SteadyStates
-from fem_sdre.core.threads import single_thread
+from fem_sdre.dynamics.model import Model, Target
+from fem_sdre.dynamics.steady import SteadyStates
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.errors import InputError, RiccatiError, WarningLog
+from fem_sdre.support.ranks import Array
+from fem_sdre.support.threads import single_thread
 
 _MOST_DENSE = 12_000
 """Unknowns. Each dense matrix then takes about a gigabyte."""
@@ -84,8 +84,8 @@ def _gain(model: Model, target: Target, whole: Callable[[Array], Array]) -> Arra
 
 
 def _full(problem: Any, sparse: bool, parameters: Mapping[str, float] | None) -> StateSpace:
-    from fem_sdre.core.sparse import Sparse, local_rows  # these need FEniCSx
     from fem_sdre.full.model import FullModel
+    from fem_sdre.linalg.sparse import Sparse, local_rows  # these need FEniCSx
     from fem_sdre.problem.statement import require_problem
     from fem_sdre.simulation.inspection import first_target
 

@@ -12,9 +12,9 @@ from scipy.optimize import lsq_linear
 from support import DIFFUSION, GROWTH, python, rod
 
 import fem_sdre as fs
-from fem_sdre.control.interval import Dynamics
-from fem_sdre.control.pace import INTERVALS
-from fem_sdre.control.search import TRIALS
+from fem_sdre.control.mpc.interval import Rosenbrock
+from fem_sdre.control.mpc.line_search import TRIALS
+from fem_sdre.control.mpc.move_blocking import INTERVALS
 
 WEIGHT = 0.1
 
@@ -149,8 +149,8 @@ def test_at_rest_it_does_nothing():
 def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
     model = fs.reduce(stirred(runaway, initial=0.5, dt=0.01))
     controller = fs.Controller(model, law="optimal", max_input=20)
-    calls, over = [], Dynamics.over
-    monkeypatch.setattr(Dynamics, "over", lambda *a: calls.append(1) or over(*a))
+    calls, over = [], Rosenbrock.over
+    monkeypatch.setattr(Rosenbrock, "over", lambda *a: calls.append(1) or over(*a))
 
     def step(y):
         calls.clear()

@@ -11,9 +11,9 @@ from scipy.optimize import lsq_linear
 from support import relative, rod, seeded, seeds
 
 import fem_sdre as fs
-from fem_sdre.control.boxed import least_within
-from fem_sdre.control.interval import Dynamics
-from fem_sdre.control.outlook import Goal
+from fem_sdre.control.mpc.box_qp import solve_box_qp
+from fem_sdre.control.mpc.interval import Rosenbrock
+from fem_sdre.control.mpc.preview import Reference
 
 
 @seeded
@@ -26,7 +26,7 @@ def test_the_least_value_within_limits_in_any_units(seed):
     upper[::3] = np.inf
     exact = lsq_linear(A, b, (lower, upper), "bvls", 1e-14)
     units = 10 ** random.uniform(-6, 6, m)
-    v, free = least_within(
+    v, free = solve_box_qp(
         (A / units).T @ (A / units), -b @ A / units, lower * units, upper * units
     )
     assert v / units == pytest.approx(exact.x, abs=1e-8)
@@ -50,11 +50,11 @@ def test_an_interval_and_its_derivatives_follow_the_model(name):
     problem = replace(PROBLEMS[name](), dt=0.004, t_end=0.2)
     model, mu = fs.reduce(problem, rank=8), problem.values(0.0)
     r, R, rest = model.rank, model.setting.control_weight, np.zeros(model.setting.inputs)
-    goal = Goal(np.zeros(r), model.extend(np.zeros(r), mu, rest), rest, mu, 0.0)
+    reference = Reference(np.zeros(r), model.extend(np.zeros(r), mu, rest), rest, mu, 0.0)
 
     def exact(z, time):
         def rate(t, y):
-            loss = model.loss(y[:r], z[r:], goal.target) + z[r:] @ R @ z[r:]
+            loss = model.loss(y[:r], z[r:], reference.target) + z[r:] @ R @ z[r:]
             return [*model.rate(y[:r], mu, z[r:]), loss]
 
         return solve_ivp(rate, (0, time), [*z[:r], 0], "LSODA", rtol=1e-10, atol=1e-12).y[:, -1]
@@ -62,7 +62,7 @@ def test_an_interval_and_its_derivatives_follow_the_model(name):
     u = rest + 0.5
     x = exact(np.r_[model.initial, u], 0.02)[:r]  # past the jump that the input makes
     z, time = np.r_[x, u], 8 * problem.dt
-    interval = Dynamics(model, "continuous", 1).over(8, x, u, goal)
+    interval = Rosenbrock(model, "continuous", 1).over(8, x, u, reference)
     end = exact(z, time)
     slopes = np.array([(exact(z + dz, time) - end) / 1e-5 for dz in 1e-5 * np.eye(len(z))]).T
     assert relative(interval.end - x, end[:r] - x) < 3e-3

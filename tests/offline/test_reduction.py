@@ -9,13 +9,13 @@ from hypothesis import given, strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds
 
 import fem_sdre as fs
-from fem_sdre.core.model import Target
-from fem_sdre.core.ranks import SERIAL
-from fem_sdre.core.setting import Setting
+from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics.setting import Setting
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.pivoted_qr import pivot_rows
 from fem_sdre.offline.pod import IncrementalPod
 from fem_sdre.offline.samples import draw_samples
-from fem_sdre.reduced.pivots import pivot_rows
+from fem_sdre.support.ranks import SERIAL
 
 
 @seeded

@@ -29,7 +29,7 @@ def marks(tmp_path):
 
     @without_page()
     def find(problem):
-        scene = fs.run(problem, controller="none", out=tmp_path)._scene
+        scene = fs.run(problem, controller="none", out=tmp_path).scene
         return {(mark.role, mark.label): mark.shapes for mark in scene.marks}
 
     return find
@@ -78,7 +78,7 @@ def test_an_estimate_has_its_band_and_the_truth(held):
 def test_each_field_on_a_line_has_its_profiles_its_history_and_its_own_marks(held):
     figure = report_figure(held)
     for name, places, numbers in (("a", [[0.3]], 1), ("b", [[0.9], [0.6, 0.7]], 1)):
-        (picture,) = held._scene.pictures[name]
+        (picture,) = held.scene.pictures[name]
         (profiles,) = (axes for axes in figure.axes if axes.get_title() == name)
         assert np.array_equal(curves(profiles)[:3], [picture.start, picture.end, picture.target])
         assert [list(line.get_xdata()) for line in profiles.lines[3:]] == places
@@ -90,7 +90,7 @@ def test_each_field_on_a_line_has_its_profiles_its_history_and_its_own_marks(hel
 @without_page()
 def test_a_flow_has_a_row_for_its_vorticity_and_each_component(tmp_path):
     result = fs.run(whirl(), controller="none", out=tmp_path)
-    figure, scene = report_figure(result), result._scene
+    figure, scene = report_figure(result), result.scene
     starts = [axes.get_title() for axes in figure.axes if axes.get_title().endswith("start")]
     assert starts == [f"{name}: start" for name in ("vorticity", "u[0]", "u[1]", "p")]
     assert [text.get_text() for text in panel(figure, "u[1]: target").texts] == ["1", "1,2"]
@@ -104,12 +104,12 @@ def test_a_solid_has_three_slices_and_its_regions_in_space(tmp_path):
     lid = fs.Box((0, 0, 1), (1, 1, 1))
     problem = still(unit_mesh("hexahedron", 2), actuators=[lid])
     result = fs.run(problem, controller="none", out=tmp_path)
-    figure, (actuator, output) = report_figure(result), result._scene.marks
+    figure, (actuator, output) = report_figure(result), result.scene.marks
     assert all(panel(figure, f"y at $x_{k}$ = 0.5: start") for k in (1, 2, 3))
     assert [len(panel(figure, role).collections) for role in ("Actuators", "Outputs")] == [2, 2]
     assert actuator.shapes[0].shape == (8, 3, 3) and (actuator.shapes[0][..., 2] == 1).all()
     assert box_around(output.shapes[0]) == pytest.approx([0.6] * 3 + [1] * 3)
-    assert len(result._scene.hull) == 48
+    assert len(result.scene.hull) == 48
 
 
 def test_groups_are_outlined(marks):

@@ -26,7 +26,7 @@ def test_two_scalar_fields_of_a_reduced_plant(tmp_path):
     frame = last_xdmf_frame(tmp_path)
     order = np.argsort(frame["Geometry"][:, 0])
     for name in "ab":
-        assert frame[name][order, 0] == pytest.approx(result._scene.pictures[name][0].end)
+        assert frame[name][order, 0] == pytest.approx(result.scene.pictures[name][0].end)
     assert frame["a"][order[0], 0] == 1
 
 
@@ -45,7 +45,7 @@ def test_a_vector_field_of_degree_one(tmp_path):
     result = fs.run(problem, controller="none", out=tmp_path)
     frame = last_xdmf_frame(tmp_path)
     assert np.allclose(frame["w"][:, :2].T, spin(frame["Geometry"].T))
-    assert list(result._scene.pictures) == ["w[0]", "w[1]"]  # without a pressure it is no flow
+    assert list(result.scene.pictures) == ["w[0]", "w[1]"]  # without a pressure it is no flow
 
 
 @without_page()

@@ -15,7 +15,7 @@ from fem_sdre.report.page import report_figure
 
 
 def pictures(problem, **options):
-    return fs.run(problem, controller="none", **options)._scene.pictures
+    return fs.run(problem, controller="none", **options).scene.pictures
 
 
 def shown(result, field=None):
@@ -69,7 +69,7 @@ def test_a_solid_in_two_pieces_is_cut_through_one():
 @pytest.mark.parametrize(("shape", "cells"), [("triangle", 4), ("tetrahedron", 3)])
 def test_a_rigid_rotation_has_the_vorticity_two(shape, cells):
     result = fs.run(whirl(shape, cells), controller="none")
-    (turns,) = result._scene.pictures["vorticity"]
+    (turns,) = result.scene.pictures["vorticity"]
     assert np.r_[turns.start, turns.target, turns.end] == pytest.approx(2, rel=1e-5)
     x = turns.sheet.points
     for field, values in {
@@ -92,7 +92,7 @@ def test_a_surface_and_a_curve_are_drawn(tmp_path):
     for count, mesh in meshes.items():
         regions = {"actuators": [fs.Boundary()], "outputs": [fs.Norm()]}
         result = fs.run(still(mesh, **regions), controller="none", out=tmp_path)
-        (picture,) = result._scene.pictures["y"]
+        (picture,) = result.scene.pictures["y"]
         assert (len(picture.sheet.cells), picture.sheet.axes) == (count, (0, 1))
         assert picture.start == pytest.approx(ramp(picture.sheet.points.T))
 
@@ -101,7 +101,7 @@ def test_a_surface_and_a_curve_are_drawn(tmp_path):
 @without_page()
 def test_frames_follow_the_state_and_its_moving_target(tmp_path, plant):
     result = fs.run(reactor(), plant=plant, known=True, keep_states=True, out=tmp_path)
-    (b,), own = result._scene.pictures["b"], result.node_fields == "b"
+    (b,), own = result.scene.pictures["b"], result.node_fields == "b"
     order = np.argsort(result.nodes[own, 0])
     assert b.frames == pytest.approx(result.states[:, own][:, order], abs=1e-6)
     assert b.target == pytest.approx(result.target_state[own][order])
@@ -112,9 +112,9 @@ def test_frames_follow_the_state_and_its_moving_target(tmp_path, plant):
 @without_page()
 def test_frames_are_few_and_taken_only_for_the_files(tmp_path):
     problem = rod(4, dt=0.001, t_end=1.001)
-    times = fs.run(problem, controller="none", out=tmp_path)._scene.times
+    times = fs.run(problem, controller="none", out=tmp_path).scene.times
     assert 300 < len(times) <= 402 and (times[0], times[-1]) == pytest.approx((0, 1.001))
-    scene = fs.run(replace(problem, t_end=0.01), controller="none")._scene
+    scene = fs.run(replace(problem, t_end=0.01), controller="none").scene
     assert scene.pictures["y"][0].frames.size == len(scene.marks) == 0
 
 
@@ -126,7 +126,7 @@ def test_three_ranks_draw_the_serial_pictures(tmp_path, monkeypatch):
     shared = pickle.loads((tmp_path / "results.pickle").read_bytes())
     assert report_figure(shared["reactor"]).axes[0].lines[0].get_ydata()[0] > 0
     for name, serial in on_any_ranks(tmp_path / "serial").items():
-        ours, theirs = shared[name]._scene, serial._scene
+        ours, theirs = shared[name].scene, serial.scene
         for field, own in ours.pictures.items():
             for one, other in zip(own, theirs.pictures[field], strict=True):
                 for part in ("start", "target", "end", "frames"):

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from fem_sdre.core.sparse import Sparse, from_rows, solver_options
+from fem_sdre.linalg.sparse import Sparse, from_rows, solver_options
+from fem_sdre.riccati.hautus import UNREACHABLE
+from fem_sdre.riccati.low_rank.recycled import RecycledRiccati
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.riccati.reach import UNREACHABLE
-from fem_sdre.riccati.recycled import RecycledRiccati
 
 
 @dataclass

@@ -16,7 +16,7 @@ from riccati.systems import (
 )
 from support import ROOT, python, relative
 
-from fem_sdre.riccati.survey import survey
+from fem_sdre.riccati.spectra.survey import survey
 
 
 def curvature_costs(amplitude):

@@ -11,7 +11,7 @@ from riccati.systems import line
 from support import relative
 
 import fem_sdre as fs
-from fem_sdre.core.sparse import Solver, from_rows, solver_options
+from fem_sdre.linalg.sparse import Solver, from_rows, solver_options
 
 DIRECT, PIVOTING = solver_options(1, 1, 1, 0), solver_options(10**7, 3, 1, 0, pivoting=True)
 

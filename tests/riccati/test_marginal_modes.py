@@ -10,7 +10,7 @@ from support import relative
 
 import fem_sdre as fs
 from fem_sdre.riccati import lqr
-from fem_sdre.riccati.dense import WarmRiccati
+from fem_sdre.riccati.dense.solvers import WarmRiccati
 
 
 def insulated(diffusion=0.05, weighted=False):

@@ -13,8 +13,8 @@ from riccati.systems import System, distributed, line, recycled_gains
 from support import python, relative
 
 import fem_sdre as fs
-from fem_sdre.core.sparse import Solver, Sparse, from_rows, solver_options
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.sparse import Solver, Sparse, from_rows, solver_options
 
 TENTATIVE = solver_options(50_000, 2, MPI.COMM_WORLD.size, 0.03)
 
@@ -121,5 +121,5 @@ def test_a_run_under_multigrid_costs_what_it_does_under_lu(monkeypatch):
     problem = replace(fs.allen_cahn(30), t_end=1)
     laws = {"controller": "full", "known": True}, {}
     expected = [fs.run(problem, **law).cost for law in laws]
-    monkeypatch.setattr("fem_sdre.core.sparse._LARGEST_LU", {2: 0})
+    monkeypatch.setattr("fem_sdre.linalg.sparse._LARGEST_LU", {2: 0})
     assert [fs.run(problem, **law).cost for law in laws] == pytest.approx(expected, rel=2e-5)

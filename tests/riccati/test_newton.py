@@ -7,10 +7,10 @@ import pytest
 import scipy.linalg
 from support import relative
 
-from fem_sdre.core import native
-from fem_sdre.riccati.dense import WarmRiccati
-from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov
-from fem_sdre.riccati.newton import CompiledNewton, newton_for
+from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, SchurLyapunov
+from fem_sdre.riccati.dense.newton_kleinman import CompiledNewton, newton_for
+from fem_sdre.riccati.dense.solvers import WarmRiccati
+from fem_sdre.support import native
 
 
 def equation(n, m, symmetric=False):

@@ -11,11 +11,11 @@ from hypothesis import given, strategies as st
 from support import DIFFUSION, GROWTH, relative, rod, seeded, seeds, to_scipy
 
 import fem_sdre as fs
-from fem_sdre.core.model import Target
+from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
-from fem_sdre.riccati import krylov as low_rank
-from fem_sdre.riccati.dense import WarmRiccati
-from fem_sdre.riccati.lyapunov import EigenLyapunov, SchurLyapunov
+from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, SchurLyapunov
+from fem_sdre.riccati.dense.solvers import WarmRiccati
+from fem_sdre.riccati.low_rank import krylov as low_rank
 
 
 def scipy_gain(A, B, C, R, E):

@@ -9,7 +9,7 @@ from support import relative
 
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
-from fem_sdre.riccati.recycled import RecycledRiccati
+from fem_sdre.riccati.low_rank.recycled import RecycledRiccati
 from fem_sdre.simulation.inspection import first_target
 
 

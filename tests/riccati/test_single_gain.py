@@ -13,7 +13,7 @@ from riccati.systems import exact_gain
 from support import ROOT, python, relative
 
 import fem_sdre as fs
-from fem_sdre.core.sparse import from_rows
+from fem_sdre.linalg.sparse import from_rows
 from fem_sdre.riccati import lqr
 
 

@@ -14,9 +14,9 @@ from support import relative
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.samples import draw_samples, nominal_target
-from fem_sdre.riccati import search
-from fem_sdre.riccati.spectrum import rightmost_modes
-from fem_sdre.riccati.survey import survey
+from fem_sdre.riccati.spectra import davidson as search
+from fem_sdre.riccati.spectra.rightmost import rightmost_modes
+from fem_sdre.riccati.spectra.survey import survey
 
 TURN = [[0.0, 1], [-1, 0]]
 

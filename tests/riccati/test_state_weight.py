@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from riccati.systems import boundary_rod, box, exact_gain, heat, line, recycled_gains
 from support import relative
 
-from fem_sdre.riccati import recycled
+from fem_sdre.riccati.low_rank import recycled
 
 
 def partly_weighted():

@@ -12,7 +12,7 @@ from support import relative, seeded, seeds
 
 import fem_sdre as fs
 from fem_sdre.riccati import lqr
-from fem_sdre.riccati.dense import WarmRiccati, inverse_root
+from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 
 
 def random_system(random, size):

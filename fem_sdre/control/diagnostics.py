@@ -1,0 +1,94 @@
+"""Says when a controller is not to be trusted."""
+
+import numpy as np
+
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.estimation.estimator import Belief
+from fem_sdre.estimation.measurement import State
+from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.support.ranks import Array
+
+_OUTSIDE = 0.1
+"""The share of the state that may lie outside the POD space."""
+_ISOLATED = 4.0
+"""A node that leaves the basis by this many times more than any other has spiked."""
+
+
+class BasisMonitor:
+    """Looks at what a measurement of the whole state has outside the basis."""
+
+    def __init__(self, config: Configuration) -> None:
+        self._log, self._noise, self._model = config.log, config.noise, config.reduced
+        self._peaks: dict[str, float] = {}
+        self._rest: Array | None = None
+
+    def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> None:
+        if self._model is None or not state.is_nodal:
+            return
+        basis, layout = self._model.basis, self._model.basis.layout
+        self._rest = rest = state.full - basis.lift(self._model.extend(state.reduced, mu, u))
+        e = state.full - (basis.origin if centre is None or self._model.at_rest else centre.full)
+        for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
+            rows = layout.rows(layout.select(field)) if len(layout.fields) > 1 else slice(None)
+            noise = self._noise[rows] ** 2
+            sums = [e[rows] @ e[rows], rest[rows] @ rest[rows], noise.sum(), noise @ noise]
+            size, outside, mean, square = basis.ranks.sum(np.array(sums))
+            self._peaks[field] = peak = max(self._peaks.get(field, 0.0), size)
+            outside -= mean + 6 * (2 * square) ** 0.5 + 10 * square / (mean or 1.0)
+            if outside <= _OUTSIDE**2 * size:
+                continue
+            # What is left of a state that has all but gone says nothing of the model.
+            usual = basis.ranks.norm(basis.modes[rows] @ self._model.covariance_root)
+            if size > max(1e-3 * peak, 1e-6 * usual**2):
+                self._log.add(
+                    "outside",
+                    f"At t = {now:g} the state left the POD space: "
+                    f"{(outside / size) ** 0.5:.0%} of it lies outside. Raise the rank or upsets, "
+                    "or reduce again with this run's start among the starts.",
+                )
+
+    def screened(self, values: Array, now: float) -> Array:
+        """With NaN for a node that has spiked."""
+        if self._model is None or self._rest is None or self._model.basis.ranks.size > 1:
+            return values
+        basis, layout = self._model.basis, self._model.basis.layout
+        if not self._model.plain or np.isnan(values).any() or len(values) < 3 * self._model.rank:
+            return values
+        jumps = abs(values - basis.lift(basis.project(values)) - self._rest)
+        worst = int(np.argmax(jumps))
+        others = np.delete(jumps, worst)[np.delete(layout.kinds, worst) == layout.kinds[worst]]
+        usual = np.linalg.norm(basis.modes[worst] @ self._model.covariance_root)
+        if jumps[worst] <= max(_ISOLATED * others.max(), 8 * self._noise[worst], 0.01 * usual):
+            return values
+        where = ", ".join(f"{x:.4g}" for x in layout.nodes[worst])
+        self._log.add(
+            "node",
+            f"The reading of node {worst} ({layout.labels[worst]} at {where}) spiked after "
+            f"t = {now:g}. It is set aside for as long as it does so. Check it.",
+        )
+        return np.where(np.arange(len(values)) == worst, np.nan, values)
+
+
+def doubts(setting: Setting, belief: Belief) -> dict[str, str]:
+    """Warnings about the present estimates, by kind."""
+    undetermined, outside = [], []
+    for j in setting.unknown:
+        name = setting.names[j]
+        lower, upper = setting.bounds[name]
+        if belief.doubt[j] > 0.1 * (upper - lower):
+            undetermined.append(name)
+        elif belief.excess[j] > max(4 * belief.doubt[j], 0.02 * (upper - lower)):
+            outside.append(name)
+    found = {}
+    if undetermined:
+        found["undetermined"] = (
+            f"The data did not determine {', '.join(undetermined)}: the uncertainty is more "
+            "than a tenth of the range. More sensors, less noise or a larger state would help."
+        )
+    if outside:
+        found["bounds"] = (
+            f"The data put {', '.join(outside)} outside the bounds, and the estimate was held "
+            "inside. Widen the bounds."
+        )
+    return found

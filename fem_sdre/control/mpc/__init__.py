@@ -1,0 +1,1 @@
+"""Model predictive control by the iterative linear-quadratic regulator (iLQR)."""

@@ -1,0 +1,171 @@
+"""The first draft of a plan: its intervals, its horizon, and inputs to start the search from."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from fem_sdre.control.mpc.ilqr import Limits, Plan
+from fem_sdre.control.mpc.interval import Interval, Rosenbrock
+from fem_sdre.control.mpc.move_blocking import FINE, INTERVALS, MoveBlocking, graded
+from fem_sdre.control.mpc.preview import Reference, ReferencePreview
+from fem_sdre.dynamics.model import GainSolver
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array, length
+
+_BEND = 0.01
+"""Of the largest distance from the target: what the nonlinear terms may add in one interval."""
+_BROKEN = 0.5
+"""The same for a single step, which cannot be halved. Beyond it the model is blowing up."""
+_KINK = 0.1
+"""The same for a jump of the target, which an interval would move to one of its ends."""
+_REST, _POSTPONED = 0.01, 0.05
+"""The share of the cost that may be left to the linear model's estimate at the end of a draft, and
+at the end of the plan that the search makes of it."""
+_LONG_PLAN = 4 * INTERVALS
+"""The most intervals for a horizon that the user has chosen."""
+_RUNAWAY = 10.0
+"""A state that gets so many times farther from the target, in length and in cost, is lost."""
+
+Rule = Callable[[Array, Reference, int], Array]
+"""An input, from the state, the goal and the steps of an interval."""
+
+
+@dataclass(frozen=True, eq=False)
+class WarmStart:
+    """Simulates from the state x at the step `first`, for the `horizon` in steps. Without one, it
+    goes on for as long as the linearised loop takes to settle, and then until little cost is left.
+
+    `floor` is a distance from the target that is too small to matter.
+    """
+
+    dynamics: Rosenbrock
+    preview: ReferencePreview
+    blocking: MoveBlocking
+    X: Array
+    limits: Limits
+    first: int
+    x: Array
+    horizon: int | None
+    floor: float
+
+    def linear(self, x: Array, reference: Reference, steps: int) -> Array:
+        """The `Rule` of LQR."""
+        return reference.input - self.blocking.gains[steps] @ (x - reference.state)
+
+    def state_dependent(self, solver: GainSolver) -> Rule:
+        """The `Rule` of SDRE. It is slow, but can hold a state that LQR loses."""
+        target = self.preview.present.target
+        usual = solver.gain(target.state, target)
+
+        def rule(x: Array, reference: Reference, steps: int) -> Array:
+            extra = solver.gain(x, reference.target) - usual
+            return self.linear(x, reference, steps) - extra @ (x - reference.state)
+
+        return rule
+
+    def rollout(self, rule: Rule, old: Plan | None = None) -> Plan:
+        """Under the `old` plan's feedback, and under the `rule` where that has ended. It stops
+        early where the state is lost, so that the search can save it."""
+        starts = {} if old is None else self._starts(old)
+        intervals: list[Interval] = []
+        step, x, until, cost, steps = self.first, self.x, self.first, 0.0, 1
+        size, least = self.floor, max(self.blocking.settle, FINE)
+        while len(intervals) < (INTERVALS if self.horizon is None else _LONG_PLAN):
+            own: Rule = partial(_held, intervals[-1].input) if step < until else rule
+            if old is not None and step in starts:
+                own = partial(_planned, old, starts[step])
+                until = step + old.intervals[starts[step]].steps
+            steps = self._room(step, steps, until)
+            size = max(size, length(x - self.preview.over(step, steps).state))
+            try:
+                interval = self._interval(step, steps, x, size, own)
+            except NumericalError:
+                if not intervals:
+                    raise
+                return Plan(self.first, intervals, self.X, self.limits, broken=True)
+            intervals.append(interval)
+            step, x, cost = step + interval.steps, interval.end, cost + interval.cost
+            steps = interval.steps * (2 if interval.bend <= _BEND * size / 4 else 1)
+            rest = self._value(x - interval.reference.state)
+            if self.horizon is None:
+                over = step - self.first >= least and rest <= _REST * (cost + rest)
+            else:
+                over = step - self.first >= self.horizon
+            if over or self._runs_away(intervals):
+                break
+        return Plan(self.first, intervals, self.X, self.limits)
+
+    def lost(self, plan: Plan) -> bool:
+        return plan.broken or self._runs_away(plan.intervals)
+
+    def postpones(self, plan: Plan) -> bool:
+        """Whether the search has moved cost beyond a horizon that the next draft can extend."""
+        room = self.horizon is None and len(plan.intervals) < INTERVALS
+        return room and abs(plan.rest) > _POSTPONED * abs(plan.cost)
+
+    def _runs_away(self, intervals: Sequence[Interval]) -> bool:
+        """Whether the state ends far beyond where it starts, from any target on the way."""
+        reference = intervals[-1].reference.state
+        end = intervals[-1].end - reference
+        if length(end) <= _RUNAWAY * max(length(self.x - reference), self.floor):
+            return False
+        gaps = [self.x - interval.reference.state for interval in intervals]
+        far, dear = max(map(length, gaps)), max(map(self._value, gaps))
+        return length(end) > _RUNAWAY * far and self._value(end) > _RUNAWAY**2 * dear
+
+    def falls_short(self, plan: Plan) -> bool:
+        """Whether the intervals ran out before the user's horizon, with cost still to come."""
+        if self.horizon is None or len(plan.intervals) < _LONG_PLAN:
+            return False
+        return plan.steps < self.horizon and abs(plan.rest) > _REST * abs(plan.cost)
+
+    def _value(self, e: Array) -> float:
+        """With a conserved quantity X is indefinite."""
+        return abs(float(e @ self.X @ e))
+
+    def _starts(self, old: Plan) -> dict[int, int]:
+        """The old intervals by their first steps, but for those that were cut to fit a horizon."""
+        steps = [interval.steps for interval in old.intervals]
+        while self.horizon and len(steps) > 1 and steps[-1] < steps[-2]:
+            steps.pop()
+        return {int(old.first + ahead): k for k, ahead in enumerate(np.cumsum([0, *steps[:-1]]))}
+
+    def _room(self, step: int, wanted: int, until: int) -> int:
+        """Each interval begins at a multiple of its length, so a later plan only splits it."""
+        steps = min(wanted, graded(step - self.first, self.blocking.longest))
+        end = until if step < until else step + steps
+        if self.horizon is not None:
+            end = min(end, self.first + self.horizon)
+        while step % steps or step + steps > end:
+            steps //= 2
+        return steps
+
+    def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
+        """Halved until it is accurate."""
+        while steps > 1 and self.preview.kink(step, steps) > _KINK * size:
+            steps //= 2
+        while True:
+            reference = self.preview.over(step, steps)
+            try:
+                u = np.clip(rule(x, reference, steps), *self.limits)
+                interval = self.dynamics.over(steps, x, u, reference)
+                scale = max(size, length(interval.end - x) - interval.bend)
+                if interval.bend <= (_BROKEN if steps == 1 else _BEND) * scale:
+                    return interval
+                if steps == 1:
+                    raise NumericalError("the model moves too fast for one step of dt")
+            except NumericalError:
+                if steps == 1:
+                    raise
+            steps //= 2
+
+
+def _held(u: Array, x: Array, reference: Reference, steps: int) -> Array:
+    """The later parts of an interval that is split keep its input, and so its course."""
+    return u
+
+
+def _planned(plan: Plan, k: int, x: Array, reference: Reference, steps: int) -> Array:
+    return plan.input(k, x, reference, 0.0)

@@ -1,0 +1,1 @@
+"""Dynamical systems: their interface, their integrators and their steady states."""

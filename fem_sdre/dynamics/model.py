@@ -1,0 +1,117 @@
+"""What full and reduced models have in common: M x' = F(x, mu, u)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.support.ranks import Array, Ranks
+
+Progress = Callable[[str, int, int], None]
+"""Told the name of a stage, how much of it is done, and its total."""
+Parameters = Callable[[float], Array]
+"""All parameters at a time."""
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    """The `Progress` that shows nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A steady state and the input that holds it, at those `parameters`."""
+
+    state: Array
+    input: Array
+    parameters: Array
+    zero: bool = False
+    """Whether both the state and the input are zero."""
+
+
+class LinearSolver(Protocol):
+    direct: bool
+
+    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
+        """Solve for a vector, or for each column of a matrix. Unless it is `direct`, the answer
+        may be rough, and an error of the length `enough` will do."""
+
+    def close(self) -> None: ...
+
+
+class GainSolver(Protocol):
+    def gain(self, x: Array, target: Target) -> Array:
+        """K = R^-1 B^T X M, where X solves the Riccati equation of A(x) and B(x) about `target`.
+
+        A(x) is the mean of F's Jacobian on the line from the target to x. About a zero target, a
+        term with a coefficient is factored by that coefficient.
+        """
+
+    def close(self) -> None: ...
+
+
+class Model(Protocol):
+    """A semi-discrete PDE. Its states are NumPy arrays that hold this rank's rows."""
+
+    setting: Setting
+    ranks: Ranks
+    guess: Array
+    """Where the search for a steady state starts."""
+    at_rest: bool
+    """Whether the guess is zero, and zero is steady at any parameters."""
+    bulk: float
+    """The size of what is added to a state to make the field: it sets the round-off."""
+    factorisation_cost: int
+    """What `linearise` costs, in Newton iterations."""
+
+    def start(self, target: Target) -> Array:
+        """The initial state of a plant with that target."""
+
+    def mass(self, x: Array) -> Array:
+        """M x."""
+
+    def norm(self, e: Array) -> float:
+        """In L2, over the fields with a capacity."""
+
+    def sizes(self, x: Array) -> Array:
+        """A length for each of the groups of rows that may differ in their units."""
+
+    def rate(self, x: Array, mu: Array, u: Array) -> Array:
+        """F."""
+
+    def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in the unknown parameters, as columns."""
+
+    def inputs(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in u, as columns."""
+
+    def outputs(self, x: Array, mu: Array, u: Array) -> Array:
+        """The means over the output regions."""
+
+    def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives of `outputs` in x and in u."""
+
+    def loss(self, e: Array, du: Array, target: Target) -> float:
+        """The running cost of the state, at these distances of state and input from the target."""
+
+    def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> LinearSolver:
+        """A solver for M - dt J, with J the derivative of F in x."""
+
+    def gain_solver(self) -> GainSolver:
+        """A Riccati solver that starts each equation from the last."""
+
+
+@cache
+def line_rule(degree: float) -> tuple[Array, Array]:
+    """Gauss points on [0, 1] and their weights, for the Jacobian of an F of that degree. They are
+    exact up to degree 8, and beyond it give a factorisation that is close to exact."""
+    points, weights = np.polynomial.legendre.leggauss(max(int(min(degree, 8) + 1) // 2, 1))
+    return (points + 1) / 2, weights / 2
+
+
+def parameter_step(setting: Setting, j: int, mu: Array) -> float:
+    """For a central difference in the unknown parameter j."""
+    lower, upper = setting.bounds[setting.names[j]]
+    return 1e-5 * min(upper - lower, abs(mu[j]) or np.inf) + 1e-9 * abs(mu[j])

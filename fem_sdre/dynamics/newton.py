@@ -1,0 +1,161 @@
+"""One implicit stage by Newton's method, for full and reduced models alike."""
+
+import numpy as np
+
+from fem_sdre.dynamics.model import LinearSolver, Model
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array
+
+_ROUND_OFF = 1e-10
+"""Corrections that stop shrinking below this relative size are noise, and no failure."""
+_FINEST = 1e-13
+"""Of a state: no distance from a target is resolved more finely than this."""
+_FASTEST, _AGEING = 1e-3, 1.2
+"""Newton's rate of convergence is taken as no better than the first. A stage that ends after one
+iteration goes by the last rate that was seen, which grows by the second each time."""
+_SOLVED = 0.1
+"""Of the tolerance: an iterative linear solver may stop at this error, which it underrates."""
+
+
+def yardsticks(sizes: Array) -> Array:
+    """To measure each field's error by. One that is all but zero may hold the others' round-off."""
+    return np.maximum(sizes, max(1e-6 * sizes.max(), 1e-300))
+
+
+class StageSolver:
+    """Solves M (x - base) = dt F(x, mu, u), where u = held - K x.
+
+    The Jacobian's factorisation is kept from stage to stage, and the Woodbury formula adds the
+    feedback to it. A stage that this cannot solve is done again by damped Newton. `tolerance` is
+    relative to the distance from `centre`.
+    """
+
+    def __init__(self, model: Model, tolerance: float) -> None:
+        self._model, self._dt, self._tolerance = model, 0.0, tolerance
+        self._solver: LinearSolver | None = None
+        self._response = np.empty(0)
+        self._wasted, self._peak = 0, np.zeros(1)
+        self.centre: Array | None = None
+
+    def close(self) -> None:
+        if self._solver is not None:
+            self._solver.close()
+        self._solver = None
+
+    def resize(self, dt: float) -> bool:
+        """Set dt, and say whether it is a new one."""
+        if changed := dt != self._dt:
+            self.close()
+        self._dt = dt
+        return changed
+
+    def solve(
+        self, base: Array, guesses: tuple[Array, Array], mu: Array, held: Array, K: Array | None
+    ) -> tuple[Array, Array]:
+        """The stage and its input, from a bold guess and a safe one."""
+        self._base, self._mu, self._held, self._K = base, mu, held, K
+        with np.errstate(all="ignore"):
+            x = self._frozen_newton(guesses[0])
+            if x is None:
+                x = self._damped_newton(guesses[1])
+        return x, self._input(x)
+
+    def _input(self, x: Array) -> Array:
+        return self._held if self._K is None else self._held - self._model.ranks.sum(self._K @ x)
+
+    def _defect(self, x: Array) -> Array:
+        model = self._model
+        return model.mass(self._base - x) + self._dt * model.rate(x, self._mu, self._input(x))
+
+    def _factorise(self, x: Array) -> None:
+        self.close()
+        model, u = self._model, self._input(x)
+        self._solver = model.linearise(x, self._mu, u, self._dt)
+        self._response, self._wasted, self._rate = np.empty(0), 0, 0.5
+
+    def _feedback_response(self, x: Array) -> Array | None:
+        if self._K is None:
+            return None
+        if self._response.ndim == 1:
+            assert self._solver is not None
+            B = self._model.inputs(x, self._mu, self._input(x))
+            self._response = self._solver.solve(self._dt * B)
+        coupling = self._model.ranks.sum(self._K @ self._response)
+        if len(coupling) == 1:
+            return self._response / (1 + coupling)
+        return self._response @ np.linalg.inv(np.eye(len(coupling)) + coupling)
+
+    def _correction(self, defect: Array, response: Array | None, enough: float = 0.0) -> Array:
+        assert self._solver is not None
+        step = self._solver.solve(defect, enough)
+        if response is None:
+            return step
+        return step - response.dot(self._model.ranks.sum(self._K @ step))
+
+    def _limits(self, x: Array) -> tuple[Array, Array]:
+        """For each field: the error to reach, and the error that round-off may leave."""
+        model = self._model
+        sizes = yardsticks(model.sizes(x) + model.bulk)
+        wanted = self._tolerance * sizes
+        if self.centre is not None:
+            distances = yardsticks(model.sizes(x - self.centre))
+            wanted = np.maximum(self._tolerance * distances, _FINEST * sizes)
+        # Terms that cancel, as in exp(y) - 1, keep their round-off while the state decays.
+        return wanted, _ROUND_OFF * np.maximum(sizes, 1e-3 * self._peak)
+
+    def _frozen_newton(self, x: Array) -> Array | None:
+        try:
+            if self._solver is None or self._wasted > self._model.factorisation_cost:
+                self._factorise(x)
+            response, last = self._feedback_response(x), np.inf
+            assert self._solver is not None
+            enough = 0.0 if self._solver.direct else _SOLVED * self._limits(x)[0].min()
+            for iteration in range(20):
+                step = self._correction(self._defect(x), response, enough)
+                x, errors = x + step, self._model.sizes(step)
+                if not iteration:
+                    wanted, noise = self._limits(x)
+                size = max(float((errors / wanted).max()), _SOLVED if enough else 0.0)
+                rate = max(size / last, _FASTEST) if iteration else self._rate
+                self._rate = min(rate * (2.0 if iteration else _AGEING), 0.5)
+                if not (rate < 0.7 and size < np.inf):
+                    return x if (errors <= noise).all() and noise.max() < np.inf else None
+                if size * rate / (1 - rate) <= 1:
+                    self._wasted += max(iteration - 1, 0)
+                    self._peak = np.maximum(self._peak, noise / _ROUND_OFF)
+                    return x if wanted.max() < np.inf else None
+                last = size
+        except (NumericalError, np.linalg.LinAlgError):
+            pass  # damped Newton tries again, and reports what stops it
+        return None
+
+    def _damped_newton(self, x: Array) -> Array:
+        """Each step is shortened until the next correction is smaller (Deuflhard's test)."""
+        model, why = self._model, "50 iterations were not enough"
+        try:
+            for _ in range(50):
+                self._factorise(x)
+                response = self._feedback_response(x)
+                step = self._correction(self._defect(x), response)
+                errors, limits = model.sizes(step), np.maximum(*self._limits(x))
+                if (errors <= limits).all() and limits.max() < np.inf:
+                    return x + step
+                sticks = yardsticks(model.sizes(x) + errors)
+                size = np.linalg.norm(errors / sticks)
+                for length in 0.5 ** np.arange(14):
+                    defect = self._defect(x + length * step)
+                    if model.ranks.norm(defect) < np.inf:
+                        following = model.sizes(self._correction(defect, response))
+                        if np.linalg.norm(following / sticks) < size:
+                            x = x + length * step
+                            break
+                else:
+                    why = "no step lowers the residual"
+                    break
+        except (NumericalError, np.linalg.LinAlgError) as error:
+            why = str(error)
+        self.close()
+        raise NumericalError(
+            f"Newton's method diverged in the implicit step ({why}). The solution may blow up "
+            "here: try a smaller dt, a smaller initial state or stronger actuation."
+        )

@@ -1,0 +1,200 @@
+"""All that a controller may know of a problem besides its operators."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.support.checks import finite, of_type
+from fem_sdre.support.errors import InputError, require_choice
+from fem_sdre.support.ranks import Array
+
+Course = float | Callable[[float], Any]
+"""A number, or a function of time."""
+NUDGE = 1e-9
+"""Of a step. A time this far inside a step belongs to it, also where a function jumps."""
+_LONGEST_TABLE = 100_000
+_OPENING = 0.25
+"""The share of a run in which the steps after a rough start are cut."""
+
+
+def value_at(what: str, course: Course, time: float) -> float:
+    if not callable(course):
+        return finite(what, course)
+    what = f"{what} at t = {time:g}"
+    try:
+        value = course(time)
+    except Exception as error:
+        raise InputError(f"{what} failed: {type(error).__name__}: {error}.") from error
+    return finite(what, np.asarray(value)[()])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A function of time that can be saved: a parabola through the start, the middle and the end
+    of each step. It keeps its last value."""
+
+    values: Array
+    dt: float
+
+    @classmethod
+    def of(cls, what: str, course: Course, dt: float, steps: int) -> "Table":
+        dt *= math.ceil(steps / _LONGEST_TABLE)
+        count = min(steps, _LONGEST_TABLE) + 1
+        times = dt * np.add.outer(np.arange(count), [0, 0.5, 1 - NUDGE])
+        times[-1] = times[-1, 0]
+        return cls(np.array([[value_at(what, course, t) for t in row] for row in times]), dt)
+
+    @property
+    def end(self) -> float:
+        return (len(self.values) - 1) * self.dt
+
+    def __call__(self, time: float) -> float:
+        step = min(int(time / self.dt + NUDGE / 2), len(self.values) - 1)
+        (a, b, c), s = self.values[step], time / self.dt - step
+        return float(a + s * (4 * (b - a) - (c - a)) + 2 * s * s * ((c - a) - 2 * (b - a)))
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """`setpoints` and `output_weights` have an entry for each mean output. `gains` has, for each
+    input, the position in `names` of the parameter that multiplies it, or -1."""
+
+    names: tuple[str, ...]
+    known: Mapping[str, Course]
+    bounds: Mapping[str, tuple[float, float]]
+    control_weight: Array
+    dt: float
+    t_end: float
+    scheme: str = "euler"
+    setpoints: tuple[Course | None, ...] = ()
+    output_weights: tuple[float, ...] = ()
+    gains: tuple[int, ...] = ()
+    rough: bool = False
+    """Whether the start has a jump, which a nonlinear term feels."""
+
+    @property
+    def steps(self) -> int:
+        return math.ceil(self.t_end / self.dt - 1e-9)
+
+    def cuts(self, time: float) -> int:
+        """Into how many parts the step from that time is cut. After a rough start a nonlinear term
+        changes as the root of time, and only steps that grow likewise keep the order two."""
+        if not self.rough or self.scheme == "euler":
+            return 1
+        root = math.sqrt(_OPENING * self.t_end / (time + self.dt / 2))
+        return 2 ** max(math.ceil(math.log2(root)), 0) * (4 if time < self.dt / 2 else 1)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.control_weight)
+
+    @cached_property
+    def unknown(self) -> Array:
+        """The positions of the unknown parameters in `names`."""
+        return np.array([j for j, name in enumerate(self.names) if name in self.bounds], dtype=int)
+
+    @cached_property
+    def lower(self) -> Array:
+        return np.array([self.bounds[self.names[j]][0] for j in self.unknown], dtype=float)
+
+    @cached_property
+    def upper(self) -> Array:
+        return np.array([self.bounds[self.names[j]][1] for j in self.unknown], dtype=float)
+
+    @cached_property
+    def varying(self) -> tuple[int, ...]:
+        """The positions of the known parameters that are functions of time."""
+        return tuple(j for j, name in enumerate(self.names) if callable(self.known.get(name)))
+
+    @cached_property
+    def _constants(self) -> Array:
+        values = (self.known.get(name, 0.0) for name in self.names)
+        return np.array([0.0 if callable(value) else value for value in values])
+
+    def complete(self, unknown: Array, time: float = 0.0) -> Array:
+        """All parameters, given the unknown ones."""
+        mu = self._constants.copy()
+        mu[self.unknown] = unknown
+        for j in self.varying:
+            mu[j] = value_at(f"Parameter {self.names[j]!r}", self.known[self.names[j]], time)
+        return mu
+
+    @property
+    def middle(self) -> Array:
+        """All parameters at the start, the unknown ones in the middle of their bounds."""
+        return self.complete((self.lower + self.upper) / 2)
+
+    def chosen(self, *values: Mapping[str, Course] | None) -> Array:
+        """`middle`, but for those that some `values` name. The later ones count."""
+        mu = self.middle
+        for given in values:
+            for name, value in of_type("parameters", given or {}, Mapping, "a dict").items():
+                require_choice("parameter", name, self.names)
+                mu[self.names.index(name)] = value_at(f"Parameter {name!r}", value, 0.0)
+        return mu
+
+    def moments(self, most: int) -> Array:
+        """At most so many times of the run's steps, evenly spread."""
+        return self.dt * np.unique(np.rint(np.linspace(0, self.steps, min(most, self.steps + 1))))
+
+    def span(self, name: str) -> tuple[float, float]:
+        """The least and the largest value that a parameter can take in the run."""
+        if name in self.bounds:
+            return self.bounds[name]
+        times = self.moments(1000) if callable(self.known[name]) else [0.0]
+        values = [value_at(f"Parameter {name!r}", self.known[name], time) for time in times]
+        return min(values), max(values)
+
+    @cached_property
+    def has_setpoints(self) -> bool:
+        return any(course is not None for course in self.setpoints)
+
+    def setpoints_at(self, time: float) -> Array:
+        """NaN for an output that has none."""
+        return np.array(
+            [
+                np.nan if course is None else value_at(f"Setpoint {k + 1}", course, time)
+                for k, course in enumerate(self.setpoints)
+            ]
+        )
+
+    def with_setpoints(self, given: Any) -> "Setting":
+        """From a value for each output, where None is none, or for each that has a setpoint."""
+        held = [k for k, course in enumerate(self.setpoints) if course is not None]
+        values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
+        if len(values) not in (len(self.setpoints), len(held) or -1):
+            raise InputError(
+                f"setpoints must have a value for each of the {len(self.setpoints)} mean outputs"
+                + (f", or for each of the {len(held)} that have a setpoint." if held else ".")
+            )
+        courses: list[Course | None] = [None] * len(self.setpoints)
+        for k, value in zip(
+            held if len(values) == len(held) else range(len(values)), values, strict=True
+        ):
+            first = None if value is None else value_at(f"Setpoint {k + 1}", value, 0.0)
+            courses[k] = value if callable(value) else first
+        return replace(self, setpoints=tuple(courses))
+
+    def amplification(self, mu: Array) -> Array | float:
+        """What each input is multiplied by."""
+        if max(self.gains, default=-1) < 0:
+            return 1.0
+        return np.concatenate([mu, np.ones_like(mu[:1])])[list(self.gains)]
+
+    def tabulated(self) -> "Setting":
+        """With a `Table` for each function of time."""
+
+        def table(what: str, course: Any) -> Any:
+            if not callable(course) or isinstance(course, Table):
+                return course
+            return Table.of(what, course, self.dt, self.steps)
+
+        return replace(
+            self,
+            known={name: table(f"Parameter {name!r}", c) for name, c in self.known.items()},
+            setpoints=tuple(table(f"Setpoint {k + 1}", c) for k, c in enumerate(self.setpoints)),
+        )

@@ -1,0 +1,79 @@
+"""A model's course in time, for the plant and for the snapshots."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_sdre.dynamics.extrapolation import extrapolation_for
+from fem_sdre.dynamics.model import Model, Parameters, Target
+from fem_sdre.dynamics.stepper import Stepper, Substep
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array
+
+_BLOW_UP = 1e10
+Targets = Callable[[float], Target]
+"""The target at a time."""
+
+
+class Trajectory:
+    """Advances a model from its initial state. `norm` is its distance from its `target`, and
+    `challenge` the initial distance plus all that has moved it or its target since."""
+
+    def __init__(
+        self,
+        model: Model,
+        parameters: Parameters,
+        targets: Targets,
+        tolerance: float = 1e-9,
+        substeps: int = 1,
+    ) -> None:
+        self.model, self.parameters, self.targets = model, parameters, targets
+        self.stepper = Stepper(model, tolerance, substeps, forecast=extrapolation_for(model))
+        self.substeps = substeps
+        self.restart(model.start(targets(0.0)))
+
+    def restart(self, state: Array) -> None:
+        self.state, self.steps, self.target = state, 0, self.targets(0.0)
+        self.input = self.target.input
+        self.norm = self.challenge = self.model.norm(self.deviation)
+
+    @property
+    def time(self) -> float:
+        return self.steps * self.model.setting.dt
+
+    @property
+    def deviation(self) -> Array:
+        return self.state if self.target.zero else self.state - self.target.state
+
+    def close(self) -> None:
+        self.stepper.close()
+
+    def push(self, change: Array) -> None:
+        """Disturb the state."""
+        self.state = self.state + change
+        self.norm = self.model.norm(self.deviation)
+        self.challenge += self.model.norm(change)
+
+    def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
+        """One step under u = held - gain x."""
+        centre = None if self.target.zero else self.target.state
+        path = self.stepper.step(self.state, self.time, self.parameters, held, gain, centre)
+        self.arrive(path[-1].states[-1], path[-1].inputs[-1])
+        return path
+
+    def arrive(self, state: Array, u: Array) -> None:
+        """End a step there."""
+        model, before = self.model, self.target
+        self.state, self.input, self.steps = state, u, self.steps + 1
+        self.target = self.targets(self.time)
+        if self.target is not before and not (self.target.zero and before.zero):
+            self.challenge += model.norm(self.target.state - before.state)
+        self.norm = model.norm(self.deviation)
+        if self.challenge and not self.norm <= _BLOW_UP * self.challenge:
+            size = 0.0 if self.target.zero else model.norm(self.target.state)
+            if not self.norm <= _BLOW_UP * size or not np.isfinite(self.norm):
+                raise NumericalError(
+                    "The plant blew up: its norm has grown by a factor of more than "
+                    f"{_BLOW_UP:.0e}. Use a controller, a higher input limit, more actuators or "
+                    "a smaller dt."
+                )

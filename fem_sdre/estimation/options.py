@@ -1,0 +1,101 @@
+"""The options that every controller takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.support.checks import not_negative, positive, real_array
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.options import Options, option
+from fem_sdre.support.ranks import Array
+
+
+def _share(name: str, value: Any) -> None:
+    if positive(name, value) > 1:
+        raise InputError(f"{name} must lie in (0, 1], where 1 forgets nothing, not {value!r}.")
+
+
+def levels(name: str, value: Any) -> None:
+    """A number, a list of them, or a dict."""
+    entries = value.values() if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping | list | tuple | np.ndarray):
+        entries = real_array(name, [*entries] if isinstance(value, Mapping) else value).ravel()
+    for entry in entries if isinstance(entries, np.ndarray) else [value]:
+        not_negative(name, entry)
+
+
+def any_level(value: Any) -> bool:
+    return bool(np.any([*value.values()] if isinstance(value, Mapping) else value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoopOptions(Options):
+    """sensors and limits"""
+
+    sensor_noise: Any = option(
+        0.0,
+        "the standard deviation of each measured value; in Python also one for each sensor, or a "
+        "dict by field",
+        levels,
+        flag=float,
+    )
+    sensors: Any = option(
+        None,
+        "how many points to measure; in Python also the points, or a dict of them by field. "
+        "Default: the whole state",
+        flag=int,
+    )
+    max_input: Any = option(
+        None, "the largest size of the inputs; in Python also one for each", flag=float
+    )
+    forgetting: float = option(
+        1.0,
+        "the weight that old data keep at each step: try 0.95 against drift",
+        _share,
+        flag=float,
+    )
+    initial_guess: Any = option(
+        None,
+        "the state at the first step, as for a problem or as values at the nodes. "
+        "Default: the problem's start",
+    )
+    min_input: Any = option(None, "the lower limit, where it is not -max_input", flag=float)
+    first_input: str = option(
+        "zero",
+        "while a parameter is unknown: zero, as in the paper, or the law's at the prior",
+        choices=("zero", "prior"),
+    )
+    measured: Any = option(
+        None,
+        "the fields or components that sensors can measure, as in a,u[0]. Default: all with a "
+        "capacity",
+        flag=str,
+    )
+
+    horizon: float | None = option(
+        None,
+        "the time that the optimal law looks ahead. Default: from the closed loop's time scales",
+        positive,
+        flag=float,
+    )
+
+    def limits(self, inputs: int) -> tuple[Array, Array] | None:
+        """The lowest and the highest value of each input."""
+        if self.max_input is None and self.min_input is None:
+            return None
+        found = {"max_input": np.full(inputs, np.inf)}
+        for name in ("max_input", "min_input"):
+            if (given := getattr(self, name)) is not None:
+                limit = real_array(name, given)
+                if limit.shape not in ((), (inputs,)):
+                    raise InputError(f"{name} must be one number, or {inputs}, not {given!r}.")
+                found[name] = np.broadcast_to(limit, inputs).copy()
+        upper = found["max_input"]
+        if (found.setdefault("min_input", -upper) >= upper).any():
+            wanted = (
+                "positive" if self.min_input is None else f"above min_input, {self.min_input!r}"
+            )
+            raise InputError(f"max_input must be {wanted}, not {self.max_input!r}.")
+        return found["min_input"], upper

@@ -1,0 +1,120 @@
+"""Faster assembly of the forms that every step needs. Where it cannot serve, DOLFINx assembles."""
+
+import ctypes
+import hashlib
+import os
+import platform
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import ffcx
+import ffcx.codegeneration
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from fem_sdre.full import assembly_source
+from fem_sdre.full.compiler import compile_form
+from fem_sdre.support import native
+from fem_sdre.support.ranks import Array, Ranks
+
+FEWEST_CELLS = 2000
+"""On a smaller mesh, the loop's calls and its compilation cost more than it saves."""
+_NODES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
+"""Of each mesh's cells. DOLFINx makes a new copy whenever it is asked."""
+
+
+class AssemblyLoop:
+    """A form whose integrals over cells have a compiled loop, and the `rest` of it, or None."""
+
+    def __init__(self, library: Any, cells: Any, rest: Any) -> None:
+        self._library, self.rest, self._constants = library, rest, cells.constants()
+        space = cells.arguments()[0].ufl_function_space()
+        topology, geometry = space.mesh.topology, space.mesh.geometry
+        self._count = topology.index_map(topology.dim).size_local
+        self._mesh = (
+            space.dofmap.list,
+            _NODES.setdefault(space.mesh, geometry.dofmaps[0]),
+            geometry.x,
+        )
+        self._maps = [f.function_space.dofmap.list for f in cells.coefficients()]
+        self._values = [f.x.array for f in cells.coefficients()]
+        self._tables = [np.array(_addresses(*a), np.uintp) for a in (self._maps, self._values)]
+        self._fixed = _addresses(*self._mesh, *self._tables)
+
+    def _call(self, function: Any, addresses: list[int]) -> None:
+        function(ctypes.c_int64(self._count), *map(ctypes.c_void_p, addresses))
+
+    def places(self, matrix: Any) -> Array:
+        """Of each cell's entries, within the rows of a DOLFINx matrix."""
+        dofs = self._mesh[0]
+        places = np.empty((self._count, dofs.shape[1] ** 2), np.uint16)
+        arrays = dofs, matrix.indptr, matrix.indices, places
+        self._call(self._library.locate, _addresses(*arrays))
+        return places
+
+    def add(self, out: Array, starts: Array | None = None, places: Array | None = None) -> None:
+        """To a vector, or to the entries of a matrix whose rows begin at `starts`."""
+        constants = np.concatenate([c.value.ravel() for c in self._constants] or [[0.0]])
+        rows = (out, out) if starts is None or places is None else (starts, places)
+        self._call(self._library.sweep, self._fixed + _addresses(constants, *rows, out))
+
+
+def _addresses(*arrays: Array) -> list[int]:
+    return [array.ctypes.data for array in arrays]
+
+
+def compile_loop(form: Any, label: str) -> Any:
+    """A `AssemblyLoop`, or else what `compile_form` returns."""
+    cells = ufl.Form(form.integrals_by_type("cell"))
+    if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
+        return compile_form(form, label)
+    ranks, library = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm), None
+    flags = native.FLAGS + native.AVX2 * all(ranks.everyones(native.has_avx2()))
+    if path := ranks.on_first(partial(_built, cells, flags)):
+        with suppress(OSError):  # as when the ranks share no cache
+            library = ctypes.CDLL(path)
+    if not all(ranks.everyones(library is not None)):
+        return compile_form(form, label)
+    rest = [part for part in form.integrals() if part.integral_type() != "cell"]
+    return AssemblyLoop(library, cells, compile_form(ufl.Form(rest), label) if rest else None)
+
+
+def _suits(form: Any) -> bool:
+    """A user's own functions may lie in any space."""
+    if not form.arguments():
+        return False
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    return (
+        mesh.topology.index_map(mesh.topology.dim).size_global >= FEWEST_CELLS
+        and mesh.geometry.x.dtype == float
+        and all(isinstance(c, fem.Constant) and c.dtype == float for c in form.constants())
+        and all(
+            isinstance(f, fem.Function)
+            and f.dtype == float
+            and f.function_space.mesh is mesh
+            and not f.function_space.element.needs_dof_transformations
+            for f in form.coefficients()
+        )
+    )
+
+
+def _built(form: Any, flags: tuple[str, ...]) -> str | None:
+    """The library's path in FFCx's cache."""
+    recipe = form.signature(), flags, ffcx.__version__, platform.machine(), _template()
+    name = hashlib.sha1(repr(recipe).encode()).hexdigest()
+    path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_sweep_{name}.so"
+    include = "-I", ffcx.codegeneration.get_include_path()
+    try:
+        native.build(path, partial(assembly_source.loop_source, form), (*flags, *include))
+    except Exception:  # if the form is at fault, compile_form will say how
+        return None
+    return str(path)
+
+
+@cache
+def _template() -> str:
+    return Path(assembly_source.__file__).read_text()

@@ -1,0 +1,115 @@
+"""The C source of a loop over all cells, around the kernel that FFCx writes for a form.
+
+DOLFINx calls a kernel through a pointer, one cell at a time, and searches for each matrix entry.
+This loop inlines the kernel, so that the compiler runs it on several cells at once.
+"""
+
+import re
+from typing import Any
+
+import ffcx.compiler
+import ffcx.options
+
+_UNROLLED = 1000
+"""Entries times quadrature points. Beyond that, unrolling costs many seconds to compile."""
+
+PRELUDE = r"""
+#include <math.h>
+#include <stdint.h>
+#if defined(__AVX2__) && defined(__GLIBC__) && !defined(__clang__)
+#define VECTOR __attribute__((simd("notinbranch"))) double
+VECTOR exp(double); VECTOR log(double); VECTOR sin(double); VECTOR cos(double);
+VECTOR pow(double, double);
+#endif
+#define INLINE static inline __attribute__((always_inline))
+INLINE double power(double x, double n) {
+  if (__builtin_constant_p(n) && (n == 2 || n == 3 || n == 4 || n == 5))
+    return x * x * (n > 2 ? x : 1) * (n > 3 ? x : 1) * (n > 4 ? x : 1);
+  return pow(x, n);
+}
+#define pow power
+#define EACH(i, n) _Pragma("GCC unroll 64") for (int i = 0; i < (n); ++i)
+"""
+
+LOOP = r"""
+enum { LANES = 16, ENTRIES = DOFS * (MATRIX ? DOFS : 1) };
+
+/* Where each cell's entries lie within their rows. */
+void locate(int64_t cells, const int32_t *dofs, const int64_t *starts, const int32_t *columns,
+            uint16_t *places) {
+  for (int64_t cell = 0; cell < cells; ++cell, dofs += DOFS)
+    for (int i = 0; i < DOFS; ++i)
+      for (int j = 0; j < DOFS; ++j) {
+        int k = 0;
+        while (columns[starts[dofs[i]] + k] != dofs[j]) ++k;
+        *places++ = k;
+      }
+}
+
+void sweep(int64_t cells, const int32_t *dofs, const int32_t *nodes, const double *x,
+           const int32_t **maps, const double **values, const double *restrict constants,
+           const int64_t *starts, const uint16_t *places, double *restrict out) {
+  double X[3 * NODES][LANES], W[WIDTH + 1][LANES], T[ENTRIES][LANES];
+  for (int64_t first = 0; first < cells; first += LANES) {
+    for (int lane = 0; lane < LANES; ++lane) {
+      const int64_t cell = first + lane < cells ? first + lane : first;
+      EACH(i, NODES) EACH(k, AXES) X[3 * i + k][lane] = x[3L * nodes[cell * NODES + i] + k];
+      GATHER
+    }
+    for (int lane = 0; lane < LANES; ++lane) {
+      double A[ENTRIES], w[WIDTH + 1], corners[3 * NODES];
+      EACH(i, ENTRIES) A[i] = 0;
+      EACH(i, WIDTH) w[i] = W[i][lane];
+      EACH(i, 3 * NODES) corners[i] = i % 3 < AXES ? X[i][lane] : 0;
+      KERNELS
+      EACH(i, ENTRIES) T[i][lane] = A[i];
+    }
+    for (int lane = 0; lane < LANES && first + lane < cells; ++lane) {
+      const int32_t *rows = dofs + (first + lane) * DOFS;
+      if (MATRIX) {
+        const uint16_t *at = places + (first + lane) * ENTRIES;
+        EACH(i, DOFS) EACH(j, DOFS)
+          out[starts[rows[i]] + at[i * DOFS + j]] += T[i * DOFS + j][lane];
+      } else {
+        EACH(i, DOFS) out[rows[i]] += T[i][lane];
+      }
+    }
+  }
+}
+"""
+
+
+def loop_source(form: Any) -> str:
+    """For a form of cell integrals, whose arguments lie in one space without blocks."""
+    options = ffcx.options.get_options({"scalar_type": "float64"})
+    code = ffcx.compiler.compile_ufl_objects([form], options=options)[0][1]
+    kernels = re.findall(r"^void (tabulate_tensor_\w+)\(", code, re.MULTILINE)
+    if not kernels:
+        raise ValueError("FFCx wrote no kernel")
+    # FFCx leaves out the coefficients that its simplifications have removed.
+    used = re.search(r"int original_coefficient_position_\w+\[\d+\] = \{(.*?)\}", code)
+    gather, width = "", 0
+    for k in map(int, used[1].split(",")) if used else ():
+        dofmap = form.coefficients()[k].function_space.dofmap
+        count, block = dofmap.list.shape[1], dofmap.bs
+        gather += (
+            f"EACH(i, {count}) EACH(k, {block}) W[{width} + {block} * i + k][lane] = "
+            f"values[{k}][{block}L * maps[{k}][cell * {count} + i] + k];"
+        )
+        width += count * block
+    space, rank = form.arguments()[0].ufl_function_space(), len(form.arguments())
+    dofs = space.dofmap.list.shape[1]
+    points = sum(map(int, re.findall(r"double weights_\w+\[(\d+)\]", code)))
+    if points * dofs**rank <= _UNROLLED:
+        code = code.replace("for (int ", '_Pragma("GCC unroll 64") for (int ')
+    macros = {
+        "DOFS": dofs,
+        "MATRIX": int(rank == 2),
+        "NODES": space.mesh.geometry.dofmaps[0].shape[1],
+        "AXES": space.mesh.geometry.dim,
+        "WIDTH": width,
+        "GATHER": gather,
+        "KERNELS": "".join(f"{name}(A, w, constants, corners, 0, 0, 0);" for name in kernels),
+    }
+    code = code.replace("\nvoid tabulate_tensor_", "\nINLINE void tabulate_tensor_")
+    return PRELUDE + code + "".join(f"#define {n} {text}\n" for n, text in macros.items()) + LOOP

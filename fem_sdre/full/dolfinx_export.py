@@ -1,0 +1,41 @@
+"""A state as DOLFINx functions, one for each field, with its boundary data."""
+
+from typing import Any
+
+from dolfinx import fem
+
+from fem_sdre.full.space import Space
+from fem_sdre.support.ranks import Array
+
+
+class DolfinxExport:
+    """Each field has its own degree, or if `uniform`, the highest among them."""
+
+    def __init__(self, space: Space, uniform: bool = False) -> None:
+        self._space, scalars = space, space.elements.scalars
+        finest = max(scalars, key=lambda scalar: scalar.element.basix_element.degree)
+        self._fields: dict[str, tuple[Any, Any]] = {}
+        for name in space.layout.fields:
+            kinds = space.layout.select(name)
+            scalar = finest if uniform else scalars[kinds[0]]
+            shape = ((len(kinds),),) * (len(kinds) > 1)
+            element = "Lagrange", scalar.element.basix_element.degree, *shape
+            function = fem.Function(fem.functionspace(space.mesh, element), name=name)
+            self._fields[name] = function, scalar
+
+    def filled(self, state: Array, w: Array) -> dict[str, Any]:
+        """`w` has the inputs on the boundary. The next call overwrites the functions."""
+        space, elements = self._space, self._space.elements
+        values = space.load(state, w).x.array
+        for name, (function, scalar) in self._fields.items():
+            kinds = space.layout.select(name)
+            for k, kind in enumerate(kinds):
+                own = fem.Function(elements.scalars[kind])
+                own.x.array[:] = values[elements.dofs[kind]]
+                if elements.scalars[kind] is not scalar:
+                    coarse, own = own, fem.Function(scalar)
+                    own.interpolate(coarse)
+                at = len(kinds) * function.function_space.dofmap.list + k
+                function.x.array[at] = own.x.array[scalar.dofmap.list]
+            function.x.scatter_forward()
+        return {name: function for name, (function, _) in self._fields.items()}

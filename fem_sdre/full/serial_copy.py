@@ -1,0 +1,61 @@
+"""The full model again, whole on each rank, so that the ranks can simulate different runs."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fem_sdre.dynamics.model import Target
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.tagged import as_tagged
+from fem_sdre.mesh.whole import whole_copy
+from fem_sdre.problem.statement import Problem
+from fem_sdre.support.ranks import Array
+
+_SAME = 1e-9
+
+
+class SerialCopy:
+    """`model` is this rank's own, and `rows` has the places in it of the `shared` model's rows."""
+
+    def __init__(self, shared: FullModel, model: FullModel) -> None:
+        self.model, self._ranks = model, shared.ranks
+        keys = model.space.layout.keys
+        order = np.argsort(keys)
+        self.rows = order[np.searchsorted(keys[order], shared.space.layout.keys) % len(keys)]
+        self._all = self._ranks.stack(self.rows)
+        model.setting = shared.setting
+
+    def whole(self, part: Array) -> Array:
+        """From every rank's rows."""
+        parts = self._ranks.stack(part)
+        whole = np.zeros((len(self.model.guess), *parts.shape[1:]))
+        whole[self._all] = parts
+        return whole
+
+    def target(self, target: Target) -> Target:
+        return replace(target, state=self.whole(target.state))
+
+    def agrees(self, shared: FullModel, x: Array, mu: Array, u: Array) -> bool:
+        whole, matched = self.whole(x), len(np.unique(self._all)) == len(self.model.guess)
+        pairs = [(shared.mass(x), self.model.mass(whole))]
+        pairs += [(shared.rate(x, mu, u), self.model.rate(whole, mu, u))]
+        close = [abs(self.whole(a) - b).max() <= _SAME * abs(b).max() for a, b in pairs]
+        return all(self._ranks.everyones(matched and all(close)))
+
+
+@contextmanager
+def serial_copy_of(problem: Problem, shared: FullModel, x: Array) -> Iterator[SerialCopy | None]:
+    """None unless it gives the `shared` model's equations at x. It cannot where the user's forms
+    hold data on the distributed mesh, or where two nodes lie in one place."""
+    with ExitStack() as stack:
+        mesh, model = whole_copy(as_tagged(problem.mesh)), None
+        with suppress(Exception):
+            model = stack.enter_context(FullModel(replace(problem, mesh=mesh)))
+        if all(shared.ranks.everyones(model is not None)) and model is not None:
+            twin = SerialCopy(shared, model)
+            if twin.agrees(shared, x, shared.typical, np.ones(shared.setting.inputs)):
+                yield twin
+                return
+    yield None

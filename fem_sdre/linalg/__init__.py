@@ -1,0 +1,1 @@
+"""Sparse matrices and solvers, multigrid, projection, pivoted QR and the compiled kernels."""

@@ -1,0 +1,49 @@
+"""Optional C kernels, compiled on first use. Each caller also has a way without them."""
+
+import ctypes
+import hashlib
+import os
+import subprocess
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from fem_sdre.support.native import AVX2, FLAGS, build, has_avx2
+from fem_sdre.support.ranks import Ranks
+
+LANES = 4
+"""Numbers in one of the kernels' vectors. Their arrays are padded to whole vectors."""
+_SOURCES = ("product.c", "newton.c", "projection.c")
+_agreed = True
+
+
+def library() -> Any:
+    """The library of `_SOURCES`, or None."""
+    return _loaded() if _agreed and os.environ.get("FEM_SDRE_KERNELS") != "0" else None
+
+
+def agree(ranks: Ranks) -> None:
+    """Ranks that repeat a calculation must round alike, so all use the kernels or none does."""
+    global _agreed
+    if ranks.size > 1:
+        ranks.on_first(lambda: library() is None)  # the others then find them compiled
+        _agreed &= len(set(ranks.everyones(library() is None))) == 1
+
+
+@cache
+def _loaded() -> Any:
+    if not has_avx2():  # the tiles are sized for its registers, and BLAS wins without them
+        return None
+    flags = *FLAGS, *AVX2, "-ffp-contract=fast"
+    with suppress(OSError, RuntimeError, ValueError, subprocess.CalledProcessError):
+        source = "".join((Path(__file__).parent / n).read_text() for n in _SOURCES)
+        name = hashlib.sha1(repr((source, flags)).encode()).hexdigest()
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fem_sdre")
+        build(folder / f"kernels_{name}.so", lambda: source, flags)
+        return ctypes.CDLL(str(folder / f"kernels_{name}.so"))
+    return None
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES

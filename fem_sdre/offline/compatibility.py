@@ -1,0 +1,86 @@
+"""Puts a saved model onto a problem, if it is that problem's."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.layout import Layout
+from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.projection import problem_parts
+from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.errors import InputError
+from fem_sdre.support.ranks import Array, length
+
+
+def _refusal(why: str) -> InputError:
+    return InputError(
+        f"The reduced model was made for another {why}. Make one for this problem with "
+        "'fem-sdre reduce', with the same --set options."
+    )
+
+
+def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
+    """`saved` with the rows of `model`, if it has that model's mesh and operators.
+
+    The start, the known values, the bounds, the weights, the setpoints and the times are the
+    problem's.
+    """
+    setting, theirs = model.setting, saved.setting
+    if theirs.names != setting.names:
+        raise _refusal(f"problem, with the terms {', '.join(theirs.names)}")
+    if (theirs.gains, len(saved.C)) != (setting.gains, len(model.costs.C)):
+        raise _refusal("problem, with other numbers of actuators or outputs, or other gains")
+    frame = Frame(model, _basis(saved.basis, model), saved.reference)
+    now, inputs = problem_parts(frame, saved.probe), setting.inputs
+    labels = [f"term {name!r}" for name in setting.names] + ["actuator"] * inputs + ["output"]
+    pairs = zip([*now["signature"].T, now["C"]], [*saved.signature.T, saved.C], strict=True)
+    floors = [length(A) * saved.bulk for A in saved.equations.linear] + [0.0] * (inputs + 1)
+    for label, (ours, before), floor in zip(labels, pairs, floors, strict=True):
+        if not length(ours - before) <= 1e-7 * length(before) + 1e-12 * floor:
+            raise _refusal(f"problem, with a different {label} or other boundary data")
+    return replace(saved, **now).under(setting)
+
+
+def _basis(source: Basis, model: FullModel) -> Basis:
+    layout, space = model.space.layout, model.space
+    ours, theirs = ([c[:3] for c in side.components] for side in (layout, source.layout))
+    if ours != theirs:
+        raise _refusal(f"problem, with the fields {', '.join(source.layout.fields)}")
+    if layout.driven != source.layout.driven:
+        raise _refusal("problem, with other Dirichlet actuators")
+    size = int(source.ranks.sum(len(source.modes)))
+    if size != space.unknowns:
+        raise _refusal(f"mesh, degree or boundary, with {size} unknowns and not {space.unknowns}")
+    arrays = {name: getattr(source, name) for name in ("modes", "origin", "extra")}
+    if (rows := _rows(source.layout, layout)) is not None:
+        arrays = {name: source.ranks.stack(array)[rows] for name, array in arrays.items()}
+    rank = source.modes.shape[1]
+    duals = model.mass(arrays["modes"]) / source.scales[:rank] ** 2
+    scaled = (
+        model.ranks.dot(duals, arrays["modes"]) * source.scales[:rank, None] / source.scales[:rank]
+    )
+    if not np.allclose(scaled, np.eye(rank), rtol=0, atol=1e-7):
+        raise _refusal("mesh, capacity or quadrature, with another mass matrix")
+    return replace(source, duals=duals, layout=layout, readout=model.costs.C.T, **arrays)
+
+
+def _rows(source: Layout, layout: Layout) -> Array | None:
+    """Where this rank's rows are among all of the source's. None if they are the same."""
+    same = source.nodes.shape == layout.nodes.shape and (
+        np.allclose(source.nodes, layout.nodes, rtol=1e-13, atol=0)
+        and np.array_equal(source.kinds, layout.kinds)
+    )
+    if all(layout.ranks.everyones(same)):
+        return None
+    nodes, kinds = source.ranks.stack(source.nodes), source.ranks.stack(source.kinds)
+    if nodes.shape[1] != layout.nodes.shape[1]:
+        raise _refusal("mesh, of another dimension")
+    size = abs(nodes).max()
+    tree = scipy.spatial.KDTree(np.column_stack([nodes, size * kinds]))
+    gaps, rows = tree.query(np.column_stack([layout.nodes, size * layout.kinds]))
+    if layout.ranks.sum(float((gaps > 1e-9 * size).any())):
+        raise _refusal("mesh, whose nodes lie elsewhere")
+    return rows

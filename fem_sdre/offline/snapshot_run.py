@@ -1,0 +1,68 @@
+"""What one snapshot run is, and how it takes a step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_sdre.dynamics.model import Parameters, Target
+from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.trajectory import Trajectory
+from fem_sdre.full.model import FullModel
+from fem_sdre.support.ranks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """`gain` acts from step `late` on. `shift` is added to the plant's target to give the start;
+    None is the problem's start. A `whole` run is not cut short. `kicks` is the size of random
+    inputs, which `seed` draws."""
+
+    gain: Array | Callable[[Trajectory], Array] | None
+    shift: Array | None = None
+    late: int = 0
+    main: bool = True
+    whole: bool = False
+    kicks: Array | None = None
+    seed: int = 0
+
+    def start(self, model: FullModel, target: Target) -> Array:
+        if self.shift is None:
+            return model.start(target)
+        return model.obeying(target.state + self.shift, target)
+
+    def length(self, steps: int) -> int:
+        """Its most steps, if the problem has that many."""
+        return steps if self.main else min(steps, max(steps // 3, 12))
+
+    def advance(self, plant: Trajectory) -> None:
+        K = self.gain if plant.steps >= self.late else None
+        K, target = K(plant) if callable(K) else K, plant.target
+        held = target.input if K is None else target.input + plant.model.ranks.sum(K @ target.state)
+        if self.kicks is not None:
+            random = np.random.default_rng([self.seed, plant.steps])
+            held = held + self.kicks * random.standard_normal(len(held)) * 0.8**plant.steps
+        plant.advance(held, K)
+
+
+@contextmanager
+def open_plant(
+    model: FullModel,
+    parameters: Parameters,
+    near: Target | None,
+    tolerance: float,
+    setting: Setting | None = None,
+) -> Iterator[Trajectory]:
+    """Its targets are on the branch of `near`, or else of the guess."""
+    setpoints = (setting or model.setting).setpoints_at
+    with closing(SteadyStates(model)) as steady:
+        if near is not None:
+            steady.resume(near)
+
+        def targets(time: float) -> Target:
+            return steady.at(parameters(time), setpoints(time))
+
+        with closing(Trajectory(model, parameters, targets, tolerance)) as plant:
+            yield plant

@@ -1,0 +1,98 @@
+"""Shares snapshot runs out among the ranks, where the mesh is too small to split well.
+
+When a run ends depends on what the earlier ones have shown. So the ranks work ahead on their own
+runs, and the steps are handed over in order: the snapshots are those that one rank would keep.
+"""
+
+from collections import deque
+from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.dynamics.model import Parameters, Target
+from fem_sdre.full.serial_copy import SerialCopy
+from fem_sdre.offline.snapshot_run import Run, open_plant
+from fem_sdre.support.ranks import Array, Ranks
+
+MOST_UNKNOWNS = 25_000
+"""Up to these, a rank alone beats a split mesh with its parallel LU."""
+_ROUND = 4
+"""Steps between two exchanges."""
+_NEARER = 4
+"""A rank works on its next two runs, and gives this many times the steps to the nearer."""
+_MOST_AHEAD = 400
+"""Steps of one run that a rank holds."""
+
+Step = tuple[Array, Array]
+"""A state, and the input that led to it."""
+
+
+class Job(NamedTuple):
+    """A run, on the plant with those parameters whose target is `near`."""
+
+    run: Run
+    parameters: Parameters
+    near: Target
+
+
+class TaskFarm:
+    """Job k belongs to rank k modulo their number. All ranks must make the same calls."""
+
+    def __init__(self, twin: SerialCopy, ranks: Ranks, jobs: list[Job], tolerance: float) -> None:
+        self._twin, self._ranks, self._tolerance = twin, ranks, tolerance
+        self._numbers = {job.run: k for k, job in enumerate(jobs)}
+        self._courses: dict[int, Generator[Step]] = {}
+        for k, (run, parameters, near) in enumerate(jobs):
+            gain = None if run.gain is None else twin.whole(np.asarray(run.gain).T).T
+            shift = None if run.shift is None else twin.whole(run.shift)
+            job = Job(replace(run, gain=gain, shift=shift), parameters, twin.target(near))
+            if k % ranks.size == ranks.rank:
+                self._courses[k] = self._course(job)
+        self._made: dict[int, list[Step | None]] = {k: [] for k in self._courses}
+        self._current, self._received = -1, deque[Step | None]()
+
+    def close(self) -> None:
+        for course in self._courses.values():
+            course.close()
+
+    def _course(self, job: Job) -> Generator[Step]:
+        """It ends at a failure, which all ranks then meet together on the split mesh."""
+        model = self._twin.model
+        with suppress(Exception), open_plant(model, *job[1:], self._tolerance) as plant:
+            plant.restart(job.run.start(model, plant.target))
+            for _ in range(job.run.length(model.setting.steps)):
+                job.run.advance(plant)
+                yield plant.state, plant.input
+
+    def next_step(self, run: Run) -> Step | None:
+        """With this rank's rows of the state, or None if the caller must take the step itself."""
+        if (k := self._numbers[run]) != self._current:
+            self._current, self._received = k, deque()
+            for earlier in [j for j in self._courses if j < k]:
+                self._courses.pop(earlier).close()
+                del self._made[earlier]
+        while not self._received:
+            self._received.extend(self._ranks.comm.bcast(self._made.get(k), k % self._ranks.size))
+            self._made.get(k, []).clear()
+            for _ in range(0 if self._received else _ROUND):
+                self._work()
+        if (step := self._received[0]) is None:
+            return None
+        self._received.popleft()
+        return step[0][self._twin.rows], step[1]
+
+    def _work(self) -> None:
+        """One step of the run that is awaited, if that is this rank's, or else of a coming one."""
+        made = self._made
+        first = [self._current] if self._current in made else list(made)[:2]
+        waits = {
+            k: (len(made[k]) + 1) * _NEARER**place
+            for place, k in enumerate(first)
+            if len(made[k]) < _MOST_AHEAD and not (made[k] and made[k][-1] is None)
+        }
+        if waits:
+            k = min(waits, key=waits.__getitem__)
+            made[k].append(next(self._courses[k], None))

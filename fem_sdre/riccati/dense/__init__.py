@@ -1,0 +1,1 @@
+"""Riccati and Lyapunov equations with dense matrices. NumPy and SciPy only."""

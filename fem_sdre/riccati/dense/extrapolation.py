@@ -1,0 +1,31 @@
+"""Predicts the next of a sequence of matrices, by Newton's backward differences."""
+
+import numpy as np
+
+from fem_sdre.support.ranks import Array
+
+_ORDER = 8  # differences: higher ones magnify the solver's own errors beyond their use
+_SHRINKING = 0.7  # a difference counts while it is this much smaller than the one before
+_UPDATE = np.column_stack([-np.tri(_ORDER, k=-1)[:, :-1], np.ones(_ORDER)])
+"""Gives the new differences from the old ones, whose last has made way for the new matrix."""
+_SUMS = np.tri(_ORDER)
+
+
+class BackwardDifferences:
+    """All differences are rows of one array, since small matrices cost by the NumPy call."""
+
+    def __init__(self, first: Array) -> None:
+        self._rows, self._count = np.zeros((_ORDER, first.size)), 1
+        self._rows[0] = first.ravel()
+        self.next = first
+        self.size = float(np.linalg.norm(first))
+        """Of the last matrix."""
+
+    def add(self, X: Array) -> None:
+        self._rows[-1] = X.ravel()
+        rows = self._rows = _UPDATE.dot(self._rows)
+        self._count = min(self._count + 1, _ORDER)
+        squares, last = np.vecdot(rows, rows).tolist(), 0
+        while last + 1 < self._count and squares[last + 1] <= _SHRINKING**2 * squares[last]:
+            last += 1
+        self.next, self.size = _SUMS[last].dot(rows).reshape(X.shape), squares[0] ** 0.5

@@ -1,0 +1,224 @@
+"""A^T X E + E^T X A - E^T X B B^T X E + Q = 0, projected on a basis V: X = V Y V^T.
+
+Q is C^T C, plus a sparse weight if there is one. An input in the constraints moves the state at
+once, which adds a cross term 2 x^T S u to the cost: then the gain is B^T X E + S^T.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag, solve_continuous_lyapunov
+
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.riccati.subspace import Subspace
+from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
+
+_SHARE = 0.03  # of the tolerance, for a small solve or a compression: many of them add up
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """In the coordinates g of a state: g' = A g + B u, with value g^T Z g and cross term S.
+
+    N is Y V^T E U, where U holds the states that correspond to V.
+    """
+
+    A: Array
+    B: Array
+    S: Array
+    Z: Array
+    N: Array
+
+    @property
+    def XB(self) -> Array:
+        """The coordinates of X B."""
+        return self.N @ self.B
+
+    @property
+    def K(self) -> Array:
+        return self.B.T @ self.Z + self.S.T
+
+    @property
+    def closed_loop(self) -> Array:
+        return self.A - self.B @ self.K
+
+    def resolvent(self, shift: complex, rhs: Array) -> Array:
+        """The part of `rhs` in the closed loop's modes near -shift, roughly."""
+        shifted = shift.conjugate() * np.eye(len(rhs)) - self.closed_loop
+        return 2 * shift.real * np.linalg.solve(shifted, rhs)
+
+    def distance(self, XB: Array) -> float:
+        """Relative, from an X B that may have coordinates in fewer columns."""
+        gap = np.linalg.norm(self.XB - np.pad(XB, ((0, len(self.N) - len(XB)), (0, 0))))
+        return float(gap / (np.linalg.norm(self.XB) or 1.0))
+
+
+def _value(dense: WarmRiccati, A: Array, B: Array, Q: Array, S: Array) -> Array:
+    return dense.solve(A - B @ S.T, B, Q - S @ S.T) if S.any() else dense.solve(A, B, Q)
+
+
+class Galerkin(Subspace):
+    """The basis, with what stays the same from one equation to the next."""
+
+    def __init__(self, pencil: Pencil, C: Array, weight: Sparse | None, tolerance: float) -> None:
+        super().__init__(pencil)
+        self.C, self.weight, self.tolerance = C, weight, tolerance
+        self.two_sided = weight is not None or pencil.constraints is not None
+        """Whether the basis holds the closed loop's response to B, and not only X's range."""
+        self.conserved = np.empty((len(pencil.keys), 0))
+        """Columns w in the basis, for which no input changes w^T E x."""
+        self._cross: Array | None = None
+        self._version, self._costs_bound = 0, False
+
+    def pose(self, A: Sparse, B: Array) -> tuple[Array, Array | None]:
+        """Follow the constraints of a new equation. Returns the B to go on with, and any matrix
+        that must then multiply the gain."""
+        constraints = self.pencil.constraints
+        if constraints is None:
+            return B, None
+        constraints.follow(A)
+        noise = normal(self.pencil.keys, 0, 5)[:, None]
+        self._costs_bound = constraints.binds and constraints.touches_bound(self._raw_cost(noise))
+        if self.size and constraints.version != self._version:
+            self.constrain()
+        if self.size and (self._costs_bound or constraints.version != self._version):
+            self._project_fixed()
+        self._version, (B, G) = constraints.version, constraints.lift(B)
+        if G is None:
+            self._cross = None
+            return B, None
+        QG = self._raw_cost(G)
+        L = inverse_root(np.eye(B.shape[1]) + self.ranks.dot(G, QG))
+        self._cross = constraints.without_gradient(QG) @ L
+        return B @ L, L
+
+    def _admissible(self, V: Array, bound: bool) -> Array:
+        """The states for left vectors V. Their bound fields are right only if `bound`."""
+        states, constraints = self.pencil.as_states(V), self.pencil.constraints
+        if constraints and (constraints.skew or (bound and constraints.binds)):
+            return constraints.right(states)
+        return states
+
+    def states(self, G: Array) -> Array:
+        """U G."""
+        return self._admissible(self.times(G), bound=True)
+
+    def project(self, A: Sparse) -> Array:
+        if self.pencil.constraints and self.pencil.constraints.skew:
+            return self.dot(A @ self._admissible(self.columns, bound=False))
+        return super().project(A)
+
+    def bordered(self, A: Sparse, known: Array) -> Array:
+        skew = self.pencil.constraints and self.pencil.constraints.skew
+        return self.project(A) if skew else super().bordered(A, known)
+
+    def _raw_cost(self, X: Array) -> Array:
+        if X.dtype.kind == "c":
+            return self._raw_cost(X.real) + 1j * self._raw_cost(X.imag)
+        image = (self.ranks.sum(self.C @ X).T @ self.C).T
+        return image if self.weight is None else image + self.weight @ X
+
+    def cost(self, X: Array) -> Array:
+        """Q X, for admissible states."""
+        image, constraints = self._raw_cost(X), self.pencil.constraints
+        return constraints.fold(image) if constraints and self._costs_bound else image
+
+    def _project_fixed(self, E: Array | None = None) -> None:
+        self.E = self.project(self.pencil.E) if E is None else E
+        self.E_inverse = np.linalg.inv(self.E)
+        self._inputs = np.empty(0), np.empty(0)
+        U = self._admissible(self.columns, self._costs_bound)
+        self._CU = self.ranks.sum(self.C @ U)
+        self._Q = self._CU.T @ self._CU
+        if self.weight is not None:
+            weighted = self.ranks.dot(U, self.weight @ U)
+            self._Q += (weighted + weighted.T) / 2
+
+    def rebase(self, Y: Array | None, E: Array | None = None) -> None:
+        """After V has changed. The next solve starts from Y. E is V^T E U, if that is known."""
+        self._project_fixed(E)
+        start = None if Y is None else self.E.T @ Y @ self.E
+        self._kept = self.coordinates(self.conserved)
+        self._dense = WarmRiccati(min(_SHARE * self.tolerance, 1e-5), start, self.E.T @ self._kept)
+        self.checked: tuple[Array, Array] | None = None
+
+    def solve(self, projected: Array, B: Array) -> Solution | None:
+        """None if the projected equation has no solution, which a larger basis may mend."""
+        if self.ranks.sum(float(not np.array_equal(B, self._inputs[0]))):
+            self._inputs = B.copy(), self.E_inverse @ self.dot(B)
+        A_r, B_r = self.E_inverse @ projected, self._inputs[1]
+        S = 0 * B_r if self._cross is None else self.tested(self._cross)
+        try:
+            Z = _value(self._dense, A_r, B_r, self._Q, S)
+        except RiccatiError:
+            return None
+        return Solution(A_r, B_r, S, Z, self.E_inverse.T @ Z)
+
+    def gain(self, solution: Solution) -> Array:
+        K = self.pencil.E.transposed_times(self.times(solution.XB))
+        return (K if self._cross is None else K + self._cross).T
+
+    def residual(self, A: Sparse, solution: Solution, G: Array) -> Array:
+        """The Riccati residual times U G."""
+        u = solution.K @ G
+        inner = solution.A.T @ (solution.Z @ G) + self._Q @ G - solution.S @ u
+        both = self.times(np.hstack([solution.N @ G, self.E_inverse.T @ inner]))
+        F = A.transposed_times(both[:, : G.shape[1]])
+        F -= self.pencil.E.transposed_times(both[:, G.shape[1] :])
+        F += self.cost(self.states(G)) if self.two_sided else ((self._CU @ G).T @ self.C).T
+        return F if self._cross is None else F - self._cross @ u
+
+    def compress(
+        self, B: Array, solution: Solution, k: int, earlier: Iterable[Array] = ()
+    ) -> Solution | None:
+        """Keep the first k columns, and the directions that matter most to the gain.
+
+        Those that matter as much to the `earlier` Y, in the leading columns, stay too.
+        """
+        Y = solution.N @ self.E_inverse
+        needed = self._trajectory(solution) if self.two_sided else np.hstack([Y, solution.XB])
+        U, sizes, _ = np.linalg.svd(needed[k:], full_matrices=False)
+        U, projected = block_diag(np.eye(k), U), self.E @ solution.A
+        fewest, most = k, self.size
+        while most - fewest > 2:  # bisect for the fewest columns that leave the gain as it is
+            middle = (fewest + most) // 2
+            if self._error_of(U[:, :middle], projected, Y, solution) < _SHARE * self.tolerance:
+                most = middle
+            else:
+                fewest = middle
+        if most == self.size:
+            return solution
+        U, rest = U[:, :most], U[:, most:]
+        padded = [np.pad(old, (0, self.size - len(old))) for old in earlier]
+        if padded:
+            more, lost, _ = np.linalg.svd(rest.T @ np.hstack(padded), full_matrices=False)
+            U = np.hstack([U, rest @ more[:, lost > sizes[most - k]]])
+        self.rotate(U)
+        self.rebase(U.T @ Y @ U, U.T @ self.E @ U)
+        return self.solve(U.T @ projected @ U, B)
+
+    def _trajectory(self, solution: Solution) -> Array:
+        """The states and costates after an impulse of the inputs, and X B, each of size one."""
+        kept = np.linalg.qr(self.E.T @ self._kept)[0]  # never excited, so damping them is harmless
+        loop = solution.closed_loop - self.pencil.shift * kept @ kept.T
+        squares, U = np.linalg.eigh(solve_continuous_lyapunov(loop, -solution.B @ solution.B.T))
+        states = U * np.sqrt(abs(squares))
+        parts = states, solution.N @ states, solution.XB
+        return np.hstack([part / (np.linalg.norm(part) or 1.0) for part in parts])
+
+    def _error_of(self, U: Array, A: Array, Y: Array, solution: Solution) -> float:
+        """How far the gain would move on the smaller basis V U."""
+        E = U.T @ self.E @ U
+        start, kept = E.T @ (U.T @ Y @ U) @ E, E.T @ U.T @ self._kept
+        dense = WarmRiccati(0.1 * _SHARE * self.tolerance, start, kept)
+        A, B = np.linalg.solve(E, U.T @ A @ U), np.linalg.solve(E, U.T @ (self.E @ solution.B))
+        try:
+            Z = _value(dense, A, B, U.T @ self._Q @ U, U.T @ solution.S)
+        except RiccatiError:
+            return np.inf
+        return solution.distance(U @ np.linalg.solve(E.T, Z @ B))

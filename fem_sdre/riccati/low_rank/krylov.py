@@ -1,0 +1,173 @@
+"""Grows a Galerkin basis by rational Krylov steps."""
+
+import numpy as np
+
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
+from fem_sdre.riccati.low_rank.impulse_response import ImpulseResponse
+from fem_sdre.riccati.pencil import real_columns
+from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support.noise import uniform
+from fem_sdre.support.ranks import Array
+
+_RATIO = 9.0  # between shifts: each costs a factorisation, and serves about this range of rates
+_MOST_SHIFTS = 12  # they then span ten decades
+_MOST_COLUMNS = 1200  # beyond this, the small equation is no longer small
+_UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster scales remain
+_UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
+_IDLE = 0.3  # a top shift that finds less than this share rests
+_ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
+_WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
+_UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
+_MOST_POLES = 8  # shifts at poles that are kept at once
+_TAIL = 10.0, 0.03  # of the tolerance, and of the last error: the basis holds most of what follows
+_LONGEST_TAIL = 0.03  # of the costate: a pass that leaves more would miss the slow modes
+_APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
+
+Lack = tuple[Array, float, bool]
+"""Directions that the basis lacks, the error of X B, and whether faster scales seem to remain."""
+
+
+class Krylov:
+    """The shifts are a ladder of real ones, and those at `poles` that the ladder does not serve."""
+
+    def __init__(self, space: Galerkin) -> None:
+        self._space, self._pencil, self._draws = space, space.pencil, 0
+        self.ladder: list[float] = []
+        self.poles: list[complex] = []
+        self._expected = 1.0
+        self._resting = 0
+        """That many of the top shifts are passed over, until the one below them calls for more."""
+
+    def restart(self, unstable: Array) -> None:
+        """For a new frozen operator, with these eigenvalues."""
+        self.ladder, self.poles, self._unstable = [self._pencil.shift], [], unstable
+        self.wake()
+
+    def wake(self) -> None:
+        """The next round takes every shift."""
+        self._resting = 0
+
+    def rescue(self, A: Sparse, B: Array) -> Solution | None:
+        """Plain Krylov steps, until the projected equation has a solution."""
+        pencil, space = self._pencil, self._space
+        block = np.hstack([space.C.T, B / pencil.metric])
+        for power in range(12):
+            before = space.size
+            space.include(pencil.solve(pencil.shift * _RATIO ** (power % 3), block))
+            space.rebase(None)
+            if solution := space.solve(space.project(A), B):
+                return solution
+            block = pencil.E.transposed_times(space.columns[:, before:])
+        return None
+
+    def serve_poles(self, solution: Solution) -> None:
+        """Add a shift at the closed loop's pole that most needs one, if any does.
+
+        A step at the shift s multiplies the error at the pole -p by |p - s| / |p + conj(s)|. For
+        a real s, that is close to one at a lightly damped pole and at a far slower one.
+        """
+        if len(self.poles) >= _MOST_POLES:
+            return
+        values, vectors = np.linalg.eig(solution.closed_loop)
+        moving = values.real < -1e-9 * self._pencil.shift  # not a conserved quantity
+        chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.ladder[-1])
+        poles, shifts = -values[chosen], np.array([*self.ladder, *self.poles], complex)
+        shifts = np.append(shifts, shifts[shifts.imag > 0].conj())
+        left = (abs(poles[:, None] - shifts) / abs(poles[:, None] + shifts.conj())).prod(axis=1)
+        # Each pole's part of X B. Close to a defective pole these cancel, and none exceeds the sum.
+        parts = np.linalg.norm(solution.N @ vectors, axis=0) * np.linalg.norm(
+            np.linalg.lstsq(vectors, solution.B)[0], axis=1
+        )
+        parts = np.minimum(parts[chosen] / (np.linalg.norm(solution.XB) or 1.0), 1.0)
+        needs = np.where(left > _UNSERVED, parts * left, 0.0)
+        if needs.max(initial=0.0) < _ENOUGH * self._space.tolerance:
+            return
+        pole = complex(poles[needs.argmax()])
+        shift = pole if pole.imag > pole.real else abs(pole)
+        if (abs(self._unstable - shift) < _APART * shift.real).any():
+            shift += 3 * _APART * shift.real
+        self.poles.append(shift)
+
+    def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
+        """One round of new columns. Also returns the error that the old gain seemed to have."""
+        space = self._space
+        if space.size > _MOST_COLUMNS:
+            raise self.no_convergence()
+        measure = self._follow_trajectory if space.two_sided else self._probe_range
+        *lacking, error, unexplored = measure(A, B, solution)  # a list, to hand the block over
+        self._expected = expected = error / float(np.linalg.norm(solution.XB) or 1.0)
+        unexplored &= len(self.ladder) < _MOST_SHIFTS
+        if expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance:
+            return solution, expected
+        Y = solution.N @ space.E_inverse
+        added = space.extend(lacking.pop(), _WORTH_A_COLUMN, floor=1e-13 * error)
+        if unexplored:
+            self.ladder.append(_RATIO * self.ladder[-1])
+        if not added:
+            return solution, 0.0
+        projected = space.bordered(A, space.E @ solution.A)
+        space.rebase(np.pad(Y, (0, added)), space.bordered(self._pencil.E, space.E))
+        return space.solve(projected, B), expected
+
+    def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+        tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)
+        shifts: list[complex] = [*self.ladder[::-1], *self.poles]
+        faster = self.ladder[-1] * (_RATIO if len(self.ladder) < _MOST_SHIFTS else 1)
+        found = ImpulseResponse(self._space, A, B, solution, shifts, faster, tail)
+        unexplored = found.went_faster or found.first > _UNEXPLORED_STATES * found.error
+        return found.lacking, found.error, unexplored
+
+    def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+        """For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
+        transpose, where F is the residual. The first part acts on B directly. Random probes measure
+        what the second does to B.
+        """
+        awake = len(self.ladder) - self._resting
+        blocks = self._probe(A, B, solution, [*self.poles, *self.ladder[:awake]])
+        sizes = [self._size(W) for W in blocks]
+        while self._resting and sizes[-1] >= _UNEXPLORED * max(sizes):
+            blocks += self._probe(A, B, solution, [self.ladder[-self._resting]])
+            sizes.append(self._size(blocks[-1]))
+            self._resting -= 1
+        if sizes[-1] < _IDLE * max(sizes) and self._resting < len(self.ladder) - 1:
+            self._resting += 1
+        return (
+            np.hstack(blocks),
+            float(np.linalg.norm(sizes)),
+            sizes[-1] >= _UNEXPLORED * max(sizes),
+        )
+
+    def _size(self, W: Array) -> float:
+        return float(np.linalg.norm(self._pencil.lengths(W)))
+
+    def _probe(self, A: Sparse, B: Array, solution: Solution, shifts: list[complex]) -> list[Array]:
+        pencil, space, blocks = self._pencil, self._space, []
+        for group in [shifts] if not (self.poles or pencil.large) else [[s] for s in shifts]:
+            probes = np.hsplit(self._random(len(group) * min(B.shape[1], 3)), len(group))
+            sides = (np.hstack([solution.B, probe]) for probe in probes)
+            G = np.hstack(list(map(solution.resolvent, group, sides)))
+            loads = np.hsplit(space.residual(A, solution, G), len(group))
+            blocks += [self._weighed(B, W) for W in map(pencil.solve, group, loads)]
+        return blocks
+
+    def _random(self, count: int) -> Array:
+        """Coordinates of unit variance. They are those of random fields, so that neither the
+        columns' signs nor the ranks change the path."""
+        pencil, first = self._pencil, self._draws
+        self._draws += count
+        fields = np.array([uniform(pencil.keys, 6, k) for k in range(first, self._draws)])
+        return 12**0.5 * self._space.dot(((fields - 0.5) * pencil.roots).T)
+
+    def _weighed(self, B: Array, W: Array) -> Array:
+        """Directions that X lacks, each as long as the error that it leaves in X B."""
+        pencil, m = self._pencil, B.shape[1]
+        direct, probed = real_columns(W[:, :m]), real_columns(W[:, m:])
+        seen = np.linalg.norm(pencil.ranks.dot(B, probed), axis=0)
+        return np.hstack([direct, probed * (seen / np.maximum(pencil.lengths(probed), 1e-300))])
+
+    def no_convergence(self) -> RiccatiError:
+        return RiccatiError(
+            f"The low-rank Riccati solver did not converge with {self._space.size} columns. That "
+            "can happen with many lightly damped modes, or one that the actuators barely reach."
+        )

@@ -1,0 +1,261 @@
+"""A low-rank Riccati solver that recycles its basis from one equation to the next.
+
+The leading columns are the rightmost eigenvectors of A: with them in the basis, a projected
+solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
+from fem_sdre.riccati.low_rank.krylov import Krylov
+from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
+from fem_sdre.riccati.spectra.survey import require_marginal_sight
+from fem_sdre.support.errors import NotStabilisableError
+from fem_sdre.support.ranks import Array, length
+
+_DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
+_LABORIOUS = 4  # rounds for a recycled basis: with more, each mends only a part of the error
+_SETTLED_SLOWLY = 0.2  # so the last change must be this small, until A has settled
+_SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
+_TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
+_MOST_SLOWNESS = 20.0  # of the shift over the slowest decay: beyond it, that pole gets a shift
+_REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
+_TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
+_SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
+_LARGE_SPARE = 20  # for a large pencil, whose columns are worth their memory
+_IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
+_LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
+_STALE = 10  # rounds, after which the frozen operator has stopped helping
+_THAW = 2  # the same for a two-sided basis, whose rounds cost more than new factorisations
+_SLOW = 100.0  # the ladder of shifts does not serve modes this many times slower than its foot
+
+
+class RecycledRiccati:
+    """`tolerance` is the relative accuracy of the gain, and `least_reach` as in `require_reach`.
+
+    The state costs C^T C + weight. C may have no rows, and the caller closes `weight`.
+    `start` may hold the rightmost modes of a nearby A.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        C: Array,
+        tolerance: float,
+        least_reach: float,
+        weight: Sparse | None = None,
+        start: Array | None = None,
+    ) -> None:
+        self._start = start
+        self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
+        self._krylov, self.least_reach = Krylov(self._space), least_reach
+        self._meter = ResolventNorm(pencil)
+        self._sensitivities: list[float] = []
+        self._slowness, self._laborious = 1.0, False
+        self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
+        self._compact_size, self._idle, self._in_reach = 0, 0, True
+        self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
+        self._fresh = False
+        """Whether the frozen operator is this equation's."""
+
+    def close(self) -> None:
+        self._space.close()
+        self._pencil.close()
+
+    @property
+    def conserved(self) -> Array:
+        """Columns w for which no input changes w^T E x, so that the last gain leaves it be."""
+        return self._space.conserved
+
+    @property
+    def _limits(self) -> tuple[float, float, float]:
+        return _TWO_SIDED_SENSITIVITY if self._space.two_sided else _SENSITIVITY
+
+    @property
+    def rebased(self) -> bool:
+        """Whether the last gain may come from another basis than the one before it."""
+        return self._idle <= 1
+
+    def slowest_decay(self) -> float:
+        """The rate, in the last gain's closed loop."""
+        return float(-np.linalg.eigvals(self._solution.closed_loop).real.max())
+
+    def gain(self, A: Sparse, B: Array) -> Array:
+        """K for u = -K x: B^T X E, unless an input enters the constraints."""
+        space = self._space
+        B, factor = space.pose(A, B)
+        self._fresh = False
+        projected = self._guard(A, B)
+        solution = space.solve(projected, B)
+        sensitivity = max(self._slowness, *[self._limits[0], *self._sensitivities][-3:])
+        harmless = _DRIFT * space.tolerance / sensitivity
+        drift = self._drift(A, solution, harmless)
+        if solution is None or drift > harmless:
+            spare = _LARGE_SPARE if self._pencil.large and not space.two_sided else _SPARE
+            solution, self._idle = self._converge(A, B, solution, drift, spare), 0
+        elif (
+            self._idle == _IDLE
+            and not space.two_sided
+            and space.size > self._compact_size + _IDLE_SPARE
+        ):
+            solution, self._idle = self._converge(A, B, solution, 0.0, 0), 0
+        self._idle, self._solution = self._idle + 1, solution
+        self._laborious &= self._idle <= _IDLE
+        if not space.two_sided:
+            self._recent.append(solution.N @ space.E_inverse)
+        return space.gain(solution) if factor is None else factor @ space.gain(solution)
+
+    def _guard(self, A: Sparse, B: Array) -> Array:
+        """See that the basis holds A's unstable modes, and B reaches them. Returns V^T A U."""
+        projected = self._space.project(A) if self._space.size else None
+        if projected is not None and not self._has_moved(A, projected):
+            try:
+                self._test_reach(A, B)
+                return projected
+            except NotStabilisableError:
+                if not self._has_moved(A, projected):  # now that any change counts
+                    raise
+        return self._refresh(A, B)
+
+    def _test_reach(self, A: Sparse, B: Array) -> None:
+        space, (modes, least, inputs) = self._space, self._tested
+        same = modes is self.modes and least == self.least_reach and np.array_equal(inputs, B)
+        if self._in_reach and not space.ranks.sum(float(not same)):
+            return
+        self._in_reach = False
+        conserved = self.modes.require_reach(self._pencil, B, self.least_reach)
+        self._in_reach, self._tested = True, (self.modes, self.least_reach, B.copy())
+        if conserved.shape[1] or space.conserved.shape[1]:
+            outside = conserved - space.conserved @ self._pencil.ranks.dot(
+                space.conserved, self._pencil.weights[:, None] * conserved
+            )
+            same = conserved.shape == space.conserved.shape
+            if not same or self._pencil.lengths(outside).max(initial=0.0) > 1e-9:
+                space.conserved, self._conserved_image = conserved, A.transposed_times(conserved)
+                space.rebase(None)
+
+    def _has_moved(self, A: Sparse, projected: Array) -> bool:
+        """Whether A's rightmost eigenvalues have moved so far that others may have passed them."""
+        space, modes = self._space, self.modes
+        k, margin = len(modes.T), abs(modes.rates.min())
+        both = np.linalg.solve(space.E[:k, :k], np.hstack([projected[:k, :k], self._frozen_block]))
+        now, change = both[:, :k], both[:, :k] - both[:, k:]
+        more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - modes.unstable
+        allowed = 0.5 * margin if self._in_reach else modes.zero
+        if more > 0 or (length(change) > allowed and np.linalg.norm(change, 2) > allowed):
+            return True
+        if space.conserved.shape[1]:
+            change = A.transposed_times(space.conserved) - self._conserved_image
+            if self._pencil.dual_lengths(change).max() > modes.zero:
+                return True
+        return modes.others is not None and modes.others.unstable(A) > modes.unstable
+
+    def _refresh(self, A: Sparse, B: Array) -> Array:
+        """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
+        pencil, space = self._pencil, self._space
+        first, self._fresh = not space.size, True
+        start, self._start = self._start if first else self.modes.W, None
+        self.modes: Modes = rightmost_modes(
+            pencil, pencil.freeze(A), start, B.shape[1], self.least_reach
+        )
+        modes, space.conserved = self.modes, self.modes.W[:, :0]
+        self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
+        if modes.others is not None and not space.two_sided:
+            space.two_sided, self._sensitivities = True, []
+        self._recent.clear()
+        space.include(modes.W)
+        space.include(modes.W)  # what the first pass dropped beside larger parts
+        space.rotate(np.linalg.qr(space.coordinates(modes.W), mode="complete")[0])
+        if first:
+            space.include(pencil.solve(pencil.shift, space.C.T))
+        if space.two_sided:
+            response = pencil.respond(pencil.shift, B)
+            costate = pencil.solve(pencil.shift, space.cost(response))
+            space.include(np.hstack([response / pencil.metric, costate]))
+        space.rebase(None)
+        projected, k = space.project(A), len(modes.T)
+        self._frozen_block = projected[:k, :k]
+        self._test_reach(A, B)
+        return projected
+
+    def _drift(self, A: Sparse, solution: Solution | None, harmless: float) -> float:
+        """About how much error the gain has gathered since the basis was last checked, or a
+        bound on it that is `harmless`."""
+        if solution is None or self._space.checked is None:
+            return np.inf
+        (G, before), size = self._space.checked, length(solution.XB) or 1.0
+        moved = self._space.residual(A, solution, G) - before
+        if not self._space.two_sided:
+            bound = self._meter.bound(moved, self._pencil.shift - self.modes.rates.max()) / size
+            if bound <= harmless:
+                return bound
+        return self._meter.solved(moved) / size
+
+    def _shift_over_decay(self, solution: Solution) -> float:
+        """The drift is measured at the shift, and underrates the error at a slower pole."""
+        rates = -np.linalg.eigvals(solution.closed_loop).real / self._pencil.shift
+        return min(1 / float(rates[rates > 1e-9].min(initial=1.0)), _MOST_SLOWNESS)
+
+    def _rescue(self, A: Sparse, B: Array) -> Solution:
+        if solution := self._krylov.rescue(A, B):
+            return solution
+        space = self._space
+        require_marginal_sight(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
+        raise self._krylov.no_convergence()
+
+    def _converge(
+        self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
+    ) -> Solution:
+        """Enlarge the basis until the gain stands still, and measure drift from there on."""
+        space, krylov, moved = self._space, self._krylov, 0.0
+        slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
+        recycled = bool(self._compact_size) and not space.two_sided
+        for round_ in range(200):
+            self._laborious |= recycled and round_ == _LABORIOUS
+            if self._laborious:
+                krylov.wake()
+            if round_ == _THAW and space.two_sided and not self._fresh:
+                self._pencil.freeze(A)
+            if round_ == _STALE and not self._fresh:
+                solution = space.solve(self._refresh(A, B), B)
+            before, rungs = solution or self._rescue(A, B), len(krylov.ladder)
+            if self._fresh and not space.two_sided:
+                self._slowness = self._shift_over_decay(before)
+            unserved = slow or self._slowness >= _MOST_SLOWNESS
+            if self.modes.others is not None or unserved or round_ > _STALE:
+                krylov.serve_poles(before)
+            solution, expected = krylov.enlarge(A, B, before)
+            if solution is not None:
+                change = solution.distance(before.XB)
+                moved += change or 0.5 * expected
+                weight = _UNTRIED if len(krylov.ladder) > rungs else _TRIED
+                if space.weight is not None and space.size > _LARGE:
+                    reached = max(change, weight * expected) / _SETTLED
+                    if reached <= _GOOD_ENOUGH:
+                        space.tolerance = max(space.tolerance, 1.01 * reached)
+                settled = _SETTLED_SLOWLY if self._laborious else _SETTLED
+                if max(change, weight * expected) <= settled * space.tolerance:
+                    break
+        else:
+            raise krylov.no_convergence()
+        if 0 < drift < np.inf:
+            found = float(np.clip(moved / drift, *self._limits[1:]))
+            self._sensitivities = [*self._sensitivities[-2:], found]
+        if space.two_sided and not self._compact_size:
+            self._compact_size = space.size
+        if space.size > (self._compact_size + spare if self._compact_size else _FIRST_SPARE):
+            compressed = space.compress(B, solution, len(self.modes.T), self._recent)
+            self._recent.clear()
+            self._compact_size = space.size
+            solution = compressed or self._rescue(A, B)
+        if not space.two_sided:  # whose drift counts that much anyway
+            self._slowness = self._shift_over_decay(solution)
+        G = solution.resolvent(self._pencil.shift, solution.B)
+        self._meter.forget()
+        space.checked = G, space.residual(A, solution, G)
+        return solution

@@ -1,0 +1,38 @@
+"""The length of (s E^T - A^T)^-1 F, for residuals F that change smoothly from step to step."""
+
+import numpy as np
+
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.support.ranks import Array
+
+_KEPT = 3  # solves: their loads span a parabola
+_CAUTION = 2.0  # for a mass matrix that is not its row sums, and for modes that are not orthogonal
+
+
+class ResolventNorm:
+    """Spares the solve where F is close to a combination of the last loads."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = pencil
+        self._roots = (np.sqrt(pencil.inverse_masses) * pencil.scales)[:, None]
+        self.forget()
+
+    def forget(self) -> None:
+        self._loads = self._responses = self._fit = np.empty((0, 0))
+
+    def solved(self, F: Array) -> float:
+        pencil = self._pencil
+        response = (pencil.roots[:, None] * pencil.solve(pencil.shift, F)).ravel("F")
+        self._loads = loads = np.array([*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")])
+        self._responses = np.array([*self._responses[1 - _KEPT :], response])
+        self._fit = np.linalg.pinv(pencil.ranks.dot(loads.T, loads.T), 1e-10, hermitian=True)
+        return pencil.ranks.norm(response)
+
+    def bound(self, F: Array, gap: float) -> float:
+        """Without a solve. `gap` is the distance from the shift to the spectrum."""
+        if not len(self._loads):
+            return np.inf
+        ranks, load = self._pencil.ranks, (self._roots * F).ravel("F")
+        c = self._fit @ ranks.sum(self._loads @ load)
+        known = ranks.norm(c @ self._responses)
+        return known + _CAUTION * ranks.norm(load - c @ self._loads) / gap

@@ -1,0 +1,343 @@
+"""Block Davidson for the rightmost left eigenvectors of (A, E).
+
+The eigenvalues of a symmetric pencil are real, so those nearest to a shift on their right are the
+rightmost. That needs only rough solves, and can start from the modes of a nearby A. For any
+other, a `CompletenessTest` tells where the basis must grow until no eigenvalue can be missing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.linalg import lapack, schur
+
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.pencil import real_columns
+from fem_sdre.riccati.spectra.cayley_filter import faded
+from fem_sdre.riccati.spectra.completeness import SMALL, CompletenessTest, bounds
+from fem_sdre.riccati.subspace import Subspace
+from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support.noise import normal
+from fem_sdre.support.ranks import Array
+
+_SPARE = 3  # modes beyond the wanted ones, which show how far off the next are
+_ROUGH = 0.1  # of a real part: a residual below this settles its sign
+_EQUAL = 1e-6  # relative: eigenvalues this close are kept together
+_ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a cluster defies
+_MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
+_FIRST_COLUMNS = 100  # up to these, a basis is cheaper than fading, and most searches end
+_MINOR = 0.01  # of a residual: a smaller part of it may be round-off, which would spoil the basis
+_PATIENCE, _POLISHING_PATIENCE = 4, 20  # rounds for a tenfold gain, before another factorisation
+_FAR = 8.0  # a shift serves points this many times as far off as the nearest eigenvalue
+_OFFSET = 0.3  # of the way to the nearest eigenvalue: a shift on a Ritz value would add nothing
+_MOST_SHIFTS = 8  # factorisations kept at once
+_DEPTH = 2  # Krylov steps for each probe residual, which spread the cost of a round's dense work
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """Residuals at a point of the complex plane, `excess` times as large as they may be."""
+
+    point: complex
+    excess: float
+    residuals: Callable[[], Array]
+
+
+class Davidson:
+    """Finds all unstable modes and at least `count`, with residuals below `accuracy`, relative.
+
+    Afterwards `vectors` are their Schur vectors, `wanted` in number, and then the spare ones.
+    """
+
+    T: Array
+    _S: Array
+    _U: Array
+
+    def __init__(self, space: Subspace, AT: Sparse, count: int, accuracy: float) -> None:
+        self._space, self._pencil, self._AT = space, space.pencil, AT
+        self._count, self._accuracy = count, accuracy
+        self._mass = self._stiffness = np.empty((0, 0))
+        self._probe: CompletenessTest | None = None
+        self._history: dict[str, list[float]] = {}
+        self._definite = space.pencil.is_definite()
+        self._symmetric = False
+        self._per_mass = space.pencil.inverse_masses[:, None]
+        self.zero, self.complete = 0.0, True
+
+    def whole(self) -> None:
+        """Take all of a small pencil."""
+        pencil, rows = self._pencil, len(self._pencil.keys)
+        own = pencil.ranks.offset(rows) + np.arange(rows)
+        self._space.include((own[:, None] == np.arange(self._AT.mat.getSize()[0])).astype(float))
+        for _ in range(2):  # the first finds how large round-off is
+            self._ritz()
+        self._keep_shift_ahead()
+
+    def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
+        """`start` and `inputs` seed a search without probes, which needs a symmetric pencil."""
+        if probing:
+            with self._pencil.accurately():
+                self._probe_everywhere()
+        else:
+            self._symmetric = True
+            self._seed(start, inputs)
+            self._polish()
+        self._keep_shift_ahead()
+        self._pencil.tidy()
+
+    def _polish(self) -> None:
+        """Until the rightmost Ritz pairs have converged."""
+        pencil, space = self._pencil, self._space
+        for _ in range(_MOST_ROUNDS):
+            self._ritz()
+            wanted, spare = self._open_modes()
+            self._keep_shift_ahead()
+            if space.size > 40 + 3 * len(self.T):
+                self._restart()
+            targets, before = wanted + spare * self.complete, space.size
+            if targets:
+                self._provide(targets, "modes", _POLISHING_PATIENCE, np.inf)
+            for shift, served in self._by_shift(targets).items():
+                residuals = np.hstack([target.residuals() for target in served])
+                space.include(real_columns(pencil.solve(shift, residuals)))
+            if space.size == before:
+                return
+        raise RiccatiError(
+            f"The rightmost eigenvalues of A did not converge in {_MOST_ROUNDS} rounds, so no gain "
+            "can be shown to stabilise it."
+        )
+
+    def _probe_everywhere(self) -> None:
+        """Sweep with a small basis first. If that is not enough, go on from faded probes."""
+        pencil, space, AT = self._pencil, self._space, self._AT
+        probe = CompletenessTest(space, AT, *bounds(pencil, AT))
+        for most in (_FIRST_COLUMNS, 2 * _FIRST_COLUMNS, _MOST_COLUMNS):
+            self._sweep(probe, min(most, _MOST_COLUMNS))
+            if self.complete or most >= _MOST_COLUMNS:
+                return
+            self._keep_shift_ahead()
+            pencil.drop_solvers(keep=[pencil.shift])
+            probe.loads = faded(pencil, AT, probe.loads, self.vectors[:, : self.wanted], self._line)
+            self.complete = bool(pencil.dual_lengths(probe.loads).max() < SMALL)
+            if self.complete:
+                return
+            self._restart()
+            probe.restart()
+
+    def _sweep(self, probe: CompletenessTest, most: int) -> None:
+        """Rational Krylov from the probes, until their residuals and the modes' are small."""
+        pencil, space, self._probe = self._pencil, self._space, probe
+        self._history.clear()
+        self._step(pencil.shift, probe.loads, max(3, self._count))
+        while True:
+            self._ritz()
+            modes, points, before = self._open_modes()[0], self._open_points(), space.size
+            self.complete = not points or space.size >= pencil.size
+            if not (modes or points) or space.size >= pencil.size:
+                return
+            if space.size > min(most + 4 * self.wanted, 3 * most):
+                break
+            # Ritz values mean little while the probes' residuals are large.
+            kind, leading = ("points", points) if points else ("modes", modes)
+            self._provide(leading, kind, _PATIENCE, _FAR)
+            for shift, served in self._by_shift(points + modes).items():
+                worst = max(served, key=lambda target: target.excess)
+                self._step(shift, self._leading(worst.residuals()), _DEPTH)
+            if space.size == before:
+                break
+        self._probe = None
+        if modes:
+            self._restart()
+            self._polish()
+
+    def _leading(self, residuals: Array) -> Array:
+        """In a Krylov space, all residuals lie in as many directions as there are probes."""
+        F = real_columns(residuals)
+        weighted = (self._pencil.inverse_masses * self._pencil.scales**2)[:, None] * F
+        squares, U = np.linalg.eigh(self._space.ranks.dot(F, weighted))
+        return F @ U[:, squares > _MINOR**2 * squares.max()][:, -residuals.shape[1] - 1 :]
+
+    def _step(self, shift: complex, loads: Array, depth: int) -> None:
+        pencil, space = self._pencil, self._space
+        for _ in range(depth):
+            before = space.size
+            space.include(real_columns(pencil.solve(shift, loads)))
+            loads = pencil.E.transposed_times(space.columns[:, before:][:, -loads.shape[1] :])
+
+    def _keep_shift_ahead(self) -> None:
+        if (rate := self.T.diagonal().max()) > self._pencil.shift / 1.25:
+            self._pencil.drop_solvers()
+            self._pencil.shift = float(2 * rate)
+
+    def _seed(self, start: Array | None, inputs: int) -> None:
+        pencil, space, E = self._pencil, self._space, self._pencil.E
+        # A constant feels no diffusion, so A 1 shows where growth is: that finds local modes.
+        ones = (pencil.masses > 0) * pencil.scales
+        round_off = 1e-12 * abs(self._AT.diagonal()) * ones  # it would differ between rank counts
+        growth = np.maximum(self._AT.transposed_times(ones) - round_off, 0) * pencil.inverse_masses
+        block = ((growth / pencil.scales) ** 2 / pencil.scales)[:, None]
+        space.include(block if start is None else np.hstack([block, start]))
+        count = max(_SPARE, inputs + 1, self._count) if start is None else 1
+        noise = [normal(pencil.keys, k) / pencil.scales for k in range(count)]
+        block = np.column_stack([block, *noise])
+        for _ in range(3):
+            block = pencil.solve(pencil.shift, E.transposed_times(block))
+            space.include(block)
+            block /= np.maximum(pencil.lengths(block), 1e-300)
+
+    def _project(self) -> None:
+        """Bring U^T E^T V and U^T A^T V up to date with the new columns."""
+        space, pencil, old = self._space, self._pencil, len(self._mass)
+        new = space.columns[:, old:]
+        images = self._AT @ new, pencil.E.transposed_times(new)
+        states = pencil.as_states(new if self._definite else self._per_mass * images[1])
+        self._stiffness, self._mass = (
+            np.pad(matrix, (0, space.size - old)) for matrix in (self._stiffness, self._mass)
+        )
+        columns = [self._tested(image) for image in images]
+        rows = columns
+        if not self._symmetric:
+            rows = [space.dot(self._AT.transposed_times(states)), space.dot(pencil.E @ states)]
+        self._stiffness[old:], self._mass[old:] = (part.T for part in rows)
+        self._stiffness[:, old:], self._mass[:, old:] = columns
+        if self._probe is not None:
+            self._probe.follow(*images)
+
+    def _tested(self, F: Array) -> Array:
+        """U^T F. Unless E is a mass matrix, U is E^T V, so that U^T E^T V is regular."""
+        if self._definite:
+            return self._space.tested(F)
+        return self._space.dot(self._pencil.E @ self._pencil.as_states(self._per_mass * F))
+
+    def _restart(self) -> None:
+        U = self._U[:, : len(self.T)]
+        self._space.rotate(U)
+        self._mass, self._stiffness = U.T @ self._mass @ U, U.T @ self._stiffness @ U
+        self._S, self._U = self.T, np.eye(len(self.T))
+
+    def _ritz(self) -> None:
+        """The Schur form of the Ritz matrix: the wanted modes, the spare ones, and the rest."""
+        self._project()
+        try:
+            S, U = schur(np.linalg.solve(self._mass, self._stiffness))
+        except (np.linalg.LinAlgError, ValueError):
+            raise RiccatiError("E is singular, beyond its rows of zeros.") from None
+        self._floor = 1e-15 * abs(S).max()
+        self.zero = max(self.zero, 10 * self._floor)
+        rates = np.sort(S.diagonal())[::-1]
+        unstable = np.count_nonzero(rates >= -self.zero)
+        edge = min(-self.zero, rates[: self._count].min(initial=np.inf))
+        last = np.count_nonzero(rates >= edge) + _SPARE
+        gaps = _gaps(rates[last - 1 :])
+        S, U, kept = _moved_first(S, U, rates[last - 1 + gaps[0]] if len(gaps) else -np.inf)
+        S, U = _sorted(S, U, kept)
+        order = np.sort(S.diagonal())[::-1][: max(unstable, self._count)]
+        self._S, self._U, self.wanted = _moved_first(S, U, order.min(initial=np.inf))
+        self._line = -self.zero if edge == -self.zero else edge + _ORDER * abs(edge)
+        self.values = _eigenvalues(self._S)
+        self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
+        self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + self._floor
+        self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
+
+    def _open_modes(self) -> tuple[list[_Target], list[_Target]]:
+        """The wanted and the spare modes that have not converged."""
+        pencil, T, W, values = self._pencil, self.T, self.vectors, self.values[: len(self.T)]
+        residual = self._AT @ W - pencil.E.transposed_times(W) @ T
+        limit, k = _ROUGH * abs(values.real), self.wanted
+        size = (
+            abs(values[:k])
+            if self._count
+            else min(abs(T).max(), 100 * abs(values[:k]).max(initial=pencil.shift))
+        )
+        limit[:k] = np.minimum(limit[:k], self._accuracy * size)
+        lengths = pencil.dual_lengths(residual)
+        if self._count:  # in a cluster, stiff parts linger that move no eigenvalue
+            smooth = pencil.lengths(pencil.solve(pencil.shift, residual))
+            lengths = np.minimum(lengths, smooth * (pencil.shift + abs(values)))
+        excess = lengths / np.maximum(limit + 10 * self._noise, 1e-300)
+        wanted: list[_Target] = []
+        spare: list[_Target] = []
+        for j in np.flatnonzero(values.imag >= 0):
+            column, worst = residual[:, [j]], excess[j]
+            if values[j].imag:  # of the pair's eigenvector
+                column = column + 1j * values[j].imag / T[j, j + 1] * residual[:, [j + 1]]
+                worst = max(worst, excess[j + 1])
+            if worst > 1:
+                (wanted if j < k else spare).append(_Target(values[j], worst, column.copy))
+        return wanted, spare
+
+    def _open_points(self) -> list[_Target]:
+        probe, (S, U, found) = self._probe, _moved_first(self._S, self._U, self._line)
+        assert probe is not None
+        beyond = _eigenvalues(S)[:found]
+        equal = abs(beyond[:, None] - beyond) <= _EQUAL * abs(beyond) + self.zero
+        if equal.sum(axis=0).max(initial=0) >= probe.loads.shape[1]:
+            probe.add()
+        start = np.linalg.solve(self._mass, self._tested(probe.loads))
+        points, sizes = probe.measure(start, S, U, found, self._line)
+        return [
+            _Target(points[i], sizes[i] / SMALL, partial(probe.residuals, int(i)))
+            for i in np.flatnonzero(sizes > SMALL)
+        ]
+
+    def _room(self, point: complex) -> float:
+        """The distance to the nearest Ritz value that a solve there would stir up."""
+        distances = abs(self.values[self.wanted :] - point)
+        nearest = distances[distances > 0].min(initial=abs(point) + self._pencil.shift)
+        return max(float(nearest), self.zero)
+
+    def _remoteness(self, point: complex, shift: complex) -> float:
+        return abs(point - shift) / min(self._room(point), self._room(shift))
+
+    def _by_shift(self, targets: list[_Target]) -> dict[complex, list[_Target]]:
+        shifts = self._pencil.factorised or [self._pencil.shift]
+        groups: dict[complex, list[_Target]] = {}
+        for target in targets:
+            best = min(shifts, key=partial(self._remoteness, target.point))
+            groups.setdefault(best, []).append(target)
+        return groups
+
+    def _provide(self, targets: list[_Target], kind: str, patience: int, far: float) -> None:
+        """Factorise near the worst target, if every shift is `far` from it or progress is slow."""
+        pencil, worst = self._pencil, max(targets, key=lambda target: target.excess)
+        shifts, point = pencil.factorised or [pencil.shift], complex(worst.point)
+        history = self._history.setdefault(kind, [])
+        history.append(worst.excess)
+        stalled = len(history) > patience and history[-1] > history[-patience - 1] / 10
+        if min(self._remoteness(point, shift) for shift in shifts) <= (1 if stalled else far):
+            return
+        room = self._room(point)
+        shift: complex = point + _OFFSET * room
+        if point.imag < 2 * room:  # a real one is nearly as good, and far cheaper
+            shift = point.real + max(_OFFSET * room, point.imag)
+        pencil.drop_solvers(keep=[pencil.shift, *shifts[2 - _MOST_SHIFTS :]])
+        pencil.factorise(shift)
+        history.clear()
+
+
+def _moved_first(S: Array, U: Array, edge: float) -> tuple[Array, Array, int]:
+    """Reorder a Schur form, so that the real parts from `edge` up come first. Also their count."""
+    S, U, _, _, count, _, _, _ = lapack.dtrsen(S.diagonal() >= edge, S, U, job="N")
+    return S, U, count
+
+
+def _gaps(rates: Array) -> Array:
+    """The places of those descending rates that the next does not equal."""
+    return np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:]))
+
+
+def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
+    """With the first `count` real parts in descending order. LAPACK's order can turn on round-off,
+    and with it the Schur vectors and the course of the search."""
+    rates = np.sort(S.diagonal()[:count])[::-1]
+    for k in _gaps(rates):
+        if S.diagonal()[: k + 1].min() < (edge := (rates[k] + rates[k + 1]) / 2):
+            S, U, _ = _moved_first(S, U, edge)
+    return S, U
+
+
+def _eigenvalues(S: Array) -> Array:
+    """Of a real Schur form, in its order."""
+    imag = np.append(np.sqrt(abs(S.diagonal(1))) * np.sqrt(abs(S.diagonal(-1))), 0)
+    return S.diagonal() + 1j * (imag - np.roll(imag, 1))

@@ -1,0 +1,117 @@
+"""The rightmost left eigenvectors of (A, E), which a stabilising Riccati solution must contain."""
+
+from contextlib import closing, suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import schur
+
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.riccati.hautus import UNREACHABLE, require_reach
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.riccati.spectra.davidson import Davidson
+from fem_sdre.riccati.subspace import Subspace
+from fem_sdre.support.errors import NotStabilisableError, WarningLog
+from fem_sdre.support.ranks import Array
+
+_ACCURACY = 0.1  # of the least reach that counts: the accuracy of the unstable modes
+_TINY = 20  # unknowns, which a search would take all of anyway
+
+
+class ModeTracker:
+    """The basis of a finished search, which holds every lightly damped mode roughly. Such a mode
+    can become unstable without passing the rightmost ones, when A changes."""
+
+    def __init__(self, space: Subspace, zero: float) -> None:
+        self._pencil, self._V, self._zero = space.pencil, space.columns.copy(order="F"), zero
+        self._mass = space.project(space.pencil.E)
+
+    def unstable(self, A: Sparse) -> int:
+        """How many unstable modes A seems to have."""
+        pencil, V = self._pencil, self._V
+        if pencil.constraints and pencil.constraints.skew:
+            states = pencil.constraints.right(pencil.as_states(V))
+        else:
+            states = pencil.as_states(V)
+        T = np.linalg.solve(self._mass, pencil.ranks.dot(V, A @ states))
+        return int(np.count_nonzero(np.linalg.eigvals(T).real > self._zero))
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """Orthonormal W with A^T W = E^T W T. Its first `unstable` columns satisfy that closely.
+
+    Those include the modes whose real part is within `zero` of zero. Where A has lightly damped
+    oscillations, `others` keeps an eye on them.
+    """
+
+    W: Array
+    T: Array
+    unstable: int
+    zero: float
+    others: ModeTracker | None = None
+
+    @property
+    def rates(self) -> Array:
+        """The real parts of the eigenvalues."""
+        return self.T.diagonal()
+
+    def growing(self) -> tuple[Array, Array]:
+        """W and T for the unstable modes that are not on the imaginary axis."""
+        k = self.unstable
+        if not k:
+            return self.W[:, :0], self.T[:0, :0]
+        T, U, count = schur(self.T[:k, :k], sort=lambda real, imag: real > self.zero)
+        return self.W[:, :k] @ U[:, :count], T[:count, :count]
+
+    def require_reach(self, pencil: Pencil, B: Array, least: float) -> Array:
+        """Raise if a growing mode is out of reach. Returns the columns w for which w^T E x is a
+        conserved quantity that the inputs do not change."""
+        W, T = self.W[:, : self.unstable], self.T[: self.unstable, : self.unstable].T
+        if pencil.constraints:
+            B = pencil.constraints.lift(B)[0]
+        seen, lengths = pencil.ranks.dot(W, B), pencil.input_lengths(B)
+        with suppress(NotStabilisableError):
+            if not require_reach(T, seen / np.where(lengths, lengths, 1), least, self.zero).size:
+                return W[:, :0]
+        lengths = input_sizes(pencil, B, float(abs(self.T).max()))
+        return W @ require_reach(T, seen / lengths, least, self.zero)
+
+
+def input_sizes(pencil: Pencil, B: Array, rate: float) -> Array:
+    """The lengths of B's columns, without what dies out much faster than `rate`.
+
+    A load on a boundary, or on a node with a penalty, is long but moves the state no further.
+    """
+    response = pencil.state_lengths(pencil.respond(pencil.shift, B))
+    sizes = np.minimum(pencil.input_lengths(B), max(rate, pencil.shift) * response)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def rightmost_modes(
+    pencil: Pencil, AT: Sparse, start: Array | None, inputs: int, least_reach: float = UNREACHABLE
+) -> Modes:
+    """Every unstable mode, and about three more. `start` may hold the modes of a nearby A.
+
+    `AT` is the transpose of the pencil's frozen operator. The pencil's shift is raised as needed.
+    The modes are accurate enough to tell a reach of `least_reach` from none.
+    """
+    with closing(Subspace(pencil, multipliers=True)) as space:
+        search = Davidson(space, AT, 0, _ACCURACY * max(least_reach, UNREACHABLE))
+        if pencil.size <= _TINY:
+            search.whole()
+        else:
+            search.iterate(start, inputs, probing=not pencil.is_self_adjoint())
+        return modes_of(search, space, watch=True)
+
+
+def modes_of(search: Davidson, space: Subspace, watch: bool) -> Modes:
+    if not search.complete:
+        WarningLog(speak=space.ranks.rank == 0).add(
+            "search",
+            "A has too many lightly damped modes to check them all. An unstable one may have been "
+            "missed, and then stays unstable if the cost does not see it.",
+        )
+    oscillates = (abs(search.values.imag) > abs(search.values.real) + search.zero).any()
+    others = ModeTracker(space, search.zero) if watch and oscillates else None
+    return Modes(search.vectors, search.T, search.wanted, search.zero, others)

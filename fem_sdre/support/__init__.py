@@ -1,0 +1,1 @@
+"""Errors, checks, options, MPI ranks, threads, atomic files and building C."""

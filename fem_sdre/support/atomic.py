@@ -1,0 +1,44 @@
+"""Writing a file so that a reader sees the old one or the new one, never a part."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from fem_sdre.support.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose contents take the place of `path` once the block has ended well."""
+    draft = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    try:
+        with open(draft, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def require_folder(folder: Path) -> None:
+    """Create `folder`, and make sure that files can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        why = "a file has that name" if folder.is_file() else error.strerror
+        raise InputError(f"Cannot write in the folder {folder}: {why}. Choose another.") from None
+
+
+def require_file(path: Path) -> None:
+    """Make sure that `path` can be written."""
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+    require_folder(path.parent)
