@@ -4,6 +4,8 @@ import sys
 import warnings
 from collections.abc import Collection
 
+from fem_sdre.support.state import Stateful
+
 
 class InputError(ValueError):
     """The problem, a file or an option is wrong. The command exits with status 2."""
@@ -37,18 +39,29 @@ def _users_level() -> int:
     return level
 
 
-class WarningLog:
-    """Collects one warning of each kind, and raises it as an `SdreWarning` on the first rank."""
+class WarningLog(Stateful):
+    """Collects one warning of each kind, and raises it as an `SdreWarning` if it is to `speak`.
+
+    A kind is raised only once, even if the step that added it is undone. So a step that failed
+    because warnings are errors can be repeated.
+    """
+
+    STATE = ("_messages",)
 
     def __init__(self, speak: bool = True) -> None:
-        self._speak = speak
+        self._speak, self._spoken = speak, set[str]()
         self._messages: dict[str, str] = {}
 
     def add(self, kind: str, message: str) -> None:
         if kind not in self._messages:
-            self._messages[kind] = message
-            if self._speak:
-                warnings.warn(message, SdreWarning, stacklevel=_users_level())
+            self._messages = self._messages | {kind: message}
+            self.speak(kind, message)
+
+    def speak(self, kind: str, message: str) -> None:
+        """Raises the warning without keeping it."""
+        if self._speak and kind not in self._spoken:
+            self._spoken.add(kind)
+            warnings.warn(message, SdreWarning, stacklevel=_users_level())
 
     @property
     def messages(self) -> tuple[str, ...]:
