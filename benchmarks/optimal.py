@@ -16,6 +16,7 @@ from fem_sdre.control.catalogue import LAWS, Entry
 from fem_sdre.control.law import Feedback
 from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.reduced.expression import evaluator
 from fem_sdre.reduced.parts import Sampled
@@ -30,8 +31,8 @@ class DoMpcLaw:
     """do-mpc as it comes: Radau collocation, exact derivatives, IPOPT, and a warm start. Its
     terminal cost is the optimal law's. Setting it up is not timed."""
 
-    def __init__(self, config: Configuration) -> None:
-        self.model, self.failure, self.seconds = config.reduced, None, 0.0
+    def __init__(self, config: Configuration, system: System) -> None:
+        self.system, self.failure, self.seconds = system, None, 0.0
         self._config, self._mpc = config, None
 
     def close(self) -> None:
@@ -42,7 +43,7 @@ class DoMpcLaw:
             warnings.simplefilter("ignore")  # about its optional features
             import do_mpc
 
-        model, setting, target = self.model, self.model.setting, selector.at(0.0)
+        model, setting, target = self.system.model, self._config.setting, selector.at(0.0)
         plant = do_mpc.model.Model("continuous", "MX")
         state = plant.set_variable("_x", "x", (model.rank, 1))
         u = plant.set_variable("_u", "u", (setting.inputs, 1))
@@ -87,13 +88,13 @@ def _rate(model: fs.ReducedModel, x: Any, u: Any, mu: np.ndarray) -> Any:
 
 
 def _closed_loop(
-    problem: fs.Problem, model: fs.ReducedModel, make: Callable[[Configuration], Any]
+    problem: fs.Problem, model: fs.ReducedModel, make: Callable[..., Any]
 ) -> tuple[float, np.ndarray]:
     """The cost on the full-order plant, and the seconds of each step of the law."""
     seconds: list[float] = []
 
-    def timed(config: Configuration) -> Any:
-        law = make(config)
+    def timed(config: Configuration, system: System) -> Any:
+        law = make(config, system)
         feedback = law.feedback
 
         def step(x: np.ndarray, selector: TargetSelector, now: float) -> Feedback:

@@ -4,10 +4,14 @@ State a `Problem`, then `run` it, or `reduce` it and drive your own plant with a
 Names are loaded when first used, so those that need no FEniCSx work without it.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from fem_sdre.support.migration import OldModules
+
 __version__ = "1.1.0"
+sys.meta_path.append(OldModules())
 
 _MODULES = {
     "support.errors": "InputError NumericalError RiccatiError NotStabilisableError SdreWarning",

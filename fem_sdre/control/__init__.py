@@ -1,1 +1,1 @@
-"""The laws, and the `Controller` that joins one to an estimator. NumPy and SciPy only."""
+"""Feedback laws (SDRE, LQR and model predictive control), and the controller around them."""

@@ -1,37 +1,40 @@
 """The laws and the estimators by name. A new one is a file of its own and a line here."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.sdre import RiccatiLaw
+from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.estimation.ekf import MultipleModelEkf
 from fem_sdre.estimation.strong import StrongRegression
+from fem_sdre.estimation.weak import WeakRegression
 from fem_sdre.support.errors import InputError
 
 
 class Entry(NamedTuple):
-    """`make` returns a `Law` or an `Estimator`. A `told` law is given the true parameters.
-    One that `plans` has a horizon, and no gain that a plant could hold."""
+    """`make` returns a `Law` or an `Estimator`, from the `reduced` system or else from the full
+    one. A `told` law is given the true parameters. One that `plans` has a horizon, and no gain that
+    a plant could hold."""
 
-    make: Callable[[Configuration], Any]
+    make: Callable[[Configuration, System[Any]], Any]
     reduced: bool = False
     told: bool = False
     plans: bool = False
 
 
 LAWS = {
-    "reduced": Entry(lambda config: RiccatiLaw(config, config.reduced), reduced=True),
-    "full": Entry(lambda config: RiccatiLaw(config, config.full)),
-    "lqr": Entry(lambda config: RiccatiLaw(config, config.full, linear=True), told=True),
+    "reduced": Entry(RiccatiLaw, reduced=True),
+    "full": Entry(RiccatiLaw),
+    "lqr": Entry(partial(RiccatiLaw, linear=True), told=True),
     "optimal": Entry(MpcLaw, reduced=True, plans=True),
-    "none": Entry(lambda config: None),
+    "none": Entry(lambda config, system: None),
 }
 OWN_LOOP_LAWS = {"sdre": "reduced", "optimal": "optimal"}
 """Those that a user's `Controller` offers, by the names that it takes."""
 REGRESSIONS = {
-    "weak": Entry(MultipleModelEkf, reduced=True),
+    "weak": Entry(WeakRegression, reduced=True),
     "strong": Entry(StrongRegression),
 }
 

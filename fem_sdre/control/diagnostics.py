@@ -1,4 +1,4 @@
-"""Says when a controller is not to be trusted."""
+"""Diagnostics that say when not to trust a controller: of its basis, and of its parameters."""
 
 import numpy as np
 
@@ -7,7 +7,9 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import State
 from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""
@@ -15,17 +17,18 @@ _ISOLATED = 4.0
 """A node that leaves the basis by this many times more than any other has spiked."""
 
 
-class BasisMonitor:
-    """Looks at what a measurement of the whole state has outside the basis."""
+class BasisMonitor(Stateful):
+    """Watches the projection error of the whole measured state."""
 
-    def __init__(self, config: Configuration) -> None:
-        self._log, self._noise, self._model = config.log, config.noise, config.reduced
+    STATE = ("_peaks", "_rest")
+
+    def __init__(self, config: Configuration, model: ReducedModel) -> None:
+        self._log, self._noise, self._model = config.log, config.noise, model
         self._peaks: dict[str, float] = {}
         self._rest: Array | None = None
 
-    def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> None:
-        if self._model is None or not state.is_nodal:
-            return
+    def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> Array:
+        """Warns if the error is large, and returns what it adds to the outputs."""
         basis, layout = self._model.basis, self._model.basis.layout
         self._rest = rest = state.full - basis.lift(self._model.extend(state.reduced, mu, u))
         e = state.full - (basis.origin if centre is None or self._model.at_rest else centre.full)
@@ -34,7 +37,8 @@ class BasisMonitor:
             noise = self._noise[rows] ** 2
             sums = [e[rows] @ e[rows], rest[rows] @ rest[rows], noise.sum(), noise @ noise]
             size, outside, mean, square = basis.ranks.sum(np.array(sums))
-            self._peaks[field] = peak = max(self._peaks.get(field, 0.0), size)
+            peak = max(self._peaks.get(field, 0.0), size)
+            self._peaks = self._peaks | {field: peak}
             outside -= mean + 6 * (2 * square) ** 0.5 + 10 * square / (mean or 1.0)
             if outside <= _OUTSIDE**2 * size:
                 continue
@@ -47,10 +51,11 @@ class BasisMonitor:
                     f"{(outside / size) ** 0.5:.0%} of it lies outside. Raise the rank or upsets, "
                     "or reduce again with this run's start among the starts.",
                 )
+        return basis.ranks.dot(basis.readout, rest)
 
     def screened(self, values: Array, now: float) -> Array:
         """With NaN for a node that has spiked."""
-        if self._model is None or self._rest is None or self._model.basis.ranks.size > 1:
+        if self._rest is None or self._model.basis.ranks.size > 1:
             return values
         basis, layout = self._model.basis, self._model.basis.layout
         if not self._model.plain or np.isnan(values).any() or len(values) < 3 * self._model.rank:
@@ -70,7 +75,7 @@ class BasisMonitor:
         return np.where(np.arange(len(values)) == worst, np.nan, values)
 
 
-def doubts(setting: Setting, belief: Belief) -> dict[str, str]:
+def parameter_warnings(setting: Setting, belief: Belief) -> dict[str, str]:
     """Warnings about the present estimates, by kind."""
     undetermined, outside = [], []
     for j in setting.unknown:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.model import Model, Target
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _NEAR, _JUMP = 0.1, 0.5
 """States within this share of each other must not have gains that differ by this one. A term of
 degree n moves the gain at most n - 1 times as fast as the state, so this allows for degree 6."""
 _SAME = 0.01
-"""Of a parameter. A larger change may move the gain by itself."""
+"""A parameter that changes by more than this share may move the gain by itself."""
 
 
 class _Sample(NamedTuple):
@@ -24,19 +26,18 @@ class _Sample(NamedTuple):
     target: Target
 
 
-class GainMonitor:
+class GainMonitor(Stateful):
     """Compares each gain with the first since the state came into its neighbourhood."""
+
+    STATE = ("_first",)
 
     def __init__(self, model: Model) -> None:
         self._model, self._weight = model, np.linalg.cholesky(model.setting.control_weight).T
         self._first: _Sample | None = None
 
     def jumped(self, x: Array, gain: Array, target: Target) -> bool:
-        new, first, size = (
-            _Sample(x, self._weight @ gain, target),
-            self._first,
-            self._model.ranks.norm,
-        )
+        new, first = _Sample(x, self._weight @ gain, target), self._first
+        size = self._model.ranks.norm
         if first is None or not self._near(first, new):
             self._first = new
             return False
@@ -50,3 +51,6 @@ class GainMonitor:
         if new.target is not first.target:
             moved += norm(new.target.state - centre)
         return moved < _NEAR * norm(first.x - centre)
+
+
+record(GainMonitor, _Sample)

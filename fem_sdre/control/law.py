@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.dynamics.model import Model
+from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array
 
@@ -16,10 +17,14 @@ class Feedback(NamedTuple):
 
 
 class Law(Protocol):
-    model: Model
+    """A state feedback for a `system`. `seconds` is the time that it has spent."""
+
     seconds: float
     failure: NumericalError | None
     """Why the last feedback is not the one that was asked for."""
+
+    @property
+    def system(self) -> System[Model]: ...
 
     def feedback(self, x: Array, selector: TargetSelector, now: float) -> Feedback:
         """`selector` has the target, and the parameters and setpoints at any time."""

@@ -1,4 +1,4 @@
-"""The SDRE and LQR laws, u = u* - K (x - x*), with K from a full or a reduced model."""
+"""State-dependent Riccati equation (SDRE) feedback, and the linear-quadratic regulator (LQR)."""
 
 import time
 
@@ -6,24 +6,29 @@ from fem_sdre.control.gain_monitor import GainMonitor
 from fem_sdre.control.law import Feedback
 from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.dynamics.model import Model, Target
+from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.support.errors import NumericalError, RiccatiError
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _REMEDY = 'Try the optimal law: --controller optimal, or Controller(law="optimal").'
 
 
-class RiccatiLaw:
-    """SDRE: K = R^-1 B(x)^T X M, where X solves the Riccati equation of A(x) about the target.
+class RiccatiLaw(Stateful):
+    """u = u* - K (x - x*). Under SDRE, K = R^-1 B(x)^T X M, where X solves the Riccati equation of
+    A(x) about the target.
 
     If `linear`, the gain is that at the target, and is kept until the target moves: that is LQR.
     Where the parameters are not being learnt, having no gain at all is an error.
     """
 
-    def __init__(self, config: Configuration, model: Model | None, linear: bool = False) -> None:
-        assert model is not None
-        start = time.perf_counter()
-        self.model, self._log, self._linear = model, config.log, linear
+    STATE = ("_solver", "_gain", "_about", "_monitor")
+
+    def __init__(self, config: Configuration, system: System[Model], linear: bool = False) -> None:
+        start, model = time.perf_counter(), system.model
+        self.system, self._model, self._log, self._linear = system, model, config.log, linear
         self._certain, self._solver = not config.learning, model.gain_solver()
         self._gain: Array | None = None
         self._monitor = GainMonitor(model)
@@ -41,14 +46,14 @@ class RiccatiLaw:
             self._renew(target.state if self._linear else x, target, now, x)
         if self._gain is None or target.zero:
             return Feedback(target.input, self._gain)
-        return Feedback(target.input + self.model.ranks.sum(self._gain @ target.state), self._gain)
+        return Feedback(target.input + self._model.ranks.sum(self._gain @ target.state), self._gain)
 
     def _renew(self, at: Array, target: Target, now: float, x: Array) -> None:
         start = time.perf_counter()
         try:
             self._gain, self._about, self.failure = self._solver.gain(at, target), target, None
         except RiccatiError as error:
-            if self._certain and self._gain is None and self.model.norm(x - target.state):
+            if self._certain and self._gain is None and self._model.norm(x - target.state):
                 raise
             self.failure = error
             kept = "there was no feedback" if self._gain is None else "the last good gain was kept"
@@ -66,3 +71,6 @@ class RiccatiLaw:
                 )
         finally:
             self.seconds += time.perf_counter() - start
+
+
+record(RiccatiLaw)

@@ -1,4 +1,4 @@
-"""The controller's target: the steady state of its own estimate."""
+"""The target selector of offset-free control: the steady state of the controller's estimate."""
 
 import numpy as np
 
@@ -7,18 +7,20 @@ from fem_sdre.dynamics.setting import Table
 from fem_sdre.dynamics.steady import SteadyStates
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
-from fem_sdre.estimation.measurement import State
 from fem_sdre.support.errors import InputError, NumericalError
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _SMOOTHING = 0.2
-"""Of each new value of the outputs' part outside the basis. It is noisy, and matters at rest."""
+"""The weight of each new value of the outputs' truncation error, which is noisy."""
 _PATIENCE = 20
 """Steps for which an estimate may put a setpoint out of reach, before that is worth a warning."""
 
 
-class TargetSelector:
+class TargetSelector(Stateful):
     """`load` is the steady force that the estimator has found, in the coordinates of `model`."""
+
+    STATE = ("target", "load", "_steady", "_unseen", "_unknown", "_limited")
 
     def __init__(self, config: Configuration, model: Model) -> None:
         self._config, self._model = config, model
@@ -31,20 +33,14 @@ class TargetSelector:
     def close(self) -> None:
         self._steady.close()
 
-    def see(self, belief: Belief, state: State, u: Array) -> None:
-        config, reduced = self._config, self._config.reduced
-        self._unknown, self.load = belief.mean[config.setting.unknown], belief.load
-        if reduced is None or not config.setting.has_setpoints:
-            return
-        basis = reduced.basis
-        if self._model is not reduced:
-            self.load = None if self.load is None else self._model.mass(basis.modes @ self.load)
-        elif state.is_nodal:
-            rest = state.full - basis.lift(reduced.extend(state.reduced, belief.mean, u))
-            self._unseen += _SMOOTHING * (basis.ranks.dot(basis.readout, rest) - self._unseen)
+    def see(self, belief: Belief, unseen: Array | None) -> None:
+        """`unseen` is the part of the measured outputs that the model's state lacks, if known."""
+        self._unknown, self.load = belief.mean[self._config.setting.unknown], belief.load
+        if unseen is not None and self._config.setting.has_setpoints:
+            self._unseen = self._unseen + _SMOOTHING * (unseen - self._unseen)
 
     def parameters(self, time: float) -> Array:
-        return self._config.parameters(self._unknown, time)
+        return self._config.setting.complete(self._unknown, time)
 
     def setpoints(self, time: float) -> Array:
         """As the model must meet them, for the plant to meet the user's."""

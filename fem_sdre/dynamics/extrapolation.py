@@ -1,4 +1,7 @@
-"""Guesses the next of a row of states, so that Newton's method has little left to do."""
+"""Predictors for implicit steps: polynomial extrapolation, and Prony's linear prediction.
+
+They guess the next of a sequence of states, so that Newton's method has little left to do.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +14,7 @@ from fem_sdre.support.ranks import Array
 _CUBIC, _DEPTH = 4, 6
 """The backward differences that a polynomial uses, and those that a fitted recurrence does."""
 _LARGE = 2000
-"""Unknowns. With fewer, an iteration costs less than the fit that would spare it."""
+"""With fewer unknowns, a Newton iteration costs less than the fit that would spare it."""
 
 
 class Cubic:

@@ -1,4 +1,4 @@
-"""What full and reduced models have in common: M x' = F(x, mu, u)."""
+"""The semi-discrete equations M x' = F(x, mu, u), as protocols that every model obeys."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,6 +32,8 @@ class Target:
 
 
 class LinearSolver(Protocol):
+    """A factorised or preconditioned matrix."""
+
     direct: bool
 
     def solve(self, rhs: Array, enough: float = 0.0) -> Array:
@@ -42,6 +44,8 @@ class LinearSolver(Protocol):
 
 
 class GainSolver(Protocol):
+    """Solves the state-dependent Riccati equations of one model."""
+
     def gain(self, x: Array, target: Target) -> Array:
         """K = R^-1 B^T X M, where X solves the Riccati equation of A(x) and B(x) about `target`.
 
@@ -101,6 +105,33 @@ class Model(Protocol):
 
     def gain_solver(self) -> GainSolver:
         """A Riccati solver that starts each equation from the last."""
+
+
+class DenseGainSolver(GainSolver, Protocol):
+    def value(self, x: Array, target: Target) -> tuple[Array, Array]:
+        """The Riccati solution X, and B with the weight R folded in."""
+
+
+class DenseModel(Model, Protocol):
+    """A model with M = I that is small enough for dense matrices, as the filter and the optimal
+    law need. Its `rate` also takes columns of states, parameters and inputs."""
+
+    Q: Array
+    """The weight of the running cost, on the distance of the extended state from its target."""
+    covariance_root: Array
+    """A square root of the covariance of a typical disturbance of the state."""
+
+    def extend(self, x: Array, mu: Array, u: Array) -> Array:
+        """The extended state: x, and what else the cost and the sensors may depend on."""
+
+    def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivative of F in x."""
+
+    def slopes(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array, Array | None]:
+        """The derivative of F in (x, u); the extended state; and its derivative in (x, u), or None
+        if it is just x."""
+
+    def gain_solver(self) -> DenseGainSolver: ...
 
 
 @cache

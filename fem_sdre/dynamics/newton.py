@@ -1,41 +1,46 @@
-"""One implicit stage by Newton's method, for full and reduced models alike."""
+"""Solves one implicit stage by simplified Newton, and by damped Newton where that fails."""
 
 import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _ROUND_OFF = 1e-10
 """Corrections that stop shrinking below this relative size are noise, and no failure."""
 _FINEST = 1e-13
-"""Of a state: no distance from a target is resolved more finely than this."""
+"""No distance from a target is resolved more finely than this share of the state."""
 _FASTEST, _AGEING = 1e-3, 1.2
 """Newton's rate of convergence is taken as no better than the first. A stage that ends after one
 iteration goes by the last rate that was seen, which grows by the second each time."""
 _SOLVED = 0.1
-"""Of the tolerance: an iterative linear solver may stop at this error, which it underrates."""
+"""An iterative linear solver, which underrates its error, stops at this share of the tolerance."""
 
 
 def yardsticks(sizes: Array) -> Array:
-    """To measure each field's error by. One that is all but zero may hold the others' round-off."""
+    """The scale of each field's error. It has a floor, since a field that is all but zero may hold
+    the others' round-off."""
     return np.maximum(sizes, max(1e-6 * sizes.max(), 1e-300))
 
 
-class StageSolver:
-    """Solves M (x - base) = dt F(x, mu, u), where u = held - K x.
+class StageSolver(Stateful):
+    """Solves M (x - base) = dt (F(x, mu, u) + `load`), where u = held - K x.
 
     The Jacobian's factorisation is kept from stage to stage, and the Woodbury formula adds the
     feedback to it. A stage that this cannot solve is done again by damped Newton. `tolerance` is
     relative to the distance from `centre`.
     """
 
+    STATE = ("_dt", "_solver", "_wasted", "_peak", "_rate")
+
     def __init__(self, model: Model, tolerance: float) -> None:
         self._model, self._dt, self._tolerance = model, 0.0, tolerance
         self._solver: LinearSolver | None = None
         self._response = np.empty(0)
-        self._wasted, self._peak = 0, np.zeros(1)
+        self._wasted, self._peak, self._rate = 0, np.zeros(1), 0.5
         self.centre: Array | None = None
+        self.load: Array | None = None
 
     def close(self) -> None:
         if self._solver is not None:
@@ -52,7 +57,7 @@ class StageSolver:
     def solve(
         self, base: Array, guesses: tuple[Array, Array], mu: Array, held: Array, K: Array | None
     ) -> tuple[Array, Array]:
-        """The stage and its input, from a bold guess and a safe one."""
+        """The stage and its input. The `guesses` are for simplified and for damped Newton."""
         self._base, self._mu, self._held, self._K = base, mu, held, K
         with np.errstate(all="ignore"):
             x = self._frozen_newton(guesses[0])
@@ -64,8 +69,9 @@ class StageSolver:
         return self._held if self._K is None else self._held - self._model.ranks.sum(self._K @ x)
 
     def _defect(self, x: Array) -> Array:
-        model = self._model
-        return model.mass(self._base - x) + self._dt * model.rate(x, self._mu, self._input(x))
+        rate = self._model.rate(x, self._mu, self._input(x))
+        rate = rate if self.load is None else rate + self.load
+        return self._model.mass(self._base - x) + self._dt * rate
 
     def _factorise(self, x: Array) -> None:
         self.close()

@@ -1,4 +1,4 @@
-"""The time schemes, as chains of implicit Euler solves, and the cost that each sums."""
+"""Singly diagonally implicit Runge-Kutta (SDIRK) schemes, and the running cost that each sums."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class Scheme(NamedTuple):
     weights: tuple[float, ...]
 
     def base(self, x: Array, earlier: Sequence[Array]) -> Array:
-        """Of the stage that follows the `earlier` ones of a step from x."""
+        """The explicit part of the stage that follows the `earlier` ones of a step from x."""
         return x + self.weights[0] / self.gamma * (earlier[0] - x) if earlier else x
 
     def stiff_loss(self, loss: Callable[[Array], float], x: Array, stages: list[Array]) -> float:
@@ -32,6 +32,8 @@ class Scheme(NamedTuple):
         return -self.gamma / 8 * (loss(2 * a + b / 2) - loss(2 * a - b / 2))
 
 
+CONTINUOUS = "continuous"
+"""In place of a scheme: the system moves as its differential equation says."""
 _GAMMA = 1 - 0.5**0.5  # of Alexander's L-stable scheme with two stages
 SCHEMES = {
     "euler": Scheme(1.0, (0.0,), (1.0,)),  # the paper's: parameters as the step begins

@@ -1,4 +1,5 @@
-"""All that a controller may know of a problem besides its operators."""
+"""A problem's parameters, bounds, weights, setpoints and times: all that a controller may know
+of it besides its operators."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -15,7 +16,7 @@ from fem_sdre.support.ranks import Array
 Course = float | Callable[[float], Any]
 """A number, or a function of time."""
 NUDGE = 1e-9
-"""Of a step. A time this far inside a step belongs to it, also where a function jumps."""
+"""A time this share of a step inside the step belongs to it, also where a function jumps."""
 _LONGEST_TABLE = 100_000
 _OPENING = 0.25
 """The share of a run in which the steps after a rough start are cut."""
@@ -79,6 +80,11 @@ class Setting:
     @property
     def steps(self) -> int:
         return math.ceil(self.t_end / self.dt - 1e-9)
+
+    def samples(self, t0: float, t1: float) -> float:
+        """(t1 - t0) / dt, as a whole number where only round-off says otherwise."""
+        ratio = (t1 - t0) / self.dt
+        return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-6) else ratio
 
     def cuts(self, time: float) -> int:
         """Into how many parts the step from that time is cut. After a rough start a nonlinear term
@@ -162,6 +168,16 @@ class Setting:
             ]
         )
 
+    def knowing(self, values: Mapping[str, Any]) -> "Setting":
+        """With these parameters known, as numbers or as functions of time."""
+        known = dict(self.known)
+        for name, value in values.items():
+            require_choice("parameter", name, self.names)
+            first = value_at(f"Parameter {name!r}", value, 0.0)
+            known[name] = value if callable(value) else first
+        bounds = {name: pair for name, pair in self.bounds.items() if name not in values}
+        return replace(self, known=known, bounds=bounds)
+
     def with_setpoints(self, given: Any) -> "Setting":
         """From a value for each output, where None is none, or for each that has a setpoint."""
         held = [k for k, course in enumerate(self.setpoints) if course is not None]
@@ -184,6 +200,10 @@ class Setting:
         if max(self.gains, default=-1) < 0:
             return 1.0
         return np.concatenate([mu, np.ones_like(mu[:1])])[list(self.gains)]
+
+    def gain_sensitivities(self, u: Array) -> Array:
+        """The derivatives of the amplified inputs in the unknown parameters, as columns."""
+        return u[:, None] * np.equal.outer(self.gains, self.unknown)
 
     def tabulated(self) -> "Setting":
         """With a `Table` for each function of time."""

@@ -1,23 +1,30 @@
-"""Steady states of a full or a reduced model, unstable ones too, with or without setpoints."""
+"""Steady states of any model, unstable ones too, with or without setpoints.
+
+Damped Newton comes first, then natural-parameter continuation, and last pseudo-transient
+continuation.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model, Target
 from fem_sdre.dynamics.newton import yardsticks
 from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
+from fem_sdre.support.state import Stateful
 
 _TOLERANCE, _ROUND_OFF = 1e-12, 1e-7
-"""Of the state: the error to reach, and the most that may be left where Newton stalls."""
+"""Relative to the state: the error to reach, and the most that may be left where Newton stalls."""
 _HORIZONS = 1e4, 1e9
 """Newton takes implicit steps of so many times t_end. The first is short enough to keep what
 the PDE conserves, where the Jacobian is singular. The second serves a far slower plant."""
 _REACH = 1e-9
-"""Of an output's size: a steady response that is smaller is round-off."""
+"""A steady response below this share of an output's size is round-off."""
 _Pair = tuple[Array, Array]
 
 
@@ -30,9 +37,21 @@ class _Ask:
     load: Array | float
 
 
-class SteadyStates:
+class _Response(NamedTuple):
+    """The steady response of the `state` to each input; the outputs' derivative `C` in the state;
+    their steady response `G`; and the `scales` against which an entry of G is round-off."""
+
+    state: Array
+    C: Array
+    G: Array
+    scales: Array
+
+
+class SteadyStates(Stateful):
     """Each solve starts from the last, and so follows one branch. Within the inputs' `limits`, a
     target comes as close to its setpoints as it can, and `limited` says if that falls short."""
+
+    STATE = ("limited", "_last", "_dt", "_solver", "_response")
 
     def __init__(
         self, model: Model, limits: _Pair | None = None, tolerance: float = _TOLERANCE
@@ -43,6 +62,7 @@ class SteadyStates:
         self._weights = np.sqrt(setting.output_weights)
         self._no_input, self._dt = np.zeros(setting.inputs), _HORIZONS[0] * setting.t_end
         self._solver: LinearSolver | None = None
+        self._response: _Response | None = None
         self._last: tuple[_Ask, Target] | None = None
 
     def close(self) -> None:
@@ -111,7 +131,7 @@ class SteadyStates:
     def _factorise(self, x: Array, u: Array, ask: _Ask) -> None:
         self.close()
         self._solver = self._model.linearise(x, ask.mu, u, self._dt)
-        self._response: Array | None = None
+        self._response = None
 
     def _correction(self, x: Array, u: Array, ask: _Ask) -> _Pair:
         assert self._solver is not None
@@ -122,25 +142,24 @@ class SteadyStates:
         step = self._solver.solve(self._dt * defect)
         if not held.any():
             return step, self._no_input
-        if self._response is None:
-            self._respond(x, u, ask)
-        gap = ask.setpoints - model.outputs(x, ask.mu, u) - model.ranks.sum(self._C @ step)
-        wanted = gap[held] + (self._G @ u)[held]
-        change = self._input_for(wanted, held, abs(ask.setpoints[held]) + abs(gap[held])) - u
-        return step + self._response @ change, change
+        response = self._response = self._response or self._respond(x, u, ask)
+        gap = ask.setpoints - model.outputs(x, ask.mu, u) - model.ranks.sum(response.C @ step)
+        wanted = gap[held] + (response.G @ u)[held]
+        sizes = abs(ask.setpoints[held]) + abs(gap[held])
+        change = self._input_for(response, wanted, held, sizes) - u
+        return step + response.state @ change, change
 
-    def _respond(self, x: Array, u: Array, ask: _Ask) -> None:
-        """The steady responses of the state and of the outputs to each input."""
+    def _respond(self, x: Array, u: Array, ask: _Ask) -> _Response:
         assert self._solver is not None
         model, ranks = self._model, self._model.ranks
-        self._response = self._solver.solve(self._dt * model.inputs(x, ask.mu, u))
-        self._C, D = model.observation(x, ask.mu, u)
-        self._G = ranks.sum(self._C @ self._response) + D
-        largest = np.max(ranks.everyones(abs(self._response).max(axis=0, initial=0.0)), axis=0)
-        self._scales = np.outer(ranks.sum(abs(self._C).sum(axis=1)), largest) + abs(D)
+        state = self._solver.solve(self._dt * model.inputs(x, ask.mu, u))
+        C, D = model.observation(x, ask.mu, u)
+        largest = np.max(ranks.everyones(abs(state).max(axis=0, initial=0.0)), axis=0)
+        scales = np.outer(ranks.sum(abs(C).sum(axis=1)), largest) + abs(D)
+        return _Response(state, C, ranks.sum(C @ state) + D, scales)
 
-    def _input_for(self, wanted: Array, held: Array, sizes: Array) -> Array:
-        G, scales = self._G[held], self._scales[held]
+    def _input_for(self, response: _Response, wanted: Array, held: Array, sizes: Array) -> Array:
+        G, scales = response.G[held], response.scales[held]
         G = np.where(abs(G) > _REACH * scales, G, 0.0) @ self._L
         lengths = np.linalg.norm(G, axis=1)
         too_many = len(G) > G.shape[1]
@@ -213,7 +232,7 @@ class SteadyStates:
         """Whether the inputs have settled too. Their change counts by what it moves."""
         if self._response is None or not change.any():
             return True
-        return bool((self._model.sizes(self._response @ change) <= _ROUND_OFF * sticks).all())
+        return bool((self._model.sizes(self._response.state @ change) <= _ROUND_OFF * sticks).all())
 
     def _progress(self, trial: _Pair, ask: _Ask, sticks: Array) -> tuple[_Pair | None, float]:
         try:
@@ -273,3 +292,6 @@ def _same(ask: _Ask, other: _Ask) -> bool:
         and isinstance(ask.load, float)
         and isinstance(other.load, float)
     )
+
+
+record(SteadyStates, _Ask, _Response, Target)

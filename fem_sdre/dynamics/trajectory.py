@@ -1,12 +1,12 @@
-"""A model's course in time, for the plant and for the snapshots."""
+"""Simulates a system sample by sample, for the plant and for the snapshots."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.dynamics.extrapolation import extrapolation_for
 from fem_sdre.dynamics.model import Model, Parameters, Target
-from fem_sdre.dynamics.stepper import Stepper, Substep
+from fem_sdre.dynamics.stepper import Substep
+from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array
 
@@ -16,21 +16,14 @@ Targets = Callable[[float], Target]
 
 
 class Trajectory:
-    """Advances a model from its initial state. `norm` is its distance from its `target`, and
-    `challenge` the initial distance plus all that has moved it or its target since."""
+    """Advances a system from its initial state. `norm` is its distance from its `target`.
+    `challenge` is the initial distance plus all that has moved it or its target since: a loop that
+    ends farther away than that has not stabilised it."""
 
-    def __init__(
-        self,
-        model: Model,
-        parameters: Parameters,
-        targets: Targets,
-        tolerance: float = 1e-9,
-        substeps: int = 1,
-    ) -> None:
-        self.model, self.parameters, self.targets = model, parameters, targets
-        self.stepper = Stepper(model, tolerance, substeps, forecast=extrapolation_for(model))
-        self.substeps = substeps
-        self.restart(model.start(targets(0.0)))
+    def __init__(self, system: System[Model], parameters: Parameters, targets: Targets) -> None:
+        self.system, self.model = system, system.model
+        self.parameters, self.targets = parameters, targets
+        self.restart(self.model.start(targets(0.0)))
 
     def restart(self, state: Array) -> None:
         self.state, self.steps, self.target = state, 0, self.targets(0.0)
@@ -46,7 +39,7 @@ class Trajectory:
         return self.state if self.target.zero else self.state - self.target.state
 
     def close(self) -> None:
-        self.stepper.close()
+        self.system.close()
 
     def push(self, change: Array) -> None:
         """Disturb the state."""
@@ -57,12 +50,13 @@ class Trajectory:
     def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
         """One step under u = held - gain x."""
         centre = None if self.target.zero else self.target.state
-        path = self.stepper.step(self.state, self.time, self.parameters, held, gain, centre)
+        times = self.time, self.time + self.model.setting.dt
+        path = self.system.advance(self.state, held, self.parameters, *times, gain, centre)
         self.arrive(path[-1].states[-1], path[-1].inputs[-1])
         return path
 
     def arrive(self, state: Array, u: Array) -> None:
-        """End a step there."""
+        """Ends a step at that state, as if `advance` had led there."""
         model, before = self.model, self.target
         self.state, self.input, self.steps = state, u, self.steps + 1
         self.target = self.targets(self.time)

@@ -1,1 +1,1 @@
-"""Sensors, and the estimators of the state and the parameters. NumPy and SciPy only."""
+"""Estimates of state and parameters: the extended Kalman filter, and the paper's regression."""

@@ -1,12 +1,11 @@
-"""All that a controller is told. It never sees the plant."""
+"""The configuration of a controller: all that it is told beside its system."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.estimation.sensors import given_sites, measurable, noise_levels
@@ -15,59 +14,52 @@ from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.checks import real_array
 from fem_sdre.support.errors import InputError, WarningLog
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
-
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
-
-CONTINUOUS = "continuous"
 
 
 @dataclass(eq=False, kw_only=True)
 class Configuration:
-    """The plant moves in continuous time, or in `substeps` of a `scheme`. `given` has the
-    parameters at each time, if they are not to be learnt. `noise` has a level for each sensor, or
-    for each node if there are no `sites`. Only a simulation has a `full` model, and noise to put
-    on the regressors."""
+    """`noise` has a level for each sensor, or for each node if there are no `sites`. `guess` is the
+    first reduced state, if the user gave one. No law looks ahead beyond the time `end`. `loads`
+    has the forces whose sizes the filter estimates, once it has chosen them. `revision` counts
+    the times that the user has set new setpoints."""
 
     setting: Setting
-    log: WarningLog
-    reduced: ReducedModel | None
-    sites: Sites | None
     noise: Array
-    limits: tuple[Array, Array] | None
-    guess: Array | None
-    forgetting: float
-    first_input: str
-    scheme: str = CONTINUOUS
-    substeps: int = 1
+    sites: Sites | None = None
+    limits: tuple[Array, Array] | None = None
+    guess: Array | None = None
+    loads: Array | None = None
+    forgetting: float = 1.0
+    first_input: str = "zero"
     horizon: float | None = None
-    full: "FullModel | None" = None
-    given: Parameters | None = None
-    regressor_noise: float = 0.0
-    seed: int = 0
-
-    @classmethod
-    def of(cls, options: LoopOptions, layout: Layout, **more: Any) -> "Configuration":
-        """It keeps nothing that the user may change later."""
-        model, sites = more["reduced"], given_sites(options, layout)
-        if sites is None and options.sensors is not None:
-            sites = model.basis.place(options.sensors, measurable(layout, options.measured))
-        with layout.ranks.together():
-            kinds = layout.kinds if sites is None else sites.kinds
-            noise = noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
-        guess = None if model is None else _guess(options.initial_guess, model)
-        own = {name: getattr(options, name) for name in ("forgetting", "first_input", "horizon")}
-        limits = options.limits(more["setting"].inputs)
-        return cls(sites=sites, noise=noise, limits=limits, guess=guess, **own, **more)
+    end: float = np.inf
+    revision: int = 0
+    log: WarningLog = field(init=False, default_factory=WarningLog)
 
     @property
     def learning(self) -> bool:
-        return self.given is None and bool(self.setting.bounds)
+        return bool(self.setting.bounds)
 
-    def parameters(self, unknown: Array, time: float) -> Array:
-        """All of them, from an estimate of those that are learnt."""
-        return self.setting.complete(unknown, time) if self.given is None else self.given(time)
+
+def configure(
+    options: LoopOptions, setting: Setting, layout: Layout, model: ReducedModel | None
+) -> Configuration:
+    """From the user's options. It keeps nothing that the user may change later."""
+    sites = given_sites(options, layout)
+    if sites is None and options.sensors is not None:
+        assert model is not None
+        sites = model.basis.place(options.sensors, measurable(layout, options.measured))
+    with layout.ranks.together():
+        kinds = layout.kinds if sites is None else sites.kinds
+        noise = noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
+    guess = None if model is None else _guess(options.initial_guess, model)
+    own = {name: getattr(options, name) for name in ("forgetting", "first_input", "horizon")}
+    limits = options.limits(setting.inputs)
+    return Configuration(
+        setting=setting, noise=noise, sites=sites, limits=limits, guess=guess, **own
+    )
 
 
 def _guess(guess: Any, model: ReducedModel) -> Array | None:
@@ -84,3 +76,6 @@ def _guess(guess: Any, model: ReducedModel) -> Array | None:
                 f"initial_guess must give {len(layout.kinds)} values, not {values.shape}."
             )
     return model.basis.project(np.broadcast_to(values, layout.kinds.shape))
+
+
+record(Configuration, Sites, WarningLog)

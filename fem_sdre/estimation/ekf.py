@@ -1,269 +1,254 @@
-"""The weak regression: the residual tested against the POD modes, inside a bank of Kalman filters.
+"""A multiple-model iterated extended Kalman filter (EKF) for a system's state and parameters.
 
-When the whole state is measured without noise, it is least squares on the reduced model's error
-over one sample. See docs/method.md.
+Each filter of a bank assumes one level of process noise, or one kind of sudden disturbance, and
+the likelihood of the measurements weighs them. A step is linearised again about its own result
+until the parameters settle. When the whole state is measured without noise, this is least squares
+on the model's error over one sample. See docs/method.md.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from fem_sdre.dynamics.model import DenseModel, Parameters, Target
 from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.system import System
+from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.consistency import TrendTest, WhitenessTest
 from fem_sdre.estimation.estimator import Belief
-from fem_sdre.estimation.faults import usual_surprise
+from fem_sdre.estimation.faults import Faults, chi_squared_limit
 from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
-from fem_sdre.estimation.measurement import Measurement, Readings, State
-from fem_sdre.estimation.measurement_model import MeasurementModel
 from fem_sdre.estimation.multiple_model import ModelSet
+from fem_sdre.estimation.process_noise import NoiseModel
 from fem_sdre.estimation.square_root import STOP, within
-from fem_sdre.estimation.time_update import TimeUpdate
+from fem_sdre.estimation.time_update import Prediction, TimeUpdate
 from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
-
-_GUESS_ERROR = 0.3
-"""Of the first state: in its height, and as an upset."""
-_FAINT = 0.02
-"""Of an upset: a start that is closer to the target says nothing of the size of its error."""
-_SETTLED, _SETTLED_EXACTLY = 0.05, 1e-3
-"""Of the bounds' width: a step is linearised again if it moves a parameter further."""
+from fem_sdre.support.state import Stateful
 
 
-class MultipleModelEkf:
-    """Where the parameters are given, only the state is left to estimate. Inside, the unknown
-    parameters are theta: -1 and 1 at their bounds."""
+class LinearData(NamedTuple):
+    """values = H x + noise of variance one."""
 
-    def __init__(self, config: Configuration) -> None:
-        model = config.reduced
-        assert model is not None
-        if config.given is not None:
-            model = replace(model, setting=replace(model.setting, bounds={}))
-        self._config, self._model, self._setting = config, model, model.setting
-        lower, upper = self._setting.lower, self._setting.upper
+    values: Array
+    H: Array
+
+
+class MultipleModelEkf(Stateful):
+    """`covariance` is that of the measurement noise, and `labels` name the system's sensors.
+
+    `belief` and `state` are the estimates at `time`. Inside, the unknown parameters are theta,
+    which is -1 and 1 at their bounds and has a standard normal prior.
+    """
+
+    STATE = (
+        *("time", "belief", "input", "_bank", "_theta", "_centre", "_stopped", "_peak"),
+        *("_time_update", "_trend", "_whiteness", "_faults"),
+    )
+
+    def __init__(
+        self,
+        system: System[DenseModel],
+        config: Configuration,
+        noise: NoiseModel,
+        covariance: Array,
+        labels: Sequence[str] = (),
+    ) -> None:
+        self._system, self._config, self._noise = system, config, noise
+        self._setting, self._covariance = config.setting, covariance
+        lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
-        self.measurement_model = MeasurementModel(config, model)
-        self._noise_model, self._prior = self.measurement_model.noise_model, np.eye(len(lower))
-        self._hypotheses = ModelSet(self._noise_model, self.measurement_model.floor, self._prior)
-        self._time_update = TimeUpdate(
-            config, model, self._noise_model, self.measurement_model.exact
-        )
-        self._theta, self._input = 0 * lower, np.zeros(self._setting.inputs)
-        self._steps, self._stopped, self._peak = 0, False, 0.0
-        self._centre, self._misfit = model.guess, WhitenessTest(config.log, model.truncation_error)
-        self._drift = TrendTest(self._theta, 1 + self._theta)
-        self._bank = self._first_bank()
-        self._moments, self._inside = self._bank.moments(), self._theta
-        self._publish()
-
-    def _parameters(self, theta: Array, time: float) -> Array:
-        return self._config.parameters(self._middle + self._half * theta, time)
-
-    def _first_bank(self) -> FilterBank:
-        model, noise_model, guess = self._model, self._noise_model, self._config.guess
-        a, S = np.zeros(noise_model.count), np.zeros((noise_model.count, len(self._theta)))
-        steady, setpoints = SteadyStates(model), self._config.setting.setpoints_at(0.0)
-        with suppress(NumericalError, InputError):  # the law says so, if there is no target
-            target = steady.at(self._parameters(self._theta, 0.0), setpoints)
-            self._centre, self._input = target.state, target.input
-            for j, step in enumerate(
-                0.01 * self._prior if guess is None and model.relative else ()
-            ):
-                moved = steady.at(self._parameters(step, 0.0), setpoints).state - self._centre
-                S[noise_model.x, j] = moved / 0.01
-        a[noise_model.x] = model.initial + model.relative * self._centre if guess is None else guess
-        e = a[noise_model.x] - self._centre
-        # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
-        share = length(e) / noise_model.size
-        share = share if _FAINT < share < 1 else 1.0
-        P, shapes = noise_model.first(e), (_GUESS_ERROR * share) ** 2 * noise_model.upset
-        P[noise_model.x, noise_model.x] += _GUESS_ERROR**2 * np.outer(e, e)
-        return self._hypotheses.first(a, S, P, shapes, self._theta)
+        self._exact = system.sensors is None and not covariance.any()
+        self._time_update = TimeUpdate(system, noise, self._exact)
+        self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
+        self._trend = TrendTest(len(lower))
+        self._whiteness = WhitenessTest(config.log, noise.truncation.error)
+        self._faults = Faults(labels, config.noise, config.log) if labels else None
+        self.time, self._stopped, self._peak = 0.0, False, 0.0
+        self._start()
 
     @property
-    def state(self) -> State:
-        x = self._hidden[self._noise_model.x]
-        return State(
-            self._model.basis, extended=self._model.extend(x, self.belief.mean, self._input)
-        )
+    def state(self) -> Array:
+        return self._bank.hidden(self._theta)[self._noise.x]
+
+    def _parameters(self, theta: Array) -> Parameters:
+        return partial(self._setting.complete, self._middle + self._half * theta)
+
+    def _start(self) -> None:
+        """The prior. A start that is stated from the target moves with the parameters."""
+        model, noise, guess = self._system.model, self._noise, self._config.guess
+        a, S = np.zeros(noise.count), np.zeros((noise.count, len(self._theta)))
+        steady, setpoints = SteadyStates(model), self._setting.setpoints_at(0.0)
+        target = Target(model.guess, np.zeros(self._setting.inputs), self._setting.middle)
+        with suppress(NumericalError, InputError):  # the law says so, if there is no target
+            target = steady.at(target.parameters, setpoints)
+            for j, step in enumerate(0.01 * self._prior if guess is None else ()):
+                moved = steady.at(self._parameters(step)(0.0), setpoints)
+                S[noise.x, j] = (model.start(moved) - model.start(target)) / 0.01
+        a[noise.x] = model.start(target) if guess is None else guess
+        self._centre, self.input = target.state, target.input
+        resolution = np.sqrt(self._covariance.diagonal())
+        if self._system.sensors is not None:
+            H = self._system.measure(target.state, target.input, target.parameters).state
+            seen = np.linalg.norm(H @ model.covariance_root, axis=1) / noise.size
+            resolution = resolution / np.maximum(seen, 1e-300)
+        self._models = ModelSet(noise, float(resolution.min()))
+        self._bank = self._models.first(a, S, a[noise.x] - self._centre)
+        self._publish(self._bank.moments())
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None
-    ) -> State:
-        self._centre = self._centre if centre is None else centre.reduced
+        self, y: Array | LinearData, applied: Array | None, centre: Array | None, now: float
+    ) -> None:
+        """As `Estimator.update`. y has the sensors' readings, with NaN where one is missing, or the
+        state if there are no sensors. In place of the state, `LinearData` will do."""
+        self._centre = self._centre if centre is None else centre
         if applied is not None:
-            self._input = applied if applied.ndim == 1 else applied[-1]
-        whole = isinstance(measurement, State)
+            self.input = applied if applied.ndim == 1 else applied[-1]
+        exact, before = self._exact and not isinstance(y, LinearData), self._theta
         with np.errstate(all="ignore"):
-            if isinstance(measurement, State) and self._rests(measurement.reduced, applied):
-                self._take(measurement.reduced)
+            if exact and not isinstance(y, LinearData) and self._can_rest(y, applied, now):
+                self._bank = self._bank.certain(self._noise.x, y)
+                moments = self._bank.moments()
             else:
-                self._filter(measurement, applied)
-        self._steps += applied is not None
-        before = self._theta
-        self._publish()
+                moments = self._filter(y, applied, now)
+        self.time = now
+        self._publish(moments)
         self._stopped = bool(
-            whole
-            and self.measurement_model.exact
+            exact
             and (applied is not None or not len(before))
             and self._config.forgetting == 1
-            and not self._noise_model.D.size
+            and not self._noise.D.size
             and abs(self._theta - before).max(initial=0.0) < STOP
             and (self.belief.std[self._setting.unknown] < 2e-3 * self._half).all()
         )
-        return measurement if isinstance(measurement, State) else self.state
 
-    def _rests(self, x: Array, applied: Array | None) -> bool:
-        """Learning stops as in the paper, until a step does not fit."""
+    def _can_rest(self, x: Array, applied: Array | None, now: float) -> bool:
+        """With the exact state, learning stops as in the paper, until a step does not fit."""
         if applied is None or not self._stopped:
-            return applied is None and self.measurement_model.exact
-        size, old = length(x - self._centre), self._hidden[self._noise_model.x]
+            return applied is None
+        size, old = length(x - self._centre), self.state
         self._peak = max(self._peak, size)
         if size < 0.01 * self._peak:
             return True
         with suppress(NumericalError):
-            return (
-                self._time_update.defect(old, x, self._course(self._theta), applied, self._now)
-                <= 2e-3 * size
-            )
+            mu = self._parameters(self._theta)
+            flow = self._system.flow(old, applied, mu, self.time, now, scale=length(old))
+            return length(x - flow.state) <= 2e-3 * size
         return False
 
-    def _take(self, x: Array) -> None:
-        """The state is known exactly."""
-        bank, own = self._bank, self._noise_model.x
-        bank.a[:, own], bank.S[:, own], bank.P[:, own], bank.P[:, :, own] = x, 0, 0, 0
-
-    @property
-    def _now(self) -> float:
-        return self._steps * self._setting.dt
-
-    def _course(self, theta: Array) -> partial[Array]:
-        return partial(self._config.parameters, self._middle + self._half * theta)
-
-    def _filter(self, measurement: Measurement, applied: Array | None) -> None:
-        now = self._now + self._setting.dt * (applied is not None)
-        faults, present = self.measurement_model.faults, None
-        if isinstance(measurement, Readings) and faults is not None:
-            present = ~np.isnan(measurement.values) & ~faults.stuck(measurement.values, now)
+    def _filter(
+        self, y: Array | LinearData, applied: Array | None, now: float
+    ) -> tuple[Array, Array]:
+        """One step of all filters. Returns the mean of theta, and a root of its covariance."""
+        if self._faults is not None:
+            assert not isinstance(y, LinearData)
+            y = np.where(self._faults.stuck(y, now), np.nan, y)
         try:
-            bank, fit, outliers, pushed = self._iterate(measurement, present, applied, now)
+            return self._iterate(y, applied, now)
         except (np.linalg.LinAlgError, NumericalError):
-            try:  # the estimate has run away: begin again from the target, and keep the parameters
-                self._reopen()
-                bank, fit, outliers, pushed = self._iterate(measurement, present, None, now)
-            except np.linalg.LinAlgError:
-                raise NumericalError(
-                    "The estimator diverged: the reduced model cannot follow the measurements. "
-                    "Check the sensors and their noise level, or use a smaller dt."
-                ) from None
-        if fit is not None:
-            best = np.argmax(bank.score)
-            if faults is not None:
-                faults.settle(outliers, len(bank.score) == len(self._bank.score), now)
-            size = length(bank.a[best, self._noise_model.x] - self._centre)
-            self._misfit.see(fit.innovation[best], pushed, size, now)
-        self._bank = self._hypotheses.pruned(bank, applied is not None)
-
-    def _reopen(self) -> None:
-        bank, noise_model = self._bank, self._noise_model
-        self._take(self._centre)
-        self._bank = bank._replace(P=bank.P + 4 * noise_model.upset)
+            pass  # the estimate has run away: begin again from the target, and keep the parameters
+        bank = self._bank.certain(self._noise.x, self._centre)
+        self._bank = bank._replace(P=bank.P + 4 * self._noise.upset)
         self._config.log.add(
             "restart",
-            f"At t = {self._now:g} the reduced model could not predict the next state, and the "
+            f"At t = {self.time:g} the reduced model could not predict the next state, and the "
             "estimate began again from the readings. The state may be far beyond the snapshots.",
         )
+        try:
+            return self._iterate(y, None, now)
+        except np.linalg.LinAlgError:
+            raise NumericalError(
+                "The estimator diverged: the reduced model cannot follow the measurements. "
+                "Check the sensors and their noise level, or use a smaller dt."
+            ) from None
 
     def _iterate(
-        self, measurement: Measurement, present: Array | None, applied: Array | None, now: float
-    ) -> tuple[FilterBank, Innovation | None, Array, float]:
-        """Predict and correct, linearised about the newest parameters."""
-        old, theta, forgets = self._bank, self._theta, self._config.forgetting < 1
-        if forgets and applied is not None and len(theta):
+        self, y: Array | LinearData, applied: Array | None, now: float
+    ) -> tuple[Array, Array]:
+        """Time update and measurement update, linearised about the newest parameters."""
+        old, theta, own = self._bank, self._theta, self._noise.x
+        forgets = self._config.forgetting < 1 and len(theta) > 0
+        if forgets and applied is not None:
             old = old.faded(self._config.forgetting, self._prior)
-        for _ in range(8):
-            predicted, common, direct = old, None, None
+        settled = tuning.SETTLED_EXACTLY if self._exact else tuning.SETTLED
+        for _ in range(tuning.ITERATIONS):
+            prediction, mu = Prediction(old), self._parameters(theta)
             if applied is not None:
-                course = self._course(theta)
-                predicted, common, direct = self._time_update.step(
-                    old, theta, course, applied, self._now, self._centre
-                )
-            x = predicted.hidden(theta)[self._noise_model.x]
-            data = self._data(measurement, x, theta, now)
-            direct = direct if forgets and len(theta) else None
-            bank, fit, outliers = self._correct(predicted, common, direct, data, present)
-            self._moments = bank.moments()
-            self._inside = new = _inside(*self._moments)
-            limit = _SETTLED_EXACTLY if self.measurement_model.exact else _SETTLED
-            if applied is None or abs(new - theta).max(initial=0.0) < 2 * limit:
+                times = self.time, now
+                prediction = self._time_update.predict(old, theta, mu, applied, times, self._centre)
+            x = prediction.bank.hidden(theta)[own]
+            data = self._linearised(y, x, theta, mu(now))
+            bank, innovation, outliers = self._correct(prediction, data, forgets)
+            moments = bank.moments()
+            last, theta = theta, within(*moments, -1, 1)
+            if applied is None or abs(theta - last).max(initial=0.0) < settled:
                 break
-            theta = new
         if not np.isfinite(bank.a).all():
             raise np.linalg.LinAlgError("the estimate is not finite")
-        return bank, fit, outliers, length(bank.hidden(new)[self._noise_model.x] - x)
+        if innovation is not None:
+            if self._faults is not None:
+                self._faults.settle(outliers, len(bank.score) == len(old.score), now)
+            best, moved = np.argmax(bank.score), length(bank.hidden(theta)[own] - x)
+            size = length(bank.a[best, own] - self._centre)
+            self._whiteness.see(innovation.whitened[best], moved, size, now)
+        self._bank = self._models.pruned(bank, now > 0)
+        return moments
 
-    def _data(self, measurement: Measurement, x: Array, theta: Array, now: float) -> Observation:
-        if isinstance(measurement, State):
-            return self.measurement_model.state(measurement.reduced, theta)
-        mu = self._parameters(theta, now)
-        if self.measurement_model.faults is None:
-            return self.measurement_model.nodes(measurement.values, theta, mu, self._input)
-        data = self.measurement_model.sensors(measurement.values, x, theta, mu, self._input)
-        return data._replace(G=data.G * self._half)
+    def _linearised(self, y: Array | LinearData, x: Array, theta: Array, mu: Array) -> Observation:
+        """The measurement model for the augmented state, about x and theta."""
+        whole = np.eye(len(x), self._noise.count)
+        if isinstance(y, LinearData):
+            G = np.zeros((len(y.H), len(theta)))
+            return Observation(y.values, y.H @ whole, G, theta, np.eye(len(G)))
+        if self._system.sensors is None:
+            return Observation(y, whole, np.zeros((len(x), len(theta))), theta, self._covariance)
+        reading = self._system.measure(x, self.input, mu)
+        H = np.eye(len(reading.values), self._noise.count, self._noise.b.start)
+        H[:, self._noise.x] = reading.state
+        values = y - reading.values + reading.state @ x
+        return Observation(values, H, reading.parameters * self._half, theta, self._covariance)
 
     def _correct(
-        self,
-        predicted: FilterBank,
-        common: Array | None,
-        direct: Array | None,
-        data: Observation,
-        present: Array | None,
+        self, prediction: Prediction, data: Observation, forgets: bool
     ) -> tuple[FilterBank, Innovation | None, Array]:
-        """Also returns the sensors that it set aside."""
-
-        def disturbed(bank: FilterBank) -> FilterBank:
-            return bank if common is None else self._hypotheses.disturbed(bank, common)
-
-        prior, best, outliers = (
-            disturbed(predicted),
-            int(np.argmax(predicted.score)),
-            np.zeros(0, int),
-        )
-        used = data if present is None or present.all() else data.only(np.flatnonzero(present))
-        if not len(used.values):
+        """The measurement update. An innovation that fails the chi-squared test is put down to a
+        few faulty sensors, which are returned, or else adds filters for its possible causes."""
+        predicted, common, direct = prediction
+        prior, best = self._models.disturbed(predicted, common), int(np.argmax(predicted.score))
+        rows, outliers = np.flatnonzero(~np.isnan(data.values)), np.zeros(0, int)
+        if not len(rows):
             return prior, None, outliers
-        bank, fit = prior.corrected(used)
-        limit = usual_surprise(len(used.values))
-        if fit.surprise[best] <= limit:
-            return bank, fit, outliers
-        if present is not None and self.measurement_model.faults is not None:
-            rows = np.flatnonzero(present)
-            outliers = self.measurement_model.faults.outliers(rows, *prior.innovation(best, used))
+        used = data if len(rows) == len(data.values) else data.only(rows)
+        bank, innovation = prior.corrected(used)
+        excess = innovation.squares[best] / chi_squared_limit(len(rows))
+        if excess <= 1:
+            return bank, innovation, outliers
+        if self._faults is not None:
+            outliers = self._faults.outliers(rows, *prior.innovation(best, used))
             if len(outliers):
                 return *prior.corrected(data.only(np.setdiff1d(rows, outliers))), outliers
-        others = self._hypotheses.alternatives(predicted, direct, fit.surprise[best] / limit)
-        others, more = disturbed(others).corrected(used)
-        fit = Innovation(*(np.concatenate(pair) for pair in zip(fit, more, strict=True)))
-        return bank.joined(others), fit, outliers
+        others = self._models.alternatives(predicted, direct if forgets else None, excess)
+        others, more = self._models.disturbed(others, common).corrected(used)
+        both = Innovation(*(np.concatenate(pair) for pair in zip(innovation, more, strict=True)))
+        return bank.joined(others), both, outliers
 
-    def _publish(self) -> None:
-        bank, noise_model = self._bank, self._noise_model
-        if len(self._theta):
-            (mean, root), self._theta = self._moments, self._inside
-            std = np.sqrt(np.square(root).sum(axis=1))
-            # Nothing within the bounds is spread further than their half-width.
-            std = self._half * np.minimum(std * self._drift.widening(mean, std**2), 1)
-            mu, free = self._parameters(self._theta, self._now), self._middle + self._half * mean
-            self.belief = Belief.about(self._setting, mu, free, std, std)
-        else:
-            self.belief = Belief(self._parameters(self._theta, self._now))
-        self._hidden = bank.hidden(self._theta)
-        if noise_model.D.size:
-            self.belief.load = noise_model.D @ self._hidden[noise_model.d]
+    def _publish(self, moments: tuple[Array, Array]) -> None:
+        (mean, root), noise = moments, self._noise
+        self._theta = within(mean, root, -1, 1)
+        variance = np.square(root).sum(axis=1)
+        # Nothing within the bounds is spread further than their half-width.
+        std = self._half * np.minimum(np.sqrt(variance) * self._trend.widening(mean, variance), 1)
+        inside, free = (self._middle + self._half * theta for theta in (self._theta, mean))
+        self.belief = Belief.of(self._setting, self.time, inside, free, std, std)
+        if noise.D.size:
+            load = noise.D @ self._bank.hidden(self._theta)[noise.d]
+            self.belief = replace(self.belief, load=load)
 
 
-def _inside(mean: Array, root: Array) -> Array:
-    ones = np.ones(len(mean))
-    return within(mean, root, -ones, ones)
+record(MultipleModelEkf, FilterBank, TimeUpdate, TrendTest, WhitenessTest, Faults)

@@ -1,6 +1,7 @@
 """What every estimator offers, and the one that has nothing to learn."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, State
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 
 
@@ -22,53 +24,63 @@ def estimates(names: Sequence[str], mean: Array, std: Array) -> dict[str, Estima
     return {name: Estimate(float(mean[j]), float(std[j])) for j, name in enumerate(names)}
 
 
+@dataclass(frozen=True, eq=False)
 class Belief:
-    """All parameters, inside their bounds, with their standard deviations.
+    """The posterior of all parameters: their means, inside the bounds, and standard deviations.
 
-    `doubt` is the error to expect of each, and `excess` how far the data put it beyond its bounds.
-    `load` is a steady force that the reduced model lacks, if one is estimated.
+    `doubt` is the error to expect of each, which differs from `std` where that is only nominal.
+    `excess` is how far the data put each beyond its bounds. `load` is a constant force that the
+    reduced model lacks, if one is estimated.
     """
 
-    def __init__(self, mean: Array) -> None:
-        self.mean = mean
-        self.std, self.doubt, self.excess = np.zeros((3, len(mean)))
-        self.load: Array | None = None
+    mean: Array
+    std: Array
+    doubt: Array
+    excess: Array
+    load: Array | None = None
 
     @classmethod
-    def about(
-        cls, setting: Setting, mean: Array, free: Array, std: Array, doubt: Array
+    def of(
+        cls, setting: Setting, time: float, inside: Array, free: Array, std: Array, doubt: Array
     ) -> "Belief":
-        """All but `mean` have values for the unknown parameters alone."""
-        belief, j = cls(mean), setting.unknown
-        belief.std[j], belief.doubt[j] = std, doubt
-        belief.excess[j] = abs(free - np.clip(free, setting.lower, setting.upper))
-        return belief
+        """From arrays for the unknown parameters alone. `free` is the mean without the bounds."""
+        whole = np.zeros((3, len(setting.names)))
+        whole[:, setting.unknown] = (
+            std,
+            doubt,
+            abs(free - np.clip(free, setting.lower, setting.upper)),
+        )
+        return cls(setting.complete(inside, time), *whole)
 
 
 class Estimator(Protocol):
+    """Estimates the state and the parameters from one measurement after another."""
+
     belief: Belief
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None
+        self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
     ) -> State:
-        """Take in the measurement after the input `applied`, which is None before the first step,
-        and has a row for each stage if it changed within the step. `centre` is the target that the
-        input aimed at. Returns the state to control from.
+        """Takes in the measurement at the time `now`, and returns the state to control from.
+
+        The input `applied` has acted since the last one. It is None at the first, and has a row for
+        each stage if it changed within the step. `centre` is the target that it aimed at.
         """
 
 
 class Known:
-    """The whole state is measured, and the parameters are given."""
+    """The whole state is measured, and no parameter is learnt."""
 
-    def __init__(self, config: Configuration) -> None:
-        self._config, self._steps = config, 0
-        self.belief = Belief(config.parameters(np.empty(0), 0.0))
+    def __init__(self, config: Configuration, system: object) -> None:
+        self._setting = config.setting
+        self.belief = Belief.of(self._setting, 0.0, *np.empty((4, 0)))
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None
+        self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
     ) -> State:
         assert isinstance(measurement, State)
-        self._steps += applied is not None
-        now = self._steps * self._config.setting.dt
-        self.belief = Belief(self._config.parameters(np.empty(0), now))
+        self.belief = Belief.of(self._setting, now, *np.empty((4, 0)))
         return measurement
+
+
+record(Belief, State)

@@ -1,17 +1,17 @@
-"""A bank of Kalman filters, each a hypothesis about how the plant is disturbed.
+"""A bank of two-stage Kalman filters (Friedland's), each under its own model of the disturbances.
 
-The hidden vector is z = a + S (theta - mean) + e with e ~ N(0, P), and theta ~ N(mean, (R^T R)^-1).
-Each measurement is a regression for theta, and then an update of a, S and P. So the state can be
-reopened without the parameters, and a theta that is known to ten digits costs no accuracy.
+The augmented state is z = a + S (theta - mean) + e, with e ~ N(0, P) and the parameters
+theta ~ N(mean, (R^T R)^-1). Each measurement is a regression for theta, and then an update of a, S
+and P. So the state's covariance can grow without the parameters', and a theta that is known to ten
+digits costs no accuracy.
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from fem_sdre.estimation.square_root import faded, inverses, times, updated
 from fem_sdre.support.ranks import Array
 
 
@@ -30,34 +30,15 @@ class Observation(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """For each hypothesis: the sum of squares that it leaves, and its whitened innovation."""
+    """For each filter: the normalised innovation squared, and the whitened innovation."""
 
-    surprise: Array
-    innovation: Array
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return (matrices @ vectors[..., None])[..., 0]
-
-
-def _inverses(triangles: Array, lower: bool = False) -> Array:
-    """NumPy's own takes several times as long on a few small matrices."""
-    if not triangles.size:
-        return triangles
-    found = [lapack.dtrtri(triangle, lower=lower) for triangle in triangles]
-    if any(singular for _, singular in found):
-        raise np.linalg.LinAlgError("a factor is singular")
-    return np.array([inverse for inverse, _ in found])
-
-
-@cache
-def _upper(size: int) -> Array:
-    return np.tri(size).T
+    squares: Array
+    whitened: Array
 
 
 class FilterBank(NamedTuple):
-    """Each array has a leading axis for the hypotheses. `score` is the logarithm of a weight, and
-    `level` numbers the process noise."""
+    """Each array has a leading axis for the filters. `score` is a filter's log-likelihood, up to a
+    constant, and `level` numbers its process noise."""
 
     a: Array
     S: Array
@@ -79,36 +60,39 @@ class FilterBank(NamedTuple):
         return weights / weights.sum()
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean of theta over the hypotheses, and a wide root of its covariance."""
+        """The mean of theta over the filters, and a wide root of its covariance."""
         weights = self.weights
         mean = weights @ self.mean
-        roots = np.concatenate([_inverses(self.R), (self.mean - mean)[:, :, None]], axis=2)
+        roots = np.concatenate([inverses(self.R), (self.mean - mean)[:, :, None]], axis=2)
         return mean, np.concatenate(np.sqrt(weights)[:, None, None] * roots, axis=1)
 
     def hidden(self, theta: Array) -> Array:
-        """The mean of z over the hypotheses, if the parameters are `theta`."""
-        return self.weights @ (self.a + _times(self.S, theta - self.mean))
+        """The mean of z over the filters, if the parameters are `theta`."""
+        return self.weights @ (self.a + times(self.S, theta - self.mean))
 
     def moved(self, about: Array, theta: Array, new: Array, T: Array, G: Array) -> "FilterBank":
         """After z+ = new + T (z - about) + G (theta+ - theta)."""
         a = new + (self.a - about) @ T.T + (self.mean - theta) @ G.T
         return self._replace(a=a, S=T @ self.S + G, P=T @ self.P @ T.T)
 
-    def loosened(self, R: Array) -> "FilterBank":
-        """After the parameters have taken a random step, which the present state has not felt."""
-        root = np.linalg.inv(self.R)
+    def certain(self, rows: slice, values: Array) -> "FilterBank":
+        """With those rows of z known exactly."""
+        a, S, P = self.a.copy(), self.S.copy(), self.P.copy()
+        a[:, rows] = values
+        S[:, rows] = P[:, rows] = P[:, :, rows] = 0
+        return self._replace(a=a, S=S, P=P)
+
+    def faded(self, keep: float, prior: Array) -> "FilterBank":
+        """After forgetting, which is a random step of the parameters that z has not yet felt."""
+        R, root = faded(self.R, keep, prior), inverses(self.R)
         spread = self.S @ root
         shared = spread @ (R @ root).mT
         lost = spread @ spread.mT - shared @ shared.mT
         return self._replace(S=shared @ R, P=self.P + lost, R=R)
 
-    def faded(self, keep: float, prior: Array) -> "FilterBank":
-        """With the information mixed with the `prior`'s, so that no variance can pass that."""
-        rest = np.broadcast_to((1 - keep) ** 0.5 * prior, self.R.shape)
-        return self.loosened(np.linalg.qr(np.hstack([keep**0.5 * self.R, rest]), mode="r"))
-
     def corrected(self, data: Observation) -> tuple["FilterBank", Innovation]:
-        (count, _, p), H = self.S.shape, data.H
+        """The measurement update."""
+        H = data.H
         PH = self.P @ H.T
         covariance = H @ PH + data.covariance
         diagonal = np.einsum("kii->ki", covariance)
@@ -116,29 +100,25 @@ class FilterBank(NamedTuple):
         root = np.linalg.cholesky(covariance)
         if not np.isfinite(root.sum()):  # LAPACK lets a NaN pass
             raise np.linalg.LinAlgError("the covariance is not finite")
-        whiten = _inverses(root, lower=True)
+        whiten = inverses(root, lower=True)
         gap = data.values - self.a @ H.T - (self.mean - data.about) @ data.G.T
-        misfit, X = _times(whiten, gap), whiten @ (H @ self.S + data.G)
-        stacked = np.zeros((count, p + len(H) + 1, p + 1))
-        stacked[:, :p, :p], stacked[:, p:-1, :p], stacked[:, p:-1, p] = self.R, X, misfit
-        T = np.array([lapack.dgeqrf(rows)[0][: p + 1] for rows in stacked])
-        R, surprise = T[:, :p, :p] * _upper(p), T[:, p, p] ** 2
-        change = _times(_inverses(R), T[:, :p, p])
+        misfit, X = times(whiten, gap), whiten @ (H @ self.S + data.G)
+        R, change, squares = updated(self.R, X, misfit)
         gain = PH @ whiten.mT
         S = self.S - gain @ X
-        a = self.a + _times(gain, misfit) + _times(S, change)
+        a = self.a + times(gain, misfit) + times(S, change)
         P = self.P - gain @ gain.mT
         P = (P + P.mT) / 2
         variances = np.einsum("kii->ki", P)  # cancellation must not leave one negative
         variances += 1e-14 * np.einsum("kii->ki", self.P)
         volume = _log_determinant(root) + _log_determinant(R) - _log_determinant(self.R)
         new = FilterBank(
-            a, S, P, self.mean + change, R, self.score - surprise / 2 - volume, self.level
+            a, S, P, self.mean + change, R, self.score - squares / 2 - volume, self.level
         )
-        return new, Innovation(surprise, misfit - _times(X, change))
+        return new, Innovation(squares, misfit - times(X, change))
 
     def innovation(self, member: int, data: Observation) -> tuple[Array, Array]:
-        """What one hypothesis did not expect of the data, and the covariance that it gives that."""
+        """One filter's innovation, and the covariance that it expects of that."""
         spread = (data.H @ self.S[member] + data.G) @ np.linalg.inv(self.R[member])
         gap = data.values - data.H @ self.a[member] - data.G @ (self.mean[member] - data.about)
         return gap, data.H @ self.P[member] @ data.H.T + spread @ spread.T + data.covariance

@@ -1,16 +1,17 @@
-"""What the controller is told about the plant."""
+"""A measurement as the controller gets it: the whole state, or the readings of sensors."""
 
 from dataclasses import dataclass
 
-from fem_sdre.dynamics.model import Model
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 
-class State:
+class State(Stateful):
     """A state as nodal values or as an extended reduced state. The other form is made when asked
     for."""
+
+    STATE = ("is_nodal", "extended", "_full")
 
     def __init__(
         self, basis: Basis | None, full: Array | None = None, extended: Array | None = None
@@ -31,9 +32,6 @@ class State:
         if self.extended is None:
             self.extended = self.basis.project(self.full)
         return self.extended[: self.basis.modes.shape[1]]
-
-    def for_model(self, model: Model) -> Array:
-        return self.reduced if isinstance(model, ReducedModel) else self.full
 
 
 @dataclass(frozen=True, eq=False)

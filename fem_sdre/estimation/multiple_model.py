@@ -1,61 +1,64 @@
-"""Which hypotheses the bank holds: it starts, adds and drops them."""
+"""The model set of a variable-structure multiple-model filter: it starts, adds and drops filters.
+
+At level k, the process noise of each step is LEVEL_RATIO^-k of a typical disturbance.
+"""
 
 import math
 
 import numpy as np
 
+from fem_sdre.estimation import tuning
 from fem_sdre.estimation.filter_bank import FilterBank
-from fem_sdre.estimation.process_noise import RATIO, NoiseModel
-from fem_sdre.support.ranks import Array
-
-_QUIETEST = 22
-"""The level of 2e-7 of an upset. A filter whose noise sank with its state would go deaf."""
-_NEW, _DROPPED = -7.0, -11.0
-"""Scores, from the best: of a change of level or an upset, which come once in a thousand steps,
-and of a hypothesis that is given up."""
-_MOST = 12
-_ALIKE = 1 / 3
-"""Of the doubt about the shape of the start: what is left where the guess is taken to be good."""
+from fem_sdre.estimation.process_noise import NoiseModel
+from fem_sdre.support.ranks import Array, length
 
 
 class ModelSet:
-    """`floor` is the error that one reading leaves: far less process noise would not show."""
+    """`resolution` is the error that one reading leaves. Far less process noise would not show."""
 
-    def __init__(self, noise_model: NoiseModel, floor: float, prior: Array) -> None:
-        self._noise_model, self._prior = noise_model, prior
-        lowest = math.log(100 * noise_model.size / floor, RATIO) if floor else _QUIETEST
-        self._quietest = int(np.clip(lowest, 6, _QUIETEST))
+    def __init__(self, noise: NoiseModel, resolution: float) -> None:
+        self._noise = noise
+        ratio = tuning.BELOW_NOISE * noise.size / resolution if resolution else math.inf
+        self._quietest = int(np.clip(math.log(ratio, tuning.LEVEL_RATIO), 6, tuning.QUIETEST))
 
-    def first(self, a: Array, S: Array, P: Array, shapes: Array, mean: Array) -> FilterBank:
-        """Two for each level: the start is much like the guess, or it has any of those `shapes`.
-        With setpoints, a few more under a load."""
-        level = np.arange(2, self._quietest + 1)
-        bank = FilterBank(
-            a[None], S[None], P[None], mean[None], self._prior[None], np.zeros(1), level[:1]
-        )
+    def first(self, a: Array, S: Array, e: Array) -> FilterBank:
+        """From a guess at the distance e from the target. Each level has two filters: the start is
+        close to the guess, or has any shape of an upset. With setpoints, two more assume a load."""
+        # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
+        scale = length(e) / self._noise.size
+        scale = scale if tuning.FAINT_START < scale < 1 else 1.0
+        shapes = (tuning.GUESS_SHAPE * scale) ** 2 * self._noise.upset
+        level, p = np.arange(2, self._quietest + 1), S.shape[1]
+        parts = a, S, self._noise.first(e), np.zeros(p), np.eye(p), 0.0, 0
+        bank = FilterBank(*(np.array([part]) for part in parts))
         bank = bank.take(0 * level)._replace(level=level)
-        alike, other = (bank._replace(P=bank.P + share * shapes) for share in (_ALIKE**2, 1))
-        if self._noise_model.load.any():
+        alike, other = (
+            bank._replace(P=bank.P + share * shapes) for share in (tuning.CLOSE_GUESS**2, 1)
+        )
+        if self._noise.load.any():
             loaded = other.take([len(level) // 2, -1])
-            other = other.joined(loaded._replace(P=loaded.P + self._noise_model.load))
+            other = other.joined(loaded._replace(P=loaded.P + self._noise.load))
         return other.joined(alike)
 
-    def disturbed(self, bank: FilterBank, common: Array) -> FilterBank:
-        """After one step's process noise, and the `common` covariance."""
-        noise = RATIO ** (-2.0 * bank.level)[:, None, None] * self._noise_model.process
+    def disturbed(self, bank: FilterBank, common: Array | None) -> FilterBank:
+        """After one step's process noise and the `common` covariance, if there was a step."""
+        if common is None:
+            return bank
+        noise = tuning.LEVEL_RATIO ** (-2.0 * bank.level)[:, None, None] * self._noise.process
         return bank._replace(P=bank.P + noise + common)
 
-    def alternatives(self, bank: FilterBank, direct: Array | None, surprise: float) -> FilterBank:
-        """What else could explain a surprise of the best hypothesis: more noise, an upset of some
-        size, a new load, and where the step's `direct` derivative is given, new parameters."""
-        best, noise_model = bank.take([int(np.argmax(bank.score))]), self._noise_model
-        level, best = int(best.level[0]), best._replace(score=best.score + _NEW)
-        reach = math.ceil(math.log(max(surprise, 1.0), RATIO) / 2) + 3
+    def alternatives(self, bank: FilterBank, direct: Array | None, excess: float) -> FilterBank:
+        """Filters for what could explain an innovation of the best one, whose square is `excess`
+        times too large: more noise, an upset of some size, a new load, and where the step's
+        `direct` derivative is given, new parameters."""
+        best, noise = bank.take([int(np.argmax(bank.score))]), self._noise
+        level, best = int(best.level[0]), best._replace(score=best.score + tuning.NEW_SCORE)
+        reach = math.ceil(math.log(max(excess, 1.0), tuning.LEVEL_RATIO) / 2) + tuning.EXTRA_LEVELS
         louder = np.arange(max(level - reach, 1), level - 1)
         found = best.take(0 * louder)._replace(level=louder)
-        sizes = 10.0 ** (1 - np.arange(int(level * math.log10(RATIO)) + 2))
-        sizes = sizes[sizes < 100 * RATIO ** (reach - level)][:4]
-        for covariance in (noise_model.upset + 1e-2 * noise_model.process, noise_model.load):
+        sizes = 10.0 ** (1 - np.arange(int(level * math.log10(tuning.LEVEL_RATIO)) + 2))
+        sizes = sizes[sizes < 100 * tuning.LEVEL_RATIO ** (reach - level)][: tuning.UPSET_SIZES]
+        for covariance in (noise.upset + tuning.UPSET_NOISE * noise.process, noise.load):
             if covariance.any():
                 changed = best.take(np.zeros(len(sizes), dtype=int))
                 found = found.joined(
@@ -64,20 +67,20 @@ class ModelSet:
         if direct is not None:
             spread = (best.S - direct) @ np.linalg.inv(best.R)
             fresh = best._replace(
-                S=direct[None], P=best.P + spread @ spread.mT, R=self._prior[None]
+                S=direct[None], P=best.P + spread @ spread.mT, R=np.eye(direct.shape[1])[None]
             )
             found = found.joined(fresh)
         return found
 
     def pruned(self, bank: FilterBank, stepped: bool) -> FilterBank:
-        """The likely ones, with a neighbour on each side of the best. Before a step, nothing tells
+        """The likely filters, with a level on each side of the best. Before a step nothing tells
         the levels apart, and so there is no limit on their number."""
         score = bank.score - bank.score.max()
-        order = np.argsort(-score, kind="stable")[: _MOST if stepped else None]
-        bank = bank._replace(score=score).take(order[score[order] > _DROPPED])
+        order = np.argsort(-score, kind="stable")[: tuning.MOST_FILTERS if stepped else None]
+        bank = bank._replace(score=score).take(order[score[order] > tuning.DROPPED_SCORE])
         best, held = int(bank.level[0]), set(bank.level.tolist())
         wanted = [k for k in (best - 1, best + 1) if 0 < k <= self._quietest and k not in held]
         if not wanted:
             return bank
         new = bank.take([0] * len(wanted))
-        return bank.joined(new._replace(level=np.array(wanted), score=new.score + _NEW))
+        return bank.joined(new._replace(level=np.array(wanted), score=new.score + tuning.NEW_SCORE))

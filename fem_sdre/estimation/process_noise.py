@@ -1,135 +1,108 @@
-"""What the filter assumes of all that the reduced model lacks.
+"""The filter's augmented state and its process noise: what it assumes of all that the model lacks.
 
-Its hidden vector has the state; a steady load, if there are setpoints; and at each point sensor,
-the part of the field that the basis leaves out.
+The augmented state z = (x, d, b) has the model's state; the sizes of constant loads, if there are
+setpoints; and at each sensor, the truncation error as a first-order Gauss-Markov process.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.estimation import tuning
 from fem_sdre.support.ranks import Array, length
 
-RATIO = 2.0
-"""Between levels of process noise. Level k is RATIO^-k of an upset, in each step."""
-_MODEL_ERROR = 1e-5
-"""The least error of a step, in each mode, relative to the distance from the target."""
-_PLAIN = 0.3
-"""Of an upset: a part without a preferred shape, since model errors have none."""
-_SMOOTHER = 2.0
-"""The weight, in process noise, of the leading shapes beside those of an upset."""
-_GALERKIN = 3.0
-"""How much more a reduced trajectory misses than the best one in its basis would."""
-_UNSEEN, _UNSEEN_NOISE = 0.02, 0.1
-"""The shares of an upset, and of process noise, that lie outside the basis."""
-_TAIL = 0.5
-"""The part outside the basis, over that in the last sixth of the modes."""
-_CLOSURE = 4.0
-"""Steps for which the effect of that part keeps its sign. White noise must be so much stronger."""
-_MEMORY = 0.9
-"""Of the part outside the basis, what lasts from one step to the next. It is not white."""
-_PATIENCE = 10.0
-"""Steps in which a load wanders by as much as would explain the process noise."""
+
+class Truncation(NamedTuple):
+    """What a reduced basis leaves out. `error` is the relative error on its own snapshots, and
+    `tail` numbers its least important modes. `heights` has, for each sensor, the typical reading of
+    a field whose coordinates have length one."""
+
+    error: float
+    tail: Array
+    heights: Array
 
 
 class NoiseModel:
-    """`H` has the sensors' values of the modes, or is None if the whole state is measured."""
+    """The slices `x`, `d` and `b` divide z. The columns of `D` are the loads' forces.
 
-    def __init__(
-        self, model: ReducedModel, H: Array | None, kinds: Array | None, loads: bool
-    ) -> None:
-        self._model, r, dt = model, model.rank, model.setting.dt
-        self.size = length(model.covariance_root)
-        self.D, sensors = (
-            _loads(model, H) if loads else np.zeros((r, 0)),
-            0 if H is None else len(H),
-        )
-        self.count = r + self.D.shape[1] + sensors
-        self.x, self.d, self.b = (
-            slice(0, r),
-            slice(r, self.count - sensors),
-            slice(self.count - sensors, None),
-        )
-        self._heights = np.zeros(0) if kinds is None else _heights(model)[kinds]
-        shapes = model.covariance_root @ model.covariance_root.T
-        steady = np.ones(self.D.shape[1])
-        plain = (_PLAIN * self.size) ** 2 / r
-        wander = self.size / (dt * _PATIENCE * (length(self.D) or 1.0))
-        self.upset = self._blocks(shapes, 0 * steady, _UNSEEN * self.size)
-        # Slow modes carry most of what noise does to an estimate. Too little there costs coverage.
-        smoother = shapes @ shapes * (self.size**2 / length(shapes) ** 2)
+    `upset`, `process` and `load` are the covariances of a sudden disturbance of the state, of one
+    step's process noise at the loudest level, and of a new load. `size` is an upset's length.
+    """
+
+    def __init__(self, model: DenseModel, D: Array, truncation: Truncation) -> None:
+        (r, loads), sensors = D.shape, len(truncation.heights)
+        self.D, self.truncation = D, truncation
+        self.size, self.count = length(model.covariance_root), r + loads + sensors
+        self.x, self.d, self.b = slice(0, r), slice(r, r + loads), slice(r + loads, None)
+        shapes, ones = model.covariance_root @ model.covariance_root.T, np.ones(loads)
+        self.upset = self._blocks(shapes, 0 * ones, tuning.UNSEEN_UPSET * self.size)
+        smooth = shapes @ shapes * (self.size**2 / length(shapes) ** 2)
+        isotropic = (tuning.ISOTROPIC * self.size) ** 2 / r * np.eye(r)
+        wander = self.size / (model.setting.dt * tuning.LOAD_STEPS * (length(D) or 1.0))
         self.process = self._blocks(
-            (shapes + _SMOOTHER * smoother + plain * np.eye(r)) / (1 + _SMOOTHER),
-            wander * steady,
-            _UNSEEN_NOISE * self.size,
+            (shapes + tuning.SMOOTH_WEIGHT * smooth + isotropic) / (1 + tuning.SMOOTH_WEIGHT),
+            wander * ones,
+            tuning.UNSEEN_NOISE * self.size,
         )
-        self.load = self._blocks(0 * shapes, steady, 0.0)
-        self.transition = np.diag(np.r_[np.zeros(r), steady, np.full(sensors, _MEMORY)])
-        self._tail = np.argsort(model.basis.importance)[: max(r // 6, 1)]
-        self._tail_modes = np.eye(r)[:, self._tail]
+        self.load = self._blocks(0 * shapes, ones, 0.0)
+        self.transition = np.diag(np.r_[np.zeros(r), ones, np.full(sensors, tuning.MEMORY)])
+        self._tail_modes = np.eye(r)[:, truncation.tail]
 
     def _blocks(self, state: Array, load: Array, unseen: float) -> Array:
-        matrix = np.diag(np.r_[np.zeros(len(state)), load, unseen * self._heights] ** 2)
+        matrix = np.diag(np.r_[np.zeros(len(state)), load, unseen * self.truncation.heights] ** 2)
         matrix[self.x, self.x] = state
         return matrix
 
     def unseen(self, e: Array) -> float:
-        """How much the basis leaves out, at this distance from the target. The last modes tell."""
-        share = max(_GALERKIN * self._model.truncation_error, 1e-4)
-        return share * length(e) + _TAIL * length(e[self._tail])
+        """The length of the truncation error, at the distance e from the target."""
+        share = max(tuning.GALERKIN * self.truncation.error, tuning.LEAST_UNSEEN)
+        return share * length(e) + tuning.TAIL * length(e[self.truncation.tail])
 
     def closure(self, e: Array, transition: Array, P: Array) -> Array:
-        """The covariance of what the part outside the basis does to the state in a step. It is
-        taken to act as the last modes do, and to last. It fades as the state's covariance P comes
-        to hold it, or it would feed on itself in modes that are neither damped nor seen."""
-        tail = self._tail
+        """The covariance of the closure error: what the truncated modes do to the state in a step.
+
+        They are taken to act as the last modes do. It fades as the state's covariance P comes to
+        hold it, or it would feed on itself in modes that are neither damped nor seen.
+        """
+        error, tail, _ = self.truncation
         effect = transition[:, tail] - self._tail_modes
-        outside = _TAIL * length(e[tail]) + self._model.truncation_error * length(e)
-        lacking = max(outside**2 - P.diagonal()[tail].sum() / _CLOSURE, 0.0)
-        return _CLOSURE * lacking / len(tail) * effect @ effect.T
+        outside = tuning.TAIL * length(e[tail]) + error * length(e)
+        lacking = max(tuning.CLOSURE * outside**2 - P.diagonal()[tail].sum(), 0.0)
+        return lacking / max(len(tail), 1) * effect @ effect.T
 
     def relative(self, e: Array, error: float) -> Array:
-        """The variances of a step's errors that go with the state. `error` is the integrator's."""
-        r, unseen = self._model.rank, self.unseen(e)
-        step = (
-            _MODEL_ERROR * length(e)
-            + (error + 0.1 * self._model.truncation_error * length(e)) / r**0.5
+        """The variances of a step's errors that grow with e. `error` is the integrator's."""
+        r = len(e)
+        error = (
+            tuning.INTEGRATOR_SHARE * error
+            + tuning.STEP_TRUNCATION * self.truncation.error * length(e)
         )
-        fresh = (1 - _MEMORY**2) ** 0.5 * unseen * self._heights
+        step = tuning.MODEL_ERROR * length(e) + error / r**0.5
+        fresh = (1 - tuning.MEMORY**2) ** 0.5 * self.unseen(e) * self.truncation.heights
         return np.concatenate([np.full(r, step), np.zeros(self.D.shape[1]), fresh]) ** 2
 
     def first(self, e: Array) -> Array:
-        return self._blocks(np.zeros((len(e), len(e))), np.zeros(self.D.shape[1]), self.unseen(e))
+        """The covariance of z at the start: an error in the height of the guess e, and b."""
+        state = tuning.GUESS_HEIGHT**2 * np.outer(e, e)
+        return self._blocks(state, np.zeros(self.D.shape[1]), self.unseen(e))
 
 
-def _heights(model: ReducedModel) -> Array:
-    """For each component, the usual value of a field whose coordinates have length one."""
-    layout, basis = model.basis.layout, model.basis
-    upset = (
-        np.square(basis.modes @ model.covariance_root).sum(axis=1)
-        / length(model.covariance_root) ** 2
-    )
-    if (algebraic := len(basis.scales) - model.rank) > 0:
-        upset += np.square(basis.extra[:, :algebraic]).mean(axis=1)
-    sums = [np.bincount(layout.kinds, w, len(layout.components)) for w in (upset, None)]
-    total, count = layout.ranks.sum(np.array(sums))
-    return np.sqrt(total / np.maximum(count, 1))
+def load_directions(model: DenseModel, mu: Array, H: Array | None) -> Array:
+    """The likeliest forces that give each steady reading of the sensors H, as columns.
 
-
-def _loads(model: ReducedModel, H: Array | None) -> Array:
-    """The likeliest forces that give each steady reading. With as many as there are sensors, no
-    steady misfit is left, and so no offset."""
-    at = model.guess, model.reference, np.zeros(model.setting.inputs)
-    J, B, spread = model.jacobian(*at), model.inputs(*at), model.covariance_root
+    This is the disturbance model of offset-free control: with as many loads as there are sensors,
+    no steady misfit is left.
+    """
+    at = model.guess, mu, np.zeros(model.setting.inputs)
+    J, B, root = model.jacobian(*at), model.inputs(*at), model.covariance_root
     rate = max(10 / model.setting.t_end, float(abs(np.linalg.eigvals(J)).min()))
     B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
-    forces = rate * np.hstack(
-        [spread, 0.5 * length(spread) * B, 0.03 * length(spread) * np.eye(len(B))]
-    )
-    if H is None or len(H) >= model.rank:
+    others = np.hstack([tuning.LOAD_INPUTS * B, tuning.LOAD_ISOTROPIC * np.eye(len(B))])
+    forces = rate * np.hstack([root, length(root) * others])
+    if H is None or len(H) >= len(J):
         return np.linalg.qr(forces.T, mode="r").T
     readings = H @ np.linalg.solve(1e-3 * rate * np.eye(len(J)) - J, forces)
-    _, sizes, directions = np.linalg.svd(
-        readings / np.maximum(np.linalg.norm(readings, axis=1, keepdims=True), 1e-300),
-        full_matrices=False,
-    )
+    readings /= np.maximum(np.linalg.norm(readings, axis=1, keepdims=True), 1e-300)
+    _, sizes, directions = np.linalg.svd(readings, full_matrices=False)
     return forces @ directions[sizes > 1e-9 * sizes[0]].T

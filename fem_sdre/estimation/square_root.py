@@ -1,6 +1,11 @@
-"""The Gaussian belief about the unknown parameters, kept as a square-root factor."""
+"""Bayesian linear regression in square-root information form (Bierman's SRIF).
 
-from dataclasses import dataclass
+A Gaussian N(mean, (R^T R)^-1) is kept as the triangular factor R, which an orthogonal
+transformation updates. That loses half as many digits as the normal equations. The updates work on
+stacks: each array has a leading axis, with one entry for each Gaussian.
+"""
+
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,46 +16,45 @@ STOP = 1e-5
 """The paper's stopping rule: learning ends once no estimate changes by more than this."""
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
-    """N(mean, (R^T R)^-1)."""
-
-    mean: Array
-    R: Array
-
-    def updated(self, X: Array, misfit: Array) -> tuple["Posterior", float]:
-        """After the data X (mu - mean) = misfit + noise of variance one.
-
-        Also returns the sum of squares that the new mean leaves unexplained.
-        """
-        n = len(self.mean)
-        if not n:
-            return self, float(misfit @ misfit)
-        stacked = np.zeros((n + len(X) + 1, n + 1), order="F")
-        stacked[:n, :n], stacked[n:-1, :n], stacked[n:-1, n] = self.R, X, misfit
-        T = lapack.dgeqrf(stacked, overwrite_a=True)[0][: n + 1]
-        R = T[:n, :n] * np.tri(n).T
-        return Posterior(self.mean + lapack.dtrtrs(R, T[:n, n])[0], R), float(T[n, n]) ** 2
-
-    def forgetting(self, keep: float, prior: "Posterior") -> "Posterior":
-        """The same mean, with its information mixed with the prior's so that it stays bounded."""
-        faded = Posterior(self.mean, keep**0.5 * self.R)
-        return faded.updated((1 - keep) ** 0.5 * prior.R, np.zeros(len(self.mean)))[0]
-
-    @property
-    def root(self) -> Array:
-        """A square root of the covariance."""
-        return np.linalg.inv(self.R)
-
-    @property
-    def std(self) -> Array:
-        return np.sqrt((self.root**2).sum(axis=1))
-
-    def within(self, lower: Array, upper: Array) -> Array:
-        return within(self.mean, self.root, lower, upper)
+def times(matrices: Array, vectors: Array) -> Array:
+    return (matrices @ vectors[..., None])[..., 0]
 
 
-def within(mean: Array, root: Array, lower: Array, upper: Array) -> Array:
+def inverses(triangles: Array, lower: bool = False) -> Array:
+    """NumPy's own takes several times as long on a few small matrices."""
+    if not triangles.size:
+        return triangles
+    found = [lapack.dtrtri(triangle, lower=lower) for triangle in triangles]
+    if any(singular for _, singular in found):
+        raise np.linalg.LinAlgError("a factor is singular")
+    return np.array([inverse for inverse, _ in found])
+
+
+@cache
+def _upper(size: int) -> Array:
+    return np.tri(size).T
+
+
+def updated(R: Array, X: Array, misfit: Array) -> tuple[Array, Array, Array]:
+    """Takes in the data X (theta - mean) = misfit + noise of variance one.
+
+    Returns the new R, the change of the mean, and the sum of squares that is left unexplained.
+    """
+    count, rows, p = X.shape
+    stacked = np.zeros((count, p + rows + 1, p + 1))
+    stacked[:, :p, :p], stacked[:, p:-1, :p], stacked[:, p:-1, p] = R, X, misfit
+    T = np.array([lapack.dgeqrf(matrix)[0][: p + 1] for matrix in stacked])
+    R = T[:, :p, :p] * _upper(p)
+    return R, times(inverses(R), T[:, :p, p]), T[:, p, p] ** 2
+
+
+def faded(R: Array, keep: float, prior: Array) -> Array:
+    """Exponential forgetting towards the `prior`'s factor, so that no variance can pass that."""
+    rest = np.broadcast_to((1 - keep) ** 0.5 * prior, R.shape)
+    return updated(keep**0.5 * R, rest, np.zeros(R.shape[:2]))[0]
+
+
+def within(mean: Array, root: Array, lower: Array | float, upper: Array | float) -> Array:
     """A likely point inside the bounds, given a `root` of the covariance. A parameter that is moved
     to its bound takes the correlated ones along, so that what the data did determine is kept."""
     for _ in range(len(mean)):

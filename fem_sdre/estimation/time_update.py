@@ -1,96 +1,91 @@
-"""Moves the bank over one sample, and says how far the linearisation can be trusted."""
+"""The time update of the extended Kalman filter, with the error of its own linearisation."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters
-from fem_sdre.estimation.configuration import CONTINUOUS, Configuration
+from fem_sdre.dynamics.model import DenseModel, Parameters
+from fem_sdre.dynamics.system import System
+from fem_sdre.estimation import tuning
 from fem_sdre.estimation.filter_bank import FilterBank
-from fem_sdre.estimation.prediction import ContinuousPredictor, Prediction, SchemePredictor
 from fem_sdre.estimation.process_noise import NoiseModel
-from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.ranks import Array, length
-
-_DRAWS = 6
-_LASTING = 4.0
-"""A linearisation's error lasts for some steps, so it counts as this much more white noise."""
-_STEADY = 0.25
-"""That error is kept until the state or its uncertainty has changed by this share."""
-_SATURATED = 0.5
-"""Of an upset. That error grows with the state's uncertainty, and may not drive it beyond this."""
-_SIGNAL = 3.0
-"""A state teaches the parameters only where its square is this many times its own variance."""
+from fem_sdre.support.state import Stateful
 
 
-class TimeUpdate:
-    def __init__(
-        self, config: Configuration, model: ReducedModel, noise_model: NoiseModel, exact: bool
-    ) -> None:
-        self._model, self._noise_model, self._exact = model, noise_model, exact
-        self._half = (model.setting.upper - model.setting.lower) / 2
-        self._predictor: ContinuousPredictor | SchemePredictor
-        if config.scheme == CONTINUOUS:
-            self._predictor = ContinuousPredictor(model, 1e-4 if exact else 1e-3)
-        else:
-            self._predictor = SchemePredictor(model, config.scheme, config.substeps)
-        self._random = np.random.default_rng(0)
-        self._no_load = np.zeros(model.rank)
-        self._spreads, self._bends = np.full(3, np.nan), np.zeros(0)
+class Prediction(NamedTuple):
+    """The `bank` before process noise, the covariance of the errors that are `common` to all its
+    filters, and the `direct` derivative of the step in theta. Both are None if no time has passed.
+    """
 
-    def defect(self, old: Array, new: Array, mu: Parameters, u: Array, now: float) -> float:
-        """How far a measured state is from its prediction."""
-        return length(
-            new - self._predictor.predict(old, now, mu, u, self._no_load, length(old)).state
-        )
+    bank: FilterBank
+    common: Array | None = None
+    direct: Array | None = None
 
-    def step(
-        self, bank: FilterBank, theta: Array, mu: Parameters, u: Array, now: float, centre: Array
-    ) -> tuple[FilterBank, Array, Array]:
-        """The bank before process noise; the covariance of the errors that all hypotheses share;
-        and the step's own derivative in theta."""
-        noise_model, z = self._noise_model, bank.hidden(theta)
-        x, own = z[noise_model.x], noise_model.x
+
+class TimeUpdate(Stateful):
+    """All filters of a bank share one linearisation, about their weighted mean. If the state is
+    measured `exact`ly, that linearisation has no error in the state."""
+
+    STATE = ("system", "_spreads", "_curvature", "_draws")
+
+    def __init__(self, system: System[DenseModel], noise: NoiseModel, exact: bool) -> None:
+        self.system, self._noise, self._exact = system, noise, exact
+        self._half = (system.model.setting.upper - system.model.setting.lower) / 2
+        self._spreads, self._curvature, self._draws = np.full(3, np.nan), np.zeros(0), 0
+
+    def predict(
+        self,
+        bank: FilterBank,
+        theta: Array,
+        mu: Parameters,
+        u: Array,
+        times: tuple[float, float],
+        centre: Array,
+    ) -> Prediction:
+        """Between those `times` under the input u, linearised about theta, which gives `mu`."""
+        noise, z = self._noise, bank.hidden(theta)
+        x, own = z[noise.x], noise.x
         e, best = x - centre, int(np.argmax(bank.score))
-        size = max(length(e), 1e-6 * noise_model.size)
-        found = self._predictor.predict(x, now, mu, u, noise_model.D @ z[noise_model.d], size)
-        T, new = noise_model.transition.copy(), noise_model.transition @ z
-        T[own, own], T[own, noise_model.d], new[own] = (
-            found.transition,
-            found.force @ noise_model.D,
-            found.state,
-        )
+        size = max(length(e), 1e-6 * noise.size)
+        flow = self.system.flow(x, u, mu, *times, noise.D @ z[noise.d], size)
+        T, new = noise.transition.copy(), noise.transition @ z
+        new[own] = flow.state
+        T[own, own] = flow.transition
+        T[own, noise.d] = flow.force @ noise.D
         direct = np.zeros((len(z), len(theta)))
-        direct[own] = found.parameters * self._half
-        common = np.diag(noise_model.relative(e, found.error))
-        common[own, own] += noise_model.closure(e, found.transition, bank.P[best])
+        direct[own] = flow.constants * self._half
+        common = np.diag(noise.relative(e, flow.error))
+        common[own, own] += noise.closure(e, flow.transition, bank.P[best])
         if not self._exact:
-            held, P = u if u.ndim == 1 else u[-1], bank.P[best, own, own]
-            at = mu(now), held
-            doubt = min(_SIGNAL * P.trace() / size**2, 1.0)
-            if len(theta) and doubt > 0.05:
+            at, variance = (mu(times[0]), np.atleast_2d(u)[-1]), bank.P[best, own, own].trace()
+            share = min(tuning.SIGNAL * variance / size**2, 1.0)
+            if len(theta) and share > 0.05:
                 # At rest the estimate is noise, and would teach what the filter believes already.
-                resting = found.force @ self._model.sensitivities(centre, *at) * self._half
-                direct[own] += doubt * (resting - direct[own])
-            spreads = np.array([P.trace(), length(bank.S[best, own]), size])
-            if not (abs(spreads - self._spreads) <= _STEADY * spreads).all():
-                self._spreads, self._bends = spreads, self._curvature(bank, best, found, x, *at)
-            room = 1 - P.trace() / (_SATURATED * max(noise_model.size, size)) ** 2
-            common[own, own] += max(room, 0.0) * self._bends
-        return bank.moved(z, theta, new, T, direct), common, direct
+                resting = flow.force @ self.system.model.sensitivities(centre, *at) * self._half
+                direct[own] += share * (resting - direct[own])
+            spreads = np.array([variance, length(bank.S[best, own]), size])
+            if not (abs(spreads - self._spreads) <= tuning.STEADY * spreads).all():
+                errors = flow.force @ self._second_differences(bank, best, x, *at)
+                self._spreads, self._curvature = spreads, errors @ errors.T / tuning.DRAWS
+            room = max(1 - variance / (tuning.SATURATED * max(noise.size, size)) ** 2, 0.0)
+            common[own, own] += room * tuning.LASTING * self._curvature
+        return Prediction(bank.moved(z, theta, new, T, direct), common, direct)
 
-    def _curvature(
-        self, bank: FilterBank, best: int, found: Prediction, x: Array, mu: Array, u: Array
+    def _second_differences(
+        self, bank: FilterBank, best: int, x: Array, mu: Array, u: Array
     ) -> Array:
-        """The covariance of what the linearisation leaves out, from pairs of opposite draws."""
-        model, own, unknown = self._model, self._noise_model.x, self._model.setting.unknown
+        """What the linearisation leaves out of the rate, at pairs of opposite draws from the best
+        filter's distribution. A second-order filter would add the same to its covariance."""
+        model, own, count = self.system.model, self._noise.x, tuning.DRAWS
+        normal, self._draws = np.random.default_rng(self._draws).standard_normal, self._draws + 1
         P = bank.P[best, own, own]
         root = np.linalg.cholesky(P + (1e-10 * P.trace() + 1e-300) * np.eye(len(P)))
-        dtheta = np.linalg.solve(bank.R[best], self._random.standard_normal((len(unknown), _DRAWS)))
-        dtheta = np.clip(dtheta, -1, 1)
-        dx = root @ self._random.standard_normal((len(P), _DRAWS)) + bank.S[best, own] @ dtheta
-        signs = np.hstack([np.zeros((_DRAWS, 1)), np.eye(_DRAWS), -np.eye(_DRAWS)])
-        MU = np.repeat(mu[:, None], 2 * _DRAWS + 1, axis=1)
-        MU[unknown] += (self._half[:, None] * dtheta) @ signs
+        dtheta = np.clip(np.linalg.solve(bank.R[best], normal((len(self._half), count))), -1, 1)
+        dx = root @ normal((len(P), count)) + bank.S[best, own] @ dtheta
+        signs = np.hstack([np.zeros((count, 1)), np.eye(count), -np.eye(count)])
+        MU = np.repeat(mu[:, None], 2 * count + 1, axis=1)
+        MU[model.setting.unknown] += (self._half[:, None] * dtheta) @ signs
         rates = model.rate(x[:, None] + dx @ signs, MU, np.repeat(u[:, None], MU.shape[1], axis=1))
-        bends = (rates[:, 1 : 1 + _DRAWS] + rates[:, 1 + _DRAWS :]) / 2 - rates[:, :1]
-        errors = found.force @ np.where(np.isfinite(bends), bends, 0.0)
-        return _LASTING / _DRAWS * errors @ errors.T
+        found = (rates[:, 1 : 1 + count] + rates[:, 1 + count :]) / 2 - rates[:, :1]
+        return np.where(np.isfinite(found), found, 0.0)

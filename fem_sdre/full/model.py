@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from fem_sdre.dynamics.model import Target, line_rule, parameter_step
+from fem_sdre.dynamics.system import Reading, Sensors
 from fem_sdre.full.affine import Affine
 from fem_sdre.full.compiler import compile_form, release_expressions
 from fem_sdre.full.constraints import Constraints, assign_roles
@@ -22,7 +23,7 @@ from fem_sdre.full.units import field_scales
 from fem_sdre.linalg import kernels
 from fem_sdre.linalg.multigrid import Coarsenings
 from fem_sdre.linalg.sparse import Solver, Sparse, solver_options
-from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
+from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER, Sites
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.hautus import UNREACHABLE
@@ -206,6 +207,17 @@ class FullModel:
 
     def boundary_inputs(self, mu: Array, u: Array) -> Array:
         return (u * self.setting.amplification(mu))[: self.space.driven]
+
+    def sensors(self, sites: Sites) -> Sensors:
+        """The measurement function of point sensors at those sites."""
+        weights, offset, feed = self.space.layout.probe(sites)
+
+        def read(x: Array, u: Array, mu: Array) -> Reading:
+            values = self.ranks.sum(weights @ x) + (offset + feed @ self.boundary_inputs(mu, u))
+            gains = self.setting.gain_sensitivities(u)[: self.space.driven]
+            return Reading(values, weights, feed @ gains)
+
+        return read
 
     def outputs(self, x: Array, mu: Array, u: Array) -> Array:
         return self.costs.outputs(x, self.boundary_inputs(mu, u))

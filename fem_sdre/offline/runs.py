@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_sdre.dynamics.model import Parameters, Progress, Target
 from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics.system import System
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy
@@ -61,7 +62,8 @@ class Runner:
         except NumericalError as error:
             if isinstance(error, RiccatiError) or not run.main:
                 raise
-            finer = Trajectory(self.model, plant.parameters, plant.targets, self._newton, _RETRY)
+            system = System(self.model, self.model.setting.scheme, self._newton, _RETRY)
+            finer = Trajectory(system, plant.parameters, plant.targets)
             with closing(finer):
                 self._follow(finer, run, start)
 

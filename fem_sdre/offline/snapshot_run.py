@@ -9,6 +9,7 @@ import numpy as np
 from fem_sdre.dynamics.model import Parameters, Target
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.system import System
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.support.ranks import Array
@@ -64,5 +65,6 @@ def open_plant(
         def targets(time: float) -> Target:
             return steady.at(parameters(time), setpoints(time))
 
-        with closing(Trajectory(model, parameters, targets, tolerance)) as plant:
+        system = System(model, model.setting.scheme, tolerance)
+        with closing(Trajectory(system, parameters, targets)) as plant:
             yield plant

@@ -1,4 +1,4 @@
-"""The POD basis: the link between nodal values and reduced states."""
+"""The POD basis: projects nodal values to reduced states, lifts them back, and places sensors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

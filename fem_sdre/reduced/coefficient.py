@@ -1,8 +1,7 @@
-"""A pointwise function of the reduced state, at a few points."""
+"""Evaluates a nonlinear integrand or coefficient at the DEIM points, from the reduced state."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -27,9 +26,6 @@ class Coefficient:
     origin: Array
     scales: Array
     reference: Array
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @cached_property
     def _evaluate(self) -> Evaluator:

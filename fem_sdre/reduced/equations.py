@@ -1,4 +1,4 @@
-"""The reduced right-hand side, on extended states. See `Basis` for those."""
+"""The Galerkin-projected right-hand side F and its Jacobian, on the extended states of `Basis`."""
 
 from dataclasses import dataclass, field
 

@@ -1,4 +1,7 @@
-"""The reduced model. Nothing in its step depends on the size of the mesh."""
+"""The POD-Galerkin reduced model, with DEIM for its nonlinear terms.
+
+It is a `DenseModel`: nothing in its equations depends on the size of the mesh.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,17 +10,23 @@ from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fem_sdre.dynamics.model import Target, line_rule, parameter_step
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.dynamics.setting import Setting, Table
+from fem_sdre.dynamics.system import Reading, Sensors
+from fem_sdre.linalg.dense import solve
+from fem_sdre.mesh.grid import Grid
+from fem_sdre.mesh.layout import DYNAMIC, Component, Layout, Sites
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
+from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.pickling import Versioned, record
 from fem_sdre.support.ranks import SERIAL, Array, length
+from fem_sdre.support.state import Stateful
 
 
 class Tangent(NamedTuple):
@@ -30,7 +39,7 @@ class Tangent(NamedTuple):
 
 
 @dataclass(eq=False, repr=False)
-class ReducedModel:
+class ReducedModel(Versioned):
     """x' = F(x, mu, u) in POD coordinates, made by `reduce` or `load_model`.
 
     Linear and quadratic terms are projected exactly, and the others are interpolated from a few
@@ -48,16 +57,16 @@ class ReducedModel:
     """The outputs are C times the extended state, plus this."""
     Q: Array
     gram: Array
-    """Of the running cost on extended states, and of the L2 norm on states."""
+    """The matrices of the running cost on extended states, and of the L2 product on states."""
     feedthrough_cost: Array
     """The cost of what the inputs on the boundary move at once, through a constraint."""
     degree: float
     at_rest: bool
     bulk: float
     covariance_root: Array
-    """A root of the covariance of an upset as large as those in the snapshots."""
+    """A square root of the covariance of a disturbance as large as the snapshots' states."""
     truncation_error: float
-    """The share of a snapshot that the basis leaves out."""
+    """The relative error of the main snapshots' projection on the basis."""
     trained: Mapping[str, tuple[float, float]]
     """The range of each parameter inside a term, for which that term was interpolated."""
     reference: Array
@@ -146,7 +155,7 @@ class ReducedModel:
                 if self._linear_z
                 else self.equations.jacobian(s, mu, w)
             )
-            step = _solve(J[z, z], self.equations.forces(s, mu, w)[z])
+            step = solve(J[z, z], self.equations.forces(s, mu, w)[z])
             s[z] -= step
             if self._linear_z or not length(step) > 1e-10 * (length(s) + self.bulk):
                 break
@@ -172,7 +181,7 @@ class ReducedModel:
         if not self._algebraic:
             return columns
         r, z = self.rank, self._z
-        return columns[:r] - J[:r, z] @ _solve(J[z, z], columns[z])
+        return columns[:r] - J[:r, z] @ solve(J[z, z], columns[z])
 
     def rate(self, x: Array, mu: Array, u: Array) -> Array:
         """Also for columns of states, each with its column of parameters and of inputs."""
@@ -227,12 +236,35 @@ class ReducedModel:
         T[r:] = 0
         if self._driven:
             T[self._w, r : r + m] = np.eye(m) * setting.amplification(mu)
-            T[self._w, r + m :] = u[:, None] * np.equal.outer(setting.gains, setting.unknown)
+            T[self._w, r + m :] = setting.gain_sensitivities(u)
         if self._algebraic:
             J = self._jacobian(s, mu, u)
             pushes = np.hstack([J[:, :r], self._inputs(s, mu, J), self._sensitivities(s, mu, u)])
-            T[self._z] = -_solve(J[self._z, self._z], pushes[self._z])
+            T[self._z] = -solve(J[self._z, self._z], pushes[self._z])
         return Tangent(s, T[:, :r], T[:, r : r + m], T[:, r + m :])
+
+    def slopes(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array, Array | None]:
+        r, gains, equations = self.rank, self.setting.amplification(mu), self.equations
+        if self.plain:
+            return np.hstack([self._jacobian(x, mu, u), equations.effects(x, mu) * gains]), x, None
+        extended, *derivatives, _ = self.tangent(x, mu, u)
+        T = np.hstack(derivatives)
+        slopes = self._jacobian(extended, mu, u)[:r] @ T
+        slopes[:, r:] += equations.effects(extended, mu)[:r] * gains
+        return slopes, extended, T
+
+    def sensors(self, sites: Sites) -> Sensors:
+        """The measurement function of point sensors at those sites."""
+        H, offset = self.basis.at(sites)
+        unmoved = np.zeros((len(H), len(self.setting.unknown)))
+
+        def read(x: Array, u: Array, mu: Array) -> Reading:
+            if self.plain:
+                return Reading(H @ x + offset, H, unmoved)
+            extended, state, _, parameters = self.tangent(x, mu, u)
+            return Reading(H @ extended + offset, H @ state, H @ parameters)
+
+        return read
 
     def outputs(self, x: Array, mu: Array, u: Array) -> Array:
         return self.C @ self.extend(x, mu, u) + self.offset
@@ -285,18 +317,12 @@ def load_model(path: str | PathLike[str]) -> ReducedModel:
     return ReducedModel(**read(path))
 
 
-def _solve(matrix: Array, rhs: Array) -> Array:
-    _, _, solution, singular = lapack.dgesv(matrix, rhs)
-    if singular:
-        raise NumericalError("a matrix of the reduced model is singular")
-    return solution
-
-
 class _Inverse:
     direct = True
 
     def __init__(self, matrix: Array) -> None:
-        self._inverse = _solve(matrix, np.eye(len(matrix)))
+        self.matrix = matrix
+        self._inverse = solve(matrix, np.eye(len(matrix)))
 
     def solve(self, rhs: Array, enough: float = 0.0) -> Array:
         return self._inverse @ rhs
@@ -305,14 +331,15 @@ class _Inverse:
         """Nothing to release."""
 
 
-class _DenseGains:
+class _DenseGains(Stateful):
+    STATE = ("_riccati",)
+
     def __init__(self, model: ReducedModel) -> None:
         self._model = model
         self._L = inverse_root(model.setting.control_weight)
         self._riccati = WarmRiccati()
 
     def value(self, x: Array, target: Target) -> tuple[Array, Array]:
-        """X, and B with the weight R folded in."""
         model, r = self._model, self._model.rank
         if model.feedthrough_cost.any():
             self._L = inverse_root(model.effort(target.parameters))
@@ -326,3 +353,7 @@ class _DenseGains:
 
     def close(self) -> None:
         """Nothing to release."""
+
+
+record(Setting, Table, Basis, Layout, Component, Grid, Equations, Coefficient)
+record(Interpolant, Sampled, Quadratic, _Inverse, _DenseGains)

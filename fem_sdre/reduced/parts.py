@@ -1,4 +1,4 @@
-"""The nonlinear parts of a reduced model, whose cost does not depend on the mesh.
+"""The online half of DEIM, and exact quadratic terms: the nonlinear parts of a reduced model.
 
 Each has an `owner`: the index of the parameter, or of the input, that multiplies it. `value` takes
 a state, or columns of states. `slope` is a weighted sum of the Jacobians at columns of states.

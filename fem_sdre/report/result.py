@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""The `Result` of a simulated run: its cost, its histories and its last state."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_sdre.estimation.estimator import Estimate, estimates
-from fem_sdre.report.scene import Scene
+from fem_sdre.report.scene import Mark, Picture, Scene, Sheet
 from fem_sdre.support.errors import InputError
+from fem_sdre.support.pickling import Versioned, record
 from fem_sdre.support.ranks import Array, Ranks
 
 SUMMARY_VERSION = 1
@@ -41,8 +42,11 @@ class Context(NamedTuple):
     limits: tuple[Array, Array] | None
 
 
+record(Context, Scene, Picture, Sheet, Mark)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Versioned):
     """A run of N steps. `cost` is the problem's J, about the target of the true parameters. Under
     the Euler scheme it is the paper's sum: the state's cost at all N + 1 times, plus the inputs'.
 
@@ -53,7 +57,8 @@ class Result:
     `final_state` and `target_state` have the last values at `nodes`, of the fields
     `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
     this rank's nodes; all else is the same on every rank. `rank` is None if no reduced model took
-    part. `notes` are remarks of the offline stage that need no action.
+    part. `notes` are remarks of the offline stage that need no action. `scene`, `context` and
+    `ranks` serve the report, and are internal.
     """
 
     cost: float

@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fem_sdre.control.controller import Controller
+from fem_sdre.control.compensator import Compensator
 from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics.schemes import SCHEMES
 from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import State
 from fem_sdre.report.result import Row
@@ -16,18 +17,18 @@ from fem_sdre.support.ranks import Array
 
 
 def closed_loop(
-    plant: Plant, controller: Controller, hold_gain: bool
+    plant: Plant, compensator: Compensator, hold_gain: bool
 ) -> Iterator[tuple[Row, State]]:
     """Yields each time of the run, with the plant's true state."""
-    model, setting, law = plant.model, plant.model.setting, controller.law
+    model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
-    cost = euler * setting.dt / plant.substeps * model.loss(plant.deviation, u, plant.target)
+    cost = euler * setting.dt / plant.system.substeps * model.loss(plant.deviation, u, plant.target)
     try:
         for step in range(setting.steps + 1):
             state, target = plant.look(), plant.target
-            controller.observe(plant.measure(state), applied)
+            compensator.observe(plant.measure(state), applied, plant.time)
 
-            belief, mu = controller.estimator.belief, target.parameters
+            belief, mu = compensator.estimator.belief, target.parameters
             outputs = model.outputs(plant.state, mu, plant.input)
             aimed = model.outputs(target.state, mu, target.input), target.input
             yield (
@@ -37,18 +38,15 @@ def closed_loop(
 
             if step == setting.steps:
                 break
-            feedback = controller.decide(hold_gain)
+            feedback = compensator.decide(hold_gain)
             about = target if euler else plant.targets(plant.time + setting.dt / 2)
-            path = plant.follow(feedback, law.model if law else None)
+            path = plant.follow(feedback, law.system.model if law else None)
             cost += (_euler_cost if euler else _second_order_cost)(plant, path, about)
             stages = np.array([u for substep in path for u in substep.inputs])
             applied = stages[0] if feedback.gain is None or len(stages) == 1 else stages
-            u = (
-                applied
-                if applied.ndim == 1
-                else np.tile(plant.stepper.scheme.weights, len(path)) @ stages / len(path)
-            )
-        _conclude(plant, controller)
+            weights = np.tile(SCHEMES[setting.scheme].weights, len(path)) / len(path)
+            u = applied if applied.ndim == 1 else weights @ stages
+        _conclude(plant, compensator)
     except NumericalError as error:
         raise type(error)(f"At t = {plant.time:g}: {error}") from None
 
@@ -68,7 +66,7 @@ def _euler_cost(plant: Plant, path: list[Substep], target: Target) -> float:
 
 
 def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> float:
-    scheme, total = plant.stepper.scheme, 0.0
+    scheme, total = SCHEMES[plant.system.scheme], 0.0
     loss = partial(plant.model.loss, du=0 * target.input, target=target)
     for substep in path:
         running = scheme.stiff_loss(loss, substep.start, substep.states)
@@ -79,8 +77,8 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
     return path[0].dt * total
 
 
-def _conclude(plant: Plant, controller: Controller) -> None:
-    log, law = controller.config.log, controller.law
+def _conclude(plant: Plant, compensator: Compensator) -> None:
+    log, law = compensator.log, compensator.law
     if plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
         if plant.target.zero:
             log.add(
@@ -95,5 +93,5 @@ def _conclude(plant: Plant, controller: Controller) -> None:
             "its initial distance from the target. Try a longer t_end, a smaller dt, or stronger "
             "actuation.",
         )
-    for kind, message in controller.doubts().items():
+    for kind, message in compensator.parameter_warnings().items():
         log.add(kind, message)

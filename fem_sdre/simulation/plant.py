@@ -9,6 +9,7 @@ from fem_sdre.control.law import Feedback
 from fem_sdre.dynamics.model import Model, Parameters, Target
 from fem_sdre.dynamics.steady import SteadyStates
 from fem_sdre.dynamics.stepper import Substep
+from fem_sdre.dynamics.system import System
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, Readings, State
@@ -17,6 +18,7 @@ from fem_sdre.estimation.sensors import noise_levels
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes
+from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.noise import normal
@@ -32,43 +34,43 @@ class Truth:
     def __init__(
         self, model: Model, parameters: Parameters, limits: tuple[Array, Array] | None
     ) -> None:
-        self._model, self._parameters = model, parameters
+        self._model, self.parameters = model, parameters
         self.steady = SteadyStates(model, limits)
 
     def close(self) -> None:
         self.steady.close()
 
     def __call__(self, time: float) -> Target:
-        return self.steady.at(self._parameters(time), self._model.setting.setpoints_at(time))
+        return self.steady.at(self.parameters(time), self._model.setting.setpoints_at(time))
 
 
 class Plant(Trajectory):
-    """It has the controller's sensors, and if it is reduced, the controller's basis."""
+    """The `full` model or the `reduced` one, under the true parameters, with noisy sensors."""
 
     def __init__(
-        self, truth: Truth, parameters: Parameters, config: Configuration, options: RunOptions
+        self,
+        full: FullModel,
+        reduced: ReducedModel | None,
+        truth: Truth,
+        config: Configuration,
+        options: RunOptions,
     ) -> None:
-        assert config.full is not None
-        self.full, self._reduced, self._config = config.full, config.reduced, config
-        model: Model = self.full
-        self._forcing = _forcing(self.full, truth(0.0), options.process_noise)
-        if self._reduced is not None and options.plant == "reduced":
-            model, truth = self._reduced, Truth(self._reduced, parameters, config.limits)
-            self._forcing = self.full.ranks.dot(self._reduced.basis.duals, self._forcing)
-        super().__init__(model, parameters, truth, substeps=options.substeps)
-        self._basis = None if self._reduced is None else self._reduced.basis
+        self.full, self.reduced, self._config, self._seed = full, reduced, config, options.seed
+        self._basis = None if reduced is None else reduced.basis
+        self._forcing = _forcing(full, truth(0.0), options.process_noise)
+        model: FullModel | ReducedModel = full
+        if reduced is not None and options.plant == "reduced":
+            model, truth = reduced, Truth(reduced, truth.parameters, config.limits)
+            self._forcing = full.ranks.dot(reduced.basis.duals, self._forcing)
+        sensors = None if config.sites is None else model.sensors(config.sites)
+        system = System(model, full.setting.scheme, 1e-9, options.substeps, sensors)
+        super().__init__(system, truth.parameters, truth)
         self._readings, self._pushes = (
             np.random.default_rng(s) for s in (options.seed, [options.seed, 1])
         )
         self._noisy, self._root = any_level(options.sensor_noise), None
-        if config.sites is not None and self._basis is not None:
-            self._probe, self._seen = (
-                self._basis.layout.probe(config.sites),
-                self._basis.at(config.sites),
-            )
-        elif (
-            self._noisy and self._basis and model is self._reduced and options.estimator != "strong"
-        ):
+        projected = model is reduced and sensors is None and options.estimator != "strong"
+        if self._noisy and self._basis and projected:
             # What nodal noise looks like in POD coordinates, without touching the mesh.
             sizes, U = np.linalg.eigh(self._basis.noise_covariance(config.noise))
             self._root = (U * np.sqrt(np.maximum(sizes, 0))) @ U.T
@@ -78,9 +80,9 @@ class Plant(Trajectory):
         return bool(self._forcing.shape[1])
 
     def view(self, x: Array, mu: Array, u: Array) -> State:
-        if self.model is self.full or self._reduced is None:
+        if self.model is self.full or self.reduced is None:
             return State(self._basis, full=x)
-        return State(self._basis, extended=self._reduced.extend(x, mu, u))
+        return State(self._basis, extended=self.reduced.extend(x, mu, u))
 
     def look(self) -> State:
         return self.view(self.state, self.target.parameters, self.input)
@@ -90,13 +92,8 @@ class Plant(Trajectory):
 
     def measure(self, state: State) -> Measurement:
         noise, draw = self._config.noise, self._readings.standard_normal
-        if self._config.sites is not None:
-            if state.is_nodal:
-                weights, offset, feed = self._probe
-                offset = offset + feed @ self.boundary_inputs(self.input)
-                values = self.full.ranks.sum(weights @ state.full) + offset
-            else:
-                values = self._seen[0] @ state.extended + self._seen[1]
+        if self.system.sensors is not None:
+            values = self.system.measure(self.state, self.input, self.target.parameters).values
             return Readings(values + noise * draw(len(values)))
         if self._root is not None and state.extended is not None:
             errors = self._root @ draw(len(self._root))
@@ -107,9 +104,7 @@ class Plant(Trajectory):
         if not self._noisy:
             return state
         keys = self.full.space.layout.keys
-        return State(
-            self._basis, state.full + noise * normal(keys, self._config.seed, 1, self.steps)
-        )
+        return State(self._basis, state.full + noise * normal(keys, self._seed, 1, self.steps))
 
     def follow(self, feedback: Feedback, model: Model | None) -> list[Substep]:
         """One step under a feedback on the states of `model`."""
@@ -123,6 +118,15 @@ class Plant(Trajectory):
         if self.disturbed:
             self.push(self._forcing @ self._pushes.standard_normal(self._forcing.shape[1]))
         return path
+
+
+def noisy_regressors(
+    model: FullModel, options: RunOptions, X: Array, step: int
+) -> tuple[Array, Array]:
+    """The paper's regressor noise: Gaussian, and a share of each column's mean size."""
+    levels = options.regressor_noise * model.ranks.sum(abs(X).sum(axis=0)) / model.space.unknowns
+    draws = [normal(model.space.layout.keys, options.seed, 2, step, j) for j in range(len(levels))]
+    return X + levels * np.transpose(draws), levels
 
 
 def _forcing(model: FullModel, target: Target, given: float | Mapping[str, float]) -> Array:

@@ -57,7 +57,7 @@ class Record:
 
     def result(self, seconds: dict[str, float]) -> Result:
         """Of the steps so far. It ends the record."""
-        full, reduced, (state, w, target) = self._full, self._config.reduced, self._last
+        full, reduced, (state, w, target) = self._full, self._plant.reduced, self._last
         times, costs, norms, inputs, outputs, means, stds, *aimed, truth, setpoints = (
             np.array(column).reshape(self.rows, -1) for column in self._columns
         )

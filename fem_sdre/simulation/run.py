@@ -1,15 +1,21 @@
-"""A simulated experiment: model, controller, plant, simulate."""
+"""`run`, a simulated experiment: it builds the model, the compensator and the plant, and loops."""
 
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
-from fem_sdre.control.controller import Controller
+from fem_sdre.control.compensator import Compensator
 from fem_sdre.dynamics.model import no_progress
-from fem_sdre.estimation.configuration import CONTINUOUS, Configuration
+from fem_sdre.dynamics.schemes import CONTINUOUS
+from fem_sdre.dynamics.setting import NUDGE
+from fem_sdre.dynamics.system import System
+from fem_sdre.estimation.configuration import Configuration, configure
 from fem_sdre.estimation.estimator import Known
+from fem_sdre.estimation.weak import reduced_system
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.compatibility import compatible_model
 from fem_sdre.offline.projection import Reducer
@@ -20,7 +26,7 @@ from fem_sdre.report.folder import ResultFolder
 from fem_sdre.report.result import Result
 from fem_sdre.simulation.loop import closed_loop
 from fem_sdre.simulation.options import RunOptions
-from fem_sdre.simulation.plant import Plant, Truth
+from fem_sdre.simulation.plant import Plant, Truth, noisy_regressors
 from fem_sdre.simulation.preflight import require_fit, require_target
 from fem_sdre.simulation.record import Record
 from fem_sdre.support.errors import NumericalError, WarningLog
@@ -47,10 +53,14 @@ def run(problem: Problem, **options: Any) -> Result:
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"
         reduced = _model(problem, full, truth, chosen, needed, log)
         online = time.perf_counter()
-        config = _configure(full, reduced, chosen, log, given=None if learning else values)
-        controller = stack.enter_context(closing(Controller.assembled(config, law, estimator)))
-        plant = stack.enter_context(closing(Plant(truth, values, config, chosen)))
-        result = _simulate(problem, plant, controller, chosen, folder, (start, online))
+        setting = full.setting if learning else full.setting.knowing(problem.parameters)
+        reduced = None if reduced is None else replace(reduced, setting=setting)
+        config = configure(chosen, setting, full.space.layout, reduced)
+        config.log, config.end = log, (setting.steps - NUDGE) * setting.dt
+        compensator = _compensator(config, full, reduced, law, estimator, chosen)
+        stack.enter_context(closing(compensator))
+        plant = stack.enter_context(closing(Plant(full, reduced, truth, config, chosen)))
+        result = _simulate(problem, plant, compensator, chosen, folder, (start, online))
 
         if folder is not None:
             folder.finish(result, chosen.animate)
@@ -87,32 +97,40 @@ def _model(
     return model if needed else None
 
 
-def _configure(
-    full: FullModel, reduced: ReducedModel | None, options: RunOptions, log: WarningLog, **more: Any
-) -> Configuration:
-    """The filter follows the plant's own steps, unless those are as good as continuous time."""
-    setting = full.setting
-    smooth = setting.scheme != "euler" and options.substeps > 1 and not options.holds_gain
-    more["scheme"] = CONTINUOUS if smooth and options.estimator != "strong" else setting.scheme
-    more |= {name: getattr(options, name) for name in ("substeps", "regressor_noise", "seed")}
-    return Configuration.of(
-        options, full.space.layout, setting=setting, log=log, reduced=reduced, full=full, **more
-    )
+def _compensator(
+    config: Configuration,
+    full: FullModel,
+    reduced: ReducedModel | None,
+    law: Entry,
+    estimator: Entry,
+    options: RunOptions,
+) -> Compensator:
+    """Its systems take the plant's own steps, unless those are as good as continuous time."""
+    scheme, substeps = full.setting.scheme, options.substeps
+    systems: dict[bool, System[Any]] = {False: System(full, scheme, 1e-11, substeps)}
+    if reduced is not None:
+        smooth = scheme != "euler" and substeps > 1 and not options.holds_gain
+        scheme = CONTINUOUS if smooth and options.estimator != "strong" else scheme
+        systems[True] = reduced_system(reduced, config, scheme, substeps)
+    estimating = estimator.make(config, systems[estimator.reduced])
+    if options.regressor_noise:
+        estimating.perturb = partial(noisy_regressors, full, options)
+    return Compensator(config, reduced, estimating, law.make(config, systems[law.reduced]))
 
 
 def _simulate(
     problem: Problem,
     plant: Plant,
-    controller: Controller,
+    compensator: Compensator,
     options: RunOptions,
     folder: ResultFolder | None,
     clock: Sequence[float],
 ) -> Result:
     """`clock` has the times at which the run and its online stage began."""
     (start, online), recording = clock, 0.0
-    record = Record(problem, plant, controller.config, options)
+    record = Record(problem, plant, compensator.config, options)
     try:
-        for row, state in closed_loop(plant, controller, options.holds_gain):
+        for row, state in closed_loop(plant, compensator, options.holds_gain):
             pause = time.perf_counter()
             record.add(row, state)
             if folder is not None:
@@ -126,6 +144,6 @@ def _simulate(
     seconds = {
         "offline": online - start,
         "online": time.perf_counter() - online - recording,
-        "gain": 0.0 if controller.law is None else controller.law.seconds,
+        "gain": 0.0 if compensator.law is None else compensator.law.seconds,
     }
     return record.result(seconds)

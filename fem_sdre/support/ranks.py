@@ -34,7 +34,7 @@ class Ranks:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A communicator cannot be pickled. The place in it can."""
-        return _rejoined, (self.rank, self.size)
+        return rejoined, (self.rank, self.size)
 
     def sum(self, local: Any) -> Any:
         if self.size == 1:
@@ -109,7 +109,8 @@ class _Lost:
         )
 
 
-def _rejoined(rank: int, size: int) -> Ranks:
+def rejoined(rank: int, size: int) -> Ranks:
+    """The ranks of an object that was pickled on that `rank` of so many."""
     if size == 1:
         return SERIAL
     world = getattr(sys.modules.get("mpi4py.MPI"), "COMM_WORLD", None)

@@ -12,9 +12,8 @@ from scipy.optimize import lsq_linear
 from support import DIFFUSION, GROWTH, python, rod
 
 import fem_sdre as fs
-from fem_sdre.control.mpc.interval import Rosenbrock
-from fem_sdre.control.mpc.line_search import TRIALS
-from fem_sdre.control.mpc.move_blocking import INTERVALS
+from fem_sdre.control.mpc.tuning import INTERVALS, TRIALS
+from fem_sdre.dynamics.rosenbrock import Rosenbrock
 
 WEIGHT = 0.1
 
@@ -155,7 +154,7 @@ def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
     def step(y):
         calls.clear()
         u = controller.step(np.full(len(model.nodes), y))[0]
-        assert len(calls) < (6 + TRIALS + 1) * INTERVALS  # three drafts, the trials and the pace
+        assert len(calls) < (6 + TRIALS + 1) * INTERVALS  # three rollouts, the trials, the blocking
         return u
 
     gain = 1 + (1 + 1 / WEIGHT) ** 0.5

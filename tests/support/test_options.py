@@ -41,8 +41,8 @@ def test_a_new_law_is_one_class_and_one_line(monkeypatch):
     class Constant:
         seconds, failure = 0.0, None
 
-        def __init__(self, config):
-            self.model = config.full
+        def __init__(self, config, system):
+            self.system = system
 
         def feedback(self, x, mu, now):
             return Feedback(np.array([-0.25]))

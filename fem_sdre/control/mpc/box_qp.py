@@ -1,4 +1,4 @@
-"""The least value of a convex quadratic within limits, for the few inputs of one interval."""
+"""A box-constrained quadratic program (QP), for the few inputs of one interval."""
 
 import numpy as np
 from scipy.linalg import lapack

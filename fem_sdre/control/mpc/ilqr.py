@@ -1,6 +1,7 @@
-"""A plan of inputs, and its improvement by iterated LQR with limits in the backward pass.
+"""The iterative linear-quadratic regulator (iLQR), with input limits in the backward pass.
 
-The method is known as control-limited differential dynamic programming, in its Gauss-Newton form.
+This is the Gauss-Newton form of Tassa, Mansard and Todorov's control-limited differential dynamic
+programming. A plan is a nominal trajectory, with an affine feedback policy about it.
 """
 
 from collections.abc import Sequence
@@ -9,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.control.mpc.box_qp import solve_box_qp, solve_definite
-from fem_sdre.control.mpc.interval import Interval, Rosenbrock
-from fem_sdre.control.mpc.preview import Reference
+from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.rosenbrock import Interval, Reference
+from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
+from fem_sdre.support.state import Stateful
 
 Limits = tuple[Array, Array]
 
@@ -28,10 +32,15 @@ class Policy(NamedTuple):
     curvature: Array
 
 
-class Plan:
+class Plan(Stateful):
     """Intervals from the step `first` on. e X e stands for all the cost after them, where e is
     the last distance from the target. `expected_saving` is what its `policies` would save. A
     plan is `broken` if it ends because the model could not be followed any further."""
+
+    STATE = (
+        *("first", "intervals", "X", "limits", "broken", "rest", "cost", "steps"),
+        *("policies", "expected_saving"),
+    )
 
     def __init__(
         self,
@@ -51,7 +60,10 @@ class Plan:
         self.expected_saving = 0.0
 
     def backward_pass(self) -> None:
-        """The backward pass. A change dx of the state adds dx P dx + 2 p dx to the cost to go."""
+        """Finds the policies, by Riccati's recursion along the plan.
+
+        A change dx of the state adds dx P dx + 2 p dx to the cost to go.
+        """
         r, (lower, upper) = len(self.X), self.limits
         P, p, expected_saving, policies = self.X, self.X @ self._miss, 0.0, []
         for interval in reversed(self.intervals):
@@ -74,29 +86,30 @@ class Plan:
             raise NumericalError("the predicted cost is not finite")
         self.policies, self.expected_saving = policies[::-1], expected_saving
 
-    def forward_pass(self, dynamics: Rosenbrock, share: float) -> "Plan":
-        """The forward pass, with that `share` of the advised changes."""
-        x, intervals = self.intervals[0].start, []
-        for old, policies in zip(self.intervals, self.policies, strict=True):
-            u = old.input + share * policies.change - policies.gain @ (x - old.start)
-            intervals.append(dynamics.over(old.steps, x, np.clip(u, *self.limits), old.reference))
+    def forward_pass(self, system: System[DenseModel], share: float) -> "Plan":
+        """Simulates under the policies, with that `share` of their changes of the inputs."""
+        x, dt, intervals = self.intervals[0].start, system.model.setting.dt, []
+        for old, policy in zip(self.intervals, self.policies, strict=True):
+            u = np.clip(
+                old.input + share * policy.change - policy.gain @ (x - old.start), *self.limits
+            )
+            intervals.append(system.interval(x, u, old.reference, old.steps * dt))
             x = intervals[-1].end
         return Plan(self.first, intervals, self.X, self.limits)
 
     def departure(self, k: int, x: Array, reference: Reference) -> Array:
-        """From the start of interval k. Both are measured from their own targets, so a plan stays
-        of use while an estimate moves the target."""
+        """Of x from the start of interval k. Both are measured from their own targets, so a plan
+        stays of use while an estimate moves the target."""
         interval = self.intervals[k]
         return (x - reference.state) - (interval.start - interval.reference.state)
 
     def input(self, k: int, x: Array, reference: Reference, share: float) -> Array:
-        """For interval k, from a state near its start, with that `share` of the advised change."""
-        interval, policies, r = self.intervals[k], self.policies[k], len(x)
+        """For interval k, from a state near its start, with that `share` of the policy's change."""
+        interval, (change, _, rows, _), r = self.intervals[k], self.policies[k], len(x)
         u, (lower, upper) = interval.input - interval.reference.input + reference.input, self.limits
-        H, g = policies.rows[:, r:-1], policies.rows[:, -1]
-        g = (
-            g
-            + (1 - share) * H @ policies.change
-            + policies.rows[:, :r] @ self.departure(k, x, reference)
-        )
+        H, g = rows[:, r:-1], rows[:, -1]
+        g = g + (1 - share) * H @ change + rows[:, :r] @ self.departure(k, x, reference)
         return np.clip(u + solve_box_qp(H, g, lower - u, upper - u)[0], lower, upper)
+
+
+record(Plan, Policy, Interval, Reference)

@@ -1,30 +1,26 @@
-"""The search for the best plan, with a bounded amount of work in each step."""
+"""The iterations of iLQR, with a line search and a bounded amount of work in each step."""
 
 from contextlib import suppress
 
 import numpy as np
 
+from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.ilqr import Plan
 from fem_sdre.control.mpc.warm_start import WarmStart
 from fem_sdre.dynamics.model import GainSolver
 from fem_sdre.support.errors import NumericalError
-
-TRIALS = 4
-"""Forward passes in one step, at most. A search that needs more goes on in the next step."""
-_CONVERGED = 1e-3
-"""Of a plan's cost: a saving that is not worth a forward pass."""
-_RESCUED = 0.5
-"""Of the cost at the end of a draft that was lost: a search that leaves more has not saved it."""
-_LEAST_SHARE = 1 / 64
-"""Of the advised changes: where the next step's search starts, however little this one trusted."""
+from fem_sdre.support.state import Stateful
 
 
 def converged(plan: Plan, share: float = 1.0) -> bool:
-    return share * plan.expected_saving <= _CONVERGED * abs(plan.cost)
+    """Whether that share of the step that the backward pass found would save too little."""
+    return share * plan.expected_saving <= tuning.CONVERGED * abs(plan.cost)
 
 
-class LineSearch:
+class LineSearch(Stateful):
     """Each search starts from the last `plan`. It has `finished` if more would gain nothing."""
+
+    STATE = ("plan", "finished", "_share", "_gains")
 
     def __init__(self, gains: GainSolver) -> None:
         self._gains = gains
@@ -38,18 +34,18 @@ class LineSearch:
         plan = self._best_rollout(warm_start, old, afresh or not (old is None or converged(old)))
         cut_short, share = warm_start.lost(plan), min(2 * self._share, 1.0)
         plan.backward_pass()
-        hopeless = _RESCUED * abs(plan.rest) if cut_short else np.inf
-        for _ in range(TRIALS):
+        hopeless = tuning.RESCUED * abs(plan.rest) if cut_short else np.inf
+        for _ in range(tuning.TRIALS):
             if converged(plan):
                 break
             saved, expected = 0.0, share * (2 - share) * plan.expected_saving
             with suppress(NumericalError):
-                trial = plan.forward_pass(warm_start.dynamics, share)
+                trial = plan.forward_pass(warm_start.system, share)
                 if trial.cost < plan.cost:
                     trial.backward_pass()
                     saved, plan = plan.cost - trial.cost, trial
             share = min(share * _trust(saved / expected), 1.0)
-        self.plan, self._share = plan, max(share, _LEAST_SHARE)
+        self.plan, self._share = plan, max(share, tuning.LEAST_STEP)
         if warm_start.lost(plan) or abs(plan.rest) > hopeless:
             raise NumericalError("it found no inputs that keep the model from running away")
         self.finished = converged(plan, share) and not (cut_short or warm_start.postpones(plan))
@@ -57,7 +53,7 @@ class LineSearch:
 
     def _best_rollout(self, warm_start: WarmStart, old: Plan | None, afresh: bool) -> Plan:
         """From the old plan, from LQR or from SDRE: each is tried if those before it are lost. Of
-        drafts that are lost, the best is the one that holds out longest."""
+        rollouts that are lost, the best is the one that holds out longest."""
         makers = [
             lambda: warm_start.rollout(warm_start.linear, old),
             lambda: warm_start.rollout(warm_start.linear),

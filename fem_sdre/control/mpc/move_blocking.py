@@ -1,24 +1,20 @@
-"""The time scales of the loop near its target, which say how to divide a horizon."""
+"""Move blocking: divides the horizon into ever longer intervals, each with a constant input.
 
+The time scales of the linearised loop at the target say how long the intervals may be.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.box_qp import solve_definite
-from fem_sdre.control.mpc.interval import Interval, Rosenbrock
-from fem_sdre.control.mpc.preview import Reference
-from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.rosenbrock import Interval, Reference
+from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array, length
-
-FINE = 8
-"""A plan begins with so many single steps. Then its intervals double with each doubling of time."""
-INTERVALS = 64
-"""In a plan that chooses its own horizon, at most."""
-_SETTLED = 1e-3
-"""The share of an upset's cost that is still to come when the loop has settled."""
-_GAIN_ERROR = 0.03
-"""What long intervals may change in the gain. The cost changes by about its square."""
 
 
 class MoveBlocking(NamedTuple):
@@ -32,24 +28,22 @@ class MoveBlocking(NamedTuple):
 
 def graded(ahead: int, longest: int) -> int:
     """The most steps, a power of two, of an interval that begins so many steps `ahead`."""
-    return min(1 << max(2 * ahead // FINE, 1).bit_length() - 1, longest)
+    return min(1 << max(2 * ahead // tuning.FINE, 1).bit_length() - 1, longest)
 
 
-def choose_blocking(
-    model: ReducedModel, dynamics: Rosenbrock, reference: Reference, X: Array
-) -> MoveBlocking:
+def choose_blocking(system: System[DenseModel], reference: Reference, X: Array) -> MoveBlocking:
     """X solves the Riccati equation at the `reference`. Intervals are doubled for as long as the
     plan for the linearised model keeps the gain that single steps give."""
+    model = system.model
+    at_rest = partial(system.interval, reference.state, reference.input, reference)
     weight = np.linalg.cholesky(model.setting.control_weight).T
-    intervals = {1: dynamics.over(1, reference.state, reference.input, reference)}
+    intervals = {1: at_rest(model.setting.dt)}
     gains, exact = _sweep(intervals, X)
     settle, longest = _settling(model, intervals[1], exact, X), 1
-    allowed = _GAIN_ERROR * length(weight @ exact @ model.covariance_root)
-    while 2 * longest * FINE <= settle:
+    allowed = tuning.GAIN_ERROR * length(weight @ exact @ model.covariance_root)
+    while 2 * longest * tuning.FINE <= settle:
         try:
-            intervals[2 * longest] = dynamics.over(
-                2 * longest, reference.state, reference.input, reference
-            )
+            intervals[2 * longest] = at_rest(2 * longest * model.setting.dt)
             coarser, gain = _sweep(intervals, X)
         except NumericalError:
             break
@@ -65,9 +59,9 @@ def _sweep(intervals: dict[int, Interval], X: Array) -> tuple[dict[int, Array], 
     of the last single step that is applied."""
     r, P, gains = len(X), X, {}
     lengths: list[int] = []
-    while len(lengths) < INTERVALS:
+    while len(lengths) < tuning.INTERVALS:
         lengths.append(graded(sum(lengths), max(intervals)))
-    for steps in reversed(lengths[FINE - 1 :]):
+    for steps in reversed(lengths[tuning.FINE - 1 :]):
         S = intervals[steps].transition[:r, :-1]
         W = intervals[steps].weights[:-1, :-1] + S.T @ P @ S
         gains[steps] = K = solve_definite(W[r:, r:], W[r:, :r])
@@ -76,14 +70,15 @@ def _sweep(intervals: dict[int, Interval], X: Array) -> tuple[dict[int, Array], 
     return gains, K
 
 
-def _settling(model: ReducedModel, step: Interval, K: Array, X: Array) -> int:
-    """A power of two. A loop that never settles, as with a conserved quantity, gets the run."""
+def _settling(model: DenseModel, step: Interval, K: Array, X: Array) -> int:
+    """The steps to settle, as a power of two. A loop that never settles, as with a
+    conserved quantity, gets the length of the run."""
     r, upsets, steps = len(X), model.covariance_root, 1
     loop = step.transition[:r, :r] - step.transition[:r, r:-1] @ K
     whole = abs(np.vdot(upsets, X @ upsets))
     while steps < model.setting.steps:
         left = loop @ upsets
-        if abs(np.vdot(left, X @ left)) <= _SETTLED * whole:
+        if abs(np.vdot(left, X @ left)) <= tuning.SETTLED * whole:
             break
         loop, steps = loop @ loop, 2 * steps
     return steps

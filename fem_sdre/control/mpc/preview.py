@@ -1,51 +1,33 @@
-"""What the controller will aim at in the steps to come, as far as it knows now."""
-
-from typing import NamedTuple
+"""Reference preview: the targets of the steps to come, as far as the controller knows now."""
 
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics.model import Target
-from fem_sdre.dynamics.setting import NUDGE
+from fem_sdre.dynamics.model import DenseModel, Target
+from fem_sdre.dynamics.rosenbrock import Reference
 from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import Array, length
-
-
-class Reference(NamedTuple):
-    """The cost of an interval is measured from `state`, or its `extended` form, and from `input`.
-    The model moves under the `parameters` and the steady `load`."""
-
-    state: Array
-    extended: Array
-    input: Array
-    parameters: Array
-    load: Array | float
-
-    @property
-    def target(self) -> Target:
-        return Target(self.state, self.input, self.parameters)
+from fem_sdre.support.ranks import length
 
 
 class ReferencePreview:
     """From the time `now`, at which the target is `present`.
 
     Where a function of time has no value, or the model no target, the last target stays. That is
-    reported once the time has come. A simulation does not look beyond its end.
+    reported once the time has come. It does not look beyond the configuration's `end`.
     """
 
     def __init__(
         self,
         config: Configuration,
-        model: ReducedModel,
+        system: System[DenseModel],
         selector: TargetSelector,
         present: Target,
         now: float,
     ) -> None:
-        self._model, self._selector, setting = model, selector, config.setting
-        self._dt, self._lag = setting.dt, setting.dt / 2 * (config.scheme == "euler")
-        self._end = float("inf") if config.full is None else (setting.steps - NUDGE) * setting.dt
-        self._steady = SteadyStates(model, config.limits, 1e-8)
+        self._model, self._selector, self._dt = system.model, selector, config.setting.dt
+        self._lag, self._end = self._dt / 2 * (system.scheme == "euler"), config.end
+        self._steady = SteadyStates(system.model, config.limits, 1e-8)
         self._steady.resume(present)
         self.present = self._last = self._reference(present)
         self._found = {
@@ -60,7 +42,7 @@ class ReferencePreview:
         late = self._at(middle + self._lag) if self._lag else early
         return early if late is early else early._replace(state=late.state, extended=late.extended)
 
-    def kink(self, first: int, steps: int) -> float:
+    def jump(self, first: int, steps: int) -> float:
         """How far the target is from moving evenly in that interval: the size of a jump."""
         times = [(first + k) * self._dt + self._lag for k in (0.5, steps / 2, steps - 0.5)]
         early, middle, late = (self._at(time).state for time in times)

@@ -1,4 +1,4 @@
-"""The first draft of a plan: its intervals, its horizon, and inputs to start the search from."""
+"""The warm start of iLQR: a rollout under a feedback, which also sets the grid and the horizon."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,27 +6,15 @@ from functools import partial
 
 import numpy as np
 
+from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.ilqr import Limits, Plan
-from fem_sdre.control.mpc.interval import Interval, Rosenbrock
-from fem_sdre.control.mpc.move_blocking import FINE, INTERVALS, MoveBlocking, graded
-from fem_sdre.control.mpc.preview import Reference, ReferencePreview
-from fem_sdre.dynamics.model import GainSolver
+from fem_sdre.control.mpc.move_blocking import MoveBlocking, graded
+from fem_sdre.control.mpc.preview import ReferencePreview
+from fem_sdre.dynamics.model import DenseModel, GainSolver
+from fem_sdre.dynamics.rosenbrock import Interval, Reference
+from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array, length
-
-_BEND = 0.01
-"""Of the largest distance from the target: what the nonlinear terms may add in one interval."""
-_BROKEN = 0.5
-"""The same for a single step, which cannot be halved. Beyond it the model is blowing up."""
-_KINK = 0.1
-"""The same for a jump of the target, which an interval would move to one of its ends."""
-_REST, _POSTPONED = 0.01, 0.05
-"""The share of the cost that may be left to the linear model's estimate at the end of a draft, and
-at the end of the plan that the search makes of it."""
-_LONG_PLAN = 4 * INTERVALS
-"""The most intervals for a horizon that the user has chosen."""
-_RUNAWAY = 10.0
-"""A state that gets so many times farther from the target, in length and in cost, is lost."""
 
 Rule = Callable[[Array, Reference, int], Array]
 """An input, from the state, the goal and the steps of an interval."""
@@ -40,7 +28,7 @@ class WarmStart:
     `floor` is a distance from the target that is too small to matter.
     """
 
-    dynamics: Rosenbrock
+    system: System[DenseModel]
     preview: ReferencePreview
     blocking: MoveBlocking
     X: Array
@@ -67,12 +55,12 @@ class WarmStart:
 
     def rollout(self, rule: Rule, old: Plan | None = None) -> Plan:
         """Under the `old` plan's feedback, and under the `rule` where that has ended. It stops
-        early where the state is lost, so that the search can save it."""
+        early where the state is lost, so that iLQR can save it."""
         starts = {} if old is None else self._starts(old)
         intervals: list[Interval] = []
         step, x, until, cost, steps = self.first, self.x, self.first, 0.0, 1
-        size, least = self.floor, max(self.blocking.settle, FINE)
-        while len(intervals) < (INTERVALS if self.horizon is None else _LONG_PLAN):
+        size, least = self.floor, max(self.blocking.settle, tuning.FINE)
+        while len(intervals) < (tuning.INTERVALS if self.horizon is None else tuning.LONG_PLAN):
             own: Rule = partial(_held, intervals[-1].input) if step < until else rule
             if old is not None and step in starts:
                 own = partial(_planned, old, starts[step])
@@ -87,10 +75,12 @@ class WarmStart:
                 return Plan(self.first, intervals, self.X, self.limits, broken=True)
             intervals.append(interval)
             step, x, cost = step + interval.steps, interval.end, cost + interval.cost
-            steps = interval.steps * (2 if interval.bend <= _BEND * size / 4 else 1)
+            steps = interval.steps * (
+                2 if interval.nonlinearity <= tuning.NONLINEARITY * size / 4 else 1
+            )
             rest = self._value(x - interval.reference.state)
             if self.horizon is None:
-                over = step - self.first >= least and rest <= _REST * (cost + rest)
+                over = step - self.first >= least and rest <= tuning.REST * (cost + rest)
             else:
                 over = step - self.first >= self.horizon
             if over or self._runs_away(intervals):
@@ -98,31 +88,32 @@ class WarmStart:
         return Plan(self.first, intervals, self.X, self.limits)
 
     def lost(self, plan: Plan) -> bool:
+        """Whether the model blows up or runs away under the plan."""
         return plan.broken or self._runs_away(plan.intervals)
 
     def postpones(self, plan: Plan) -> bool:
-        """Whether the search has moved cost beyond a horizon that the next draft can extend."""
-        room = self.horizon is None and len(plan.intervals) < INTERVALS
-        return room and abs(plan.rest) > _POSTPONED * abs(plan.cost)
+        """Whether iLQR has moved cost beyond a horizon that the next rollout can extend."""
+        room = self.horizon is None and len(plan.intervals) < tuning.INTERVALS
+        return room and abs(plan.rest) > tuning.POSTPONED * abs(plan.cost)
 
     def _runs_away(self, intervals: Sequence[Interval]) -> bool:
         """Whether the state ends far beyond where it starts, from any target on the way."""
         reference = intervals[-1].reference.state
         end = intervals[-1].end - reference
-        if length(end) <= _RUNAWAY * max(length(self.x - reference), self.floor):
+        if length(end) <= tuning.RUNAWAY * max(length(self.x - reference), self.floor):
             return False
         gaps = [self.x - interval.reference.state for interval in intervals]
         far, dear = max(map(length, gaps)), max(map(self._value, gaps))
-        return length(end) > _RUNAWAY * far and self._value(end) > _RUNAWAY**2 * dear
+        return length(end) > tuning.RUNAWAY * far and self._value(end) > tuning.RUNAWAY**2 * dear
 
     def falls_short(self, plan: Plan) -> bool:
         """Whether the intervals ran out before the user's horizon, with cost still to come."""
-        if self.horizon is None or len(plan.intervals) < _LONG_PLAN:
+        if self.horizon is None or len(plan.intervals) < tuning.LONG_PLAN:
             return False
-        return plan.steps < self.horizon and abs(plan.rest) > _REST * abs(plan.cost)
+        return plan.steps < self.horizon and abs(plan.rest) > tuning.REST * abs(plan.cost)
 
     def _value(self, e: Array) -> float:
-        """With a conserved quantity X is indefinite."""
+        """The size of e's terminal cost. A conserved quantity makes X indefinite."""
         return abs(float(e @ self.X @ e))
 
     def _starts(self, old: Plan) -> dict[int, int]:
@@ -133,7 +124,8 @@ class WarmStart:
         return {int(old.first + ahead): k for k, ahead in enumerate(np.cumsum([0, *steps[:-1]]))}
 
     def _room(self, step: int, wanted: int, until: int) -> int:
-        """Each interval begins at a multiple of its length, so a later plan only splits it."""
+        """The most steps for an interval. Each begins at a multiple of its length, so that a later
+        plan only splits it."""
         steps = min(wanted, graded(step - self.first, self.blocking.longest))
         end = until if step < until else step + steps
         if self.horizon is not None:
@@ -143,16 +135,21 @@ class WarmStart:
         return steps
 
     def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
-        """Halved until it is accurate."""
-        while steps > 1 and self.preview.kink(step, steps) > _KINK * size:
+        """The next interval, halved until the linearisation holds over it."""
+        while steps > 1 and self.preview.jump(step, steps) > tuning.JUMP * size:
             steps //= 2
         while True:
             reference = self.preview.over(step, steps)
             try:
                 u = np.clip(rule(x, reference, steps), *self.limits)
-                interval = self.dynamics.over(steps, x, u, reference)
-                scale = max(size, length(interval.end - x) - interval.bend)
-                if interval.bend <= (_BROKEN if steps == 1 else _BEND) * scale:
+                interval = self.system.interval(
+                    x, u, reference, steps * self.system.model.setting.dt
+                )
+                scale = max(size, length(interval.end - x) - interval.nonlinearity)
+                if (
+                    interval.nonlinearity
+                    <= (tuning.BROKEN if steps == 1 else tuning.NONLINEARITY) * scale
+                ):
                     return interval
                 if steps == 1:
                     raise NumericalError("the model moves too fast for one step of dt")

@@ -16,12 +16,12 @@ from fem_sdre.support.ranks import Array, length
 
 
 class Conserved:
-    """`W` holds the quantities as columns, and may have none."""
+    """Each column w of `quantities` makes w^T x a conserved quantity. There may be none."""
 
-    def __init__(self, W: Array) -> None:
-        self.count = W.shape[1]
+    def __init__(self, quantities: Array) -> None:
+        self.quantities, self.count = quantities, quantities.shape[1]
         if self.count:
-            self.W = np.linalg.qr(W)[0]
+            self.W = np.linalg.qr(quantities)[0]
             self.P = null_space(self.W.T)
 
     def hold_for(self, A: Array, B: Array, least: float) -> bool:

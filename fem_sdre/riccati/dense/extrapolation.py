@@ -1,8 +1,9 @@
-"""Predicts the next of a sequence of matrices, by Newton's backward differences."""
+"""Polynomial extrapolation by Newton's backward differences: predicts the next Riccati solution."""
 
 import numpy as np
 
 from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
 
 _ORDER = 8  # differences: higher ones magnify the solver's own errors beyond their use
 _SHRINKING = 0.7  # a difference counts while it is this much smaller than the one before
@@ -11,15 +12,20 @@ _UPDATE = np.column_stack([-np.tri(_ORDER, k=-1)[:, :-1], np.ones(_ORDER)])
 _SUMS = np.tri(_ORDER)
 
 
-class BackwardDifferences:
-    """All differences are rows of one array, since small matrices cost by the NumPy call."""
+class BackwardDifferences(Stateful):
+    """`next` is the prediction of the next matrix, and `size` the norm of the last.
+
+    The differences are rows of one array, since small matrices cost by the NumPy call. Its last
+    row is scratch space.
+    """
+
+    STATE = ("_rows", "_count", "next", "size")
 
     def __init__(self, first: Array) -> None:
         self._rows, self._count = np.zeros((_ORDER, first.size)), 1
         self._rows[0] = first.ravel()
         self.next = first
         self.size = float(np.linalg.norm(first))
-        """Of the last matrix."""
 
     def add(self, X: Array) -> None:
         self._rows[-1] = X.ravel()

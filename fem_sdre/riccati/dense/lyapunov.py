@@ -1,4 +1,4 @@
-"""Factorisations that solve A^T X + X A + Q = 0 for many Q."""
+"""Factorisations of A that solve the Lyapunov equation A^T X + X A + Q = 0 for many Q."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -10,10 +10,10 @@ from fem_sdre.support.ranks import Array
 
 
 class Lyapunov(ABC):
-    """`abscissa` is the largest real part of A's eigenvalues, of which there are `size`."""
+    """A factorisation of `A`. `abscissa` is the largest real part of its eigenvalues."""
 
+    A: Array
     abscissa: float
-    size: int
 
     @abstractmethod
     def solve(self, Q: Array) -> Array:
@@ -22,7 +22,7 @@ class Lyapunov(ABC):
     @cached_property
     def certificate(self) -> Array:
         """P < 0. Any A for which P A + A^T P is positive is stable, as this one is."""
-        return -self.solve(np.eye(self.size))
+        return -self.solve(np.eye(len(self.A)))
 
 
 class SchurLyapunov(Lyapunov):
@@ -30,7 +30,7 @@ class SchurLyapunov(Lyapunov):
 
     def __init__(self, A: Array) -> None:
         self._T, self._U = schur(A, check_finite=False)
-        self.abscissa, self.size = float(self._T.diagonal().max()), len(A)
+        self.A, self.abscissa = A, float(self._T.diagonal().max())
 
     def solve(self, Q: Array) -> Array:
         T, U = self._T, self._U
@@ -49,7 +49,7 @@ class EigenLyapunov(Lyapunov):
         real, imag, _, V, info = lapack.dgeev(A, compute_vl=False)
         if info:
             raise np.linalg.LinAlgError("no eigenvalues")
-        self.abscissa, self.size = float(real.max()), len(A)
+        self.A, self.abscissa = A, float(real.max())
         self._V, self._W = np.ascontiguousarray(V), np.linalg.inv(V)
         if abs(self._W).max() > 1e5 or self.abscissa >= 0:
             raise np.linalg.LinAlgError("not stable, or close to defective")

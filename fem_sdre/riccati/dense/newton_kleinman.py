@@ -1,4 +1,4 @@
-"""Newton's steps for A^T X + X A - X B B^T X + Q = 0, in NumPy and in compiled code."""
+"""Newton-Kleinman steps for A^T X + X A - X B B^T X + Q = 0, in NumPy and in compiled code."""
 
 import ctypes
 import math
@@ -12,7 +12,7 @@ from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, Lyapunov
 from fem_sdre.support.ranks import Array
 
 _LARGEST = 160
-"""States: with more, the matrices leave the cache, and BLAS is as fast."""
+"""The most states for the compiled steps. Larger matrices leave the cache, and BLAS is as fast."""
 _HEADER, _SQUARES, _WIDE = 8, 13, 3
 """The parts of the workspace, which linalg/kernels/newton.c names."""
 
@@ -27,14 +27,10 @@ def residual(A: Array, B: Array, Q: Array, X: Array) -> Array:
 
 
 class Newton:
-    """For equations whose B has this `shape`. `X` is good until the next call."""
+    """Steps for equations whose B has this `shape`. The next call may overwrite the iterate `X`."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Nothing here outlasts an equation, and another machine may lack the kernels."""
-        return newton_for, (self.shape,)
 
     def pose(self, A: Array, B: Array, Q: Array, X: Array) -> None:
         self._A, self._B, self._Q, self.X = A, B, Q, X

@@ -10,7 +10,7 @@ from scipy.linalg import lapack, matrix_balance, schur
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.dense.conserved import Conserved
 from fem_sdre.riccati.dense.extrapolation import BackwardDifferences
-from fem_sdre.riccati.dense.lyapunov import Lyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, Lyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.dense.newton_kleinman import Newton, newton_for, residual
 from fem_sdre.riccati.hautus import (
     ROUND_OFF,
@@ -21,7 +21,9 @@ from fem_sdre.riccati.hautus import (
     unit_columns,
 )
 from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
+from fem_sdre.support.state import Stateful
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""
@@ -167,7 +169,7 @@ def _refine(A: Array, B: Array, Q: Array, X: Array) -> Array:
     raise np.linalg.LinAlgError(f"round-off leaves the gain uncertain by {last:.1e}")
 
 
-class WarmRiccati:
+class WarmRiccati(Stateful):
     """Solves a sequence of neighbouring equations, each to a relative accuracy of X B.
 
     Newton-Kleinman starts from an extrapolation of the earlier solutions, and keeps its Lyapunov
@@ -177,6 +179,8 @@ class WarmRiccati:
     Quantities that are conserved whatever the input are left as they are. A caller that knows
     them passes them as the columns of `conserved`; otherwise a cold solve looks for them.
     """
+
+    STATE = ("_conserved", "_history", "_lyapunov", "_wasted", "_units")
 
     def __init__(
         self, tolerance: float = 1e-6, start: Array | None = None, conserved: Array | None = None
@@ -257,3 +261,6 @@ class WarmRiccati:
                 return newton.is_certified(self._lyapunov) or self._factorise(newton.closed_loop())
             stale, last = not change <= 0.3 * last, change
         return False
+
+
+record(WarmRiccati, BackwardDifferences, Conserved, EigenLyapunov, SchurLyapunov)

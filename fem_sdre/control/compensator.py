@@ -1,0 +1,99 @@
+"""The compensator: an estimator, a target selector and a law, joined by certainty equivalence.
+
+Both `Controller` and a simulated run step this one object.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fem_sdre.control.diagnostics import BasisMonitor, parameter_warnings
+from fem_sdre.control.law import Feedback, Law
+from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.estimation.estimator import Estimator
+from fem_sdre.estimation.measurement import Measurement, State
+from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support.pickling import record
+from fem_sdre.support.ranks import Array
+from fem_sdre.support.state import Stateful
+
+
+class Compensator(Stateful):
+    """`state` is the estimate at `time`. The `reduced` model, if there is one, carries states
+    between the estimator and a law on the full model. Without a `law` the input is zero."""
+
+    STATE = ("time", "state", "log", "estimator", "law", "selector", "monitor")
+
+    def __init__(
+        self,
+        config: Configuration,
+        reduced: ReducedModel | None,
+        estimator: Estimator,
+        law: Law | None,
+    ) -> None:
+        self.config, self.log, self.reduced = config, config.log, reduced
+        self.estimator, self.law = estimator, law
+        self.selector = None if law is None else TargetSelector(config, law.system.model)
+        self.monitor = None if reduced is None else BasisMonitor(config, reduced)
+        self.time, self.state = 0.0, State(None)
+        self._is_reduced = law is not None and law.system.model is reduced
+        self._no_input = np.zeros(config.setting.inputs)
+        self._earlier: Array | None = None
+
+    def close(self) -> None:
+        """Releases a full-order law's PETSc objects."""
+        for part in (self.law, self.selector):
+            if part is not None:
+                part.close()
+
+    def observe(self, measurement: Measurement, applied: Array | None, now: float) -> None:
+        """Takes in the measurement at the time `now`. `applied` has acted since the last one."""
+        centre, reduced, outside = self.target(), self.reduced, None
+        state = self.state = self.estimator.update(measurement, applied, centre, now)
+        self.time, belief = now, self.estimator.belief
+        if reduced is not None and self.monitor is not None:
+            u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
+            # The input before the first step is not known, and may have moved the whole state.
+            if state.is_nodal and not (applied is None and reduced.feedthrough_cost.any()):
+                outside = self.monitor.see(state, centre, belief.mean, u, now)
+            if belief.load is not None and self.law is not None and not self._is_reduced:
+                load = self.law.system.model.mass(reduced.basis.modes @ belief.load)
+                belief = replace(belief, load=load)
+        if self.selector is not None:
+            self.selector.see(belief, outside if self._is_reduced else None)
+
+    def decide(self, hold_gain: bool = False) -> Feedback:
+        """The input to hold until the next measurement, or with `hold_gain` the feedback to."""
+        law, config, now = self.law, self.config, self.time
+        waits = config.learning and config.first_input == "zero" and now == 0
+        if law is None or self.selector is None or waits:
+            return Feedback(self._limited(self._no_input))
+        x = ahead = self.state.reduced if self._is_reduced else self.state.full
+        if hold_gain and law.system.scheme != "euler":  # the gain of mid-step keeps the order two
+            if self._earlier is not None and now > config.setting.dt:
+                ahead = 1.5 * x - 0.5 * self._earlier
+            self._earlier, now = x, now + config.setting.dt / 2
+        u, K = feedback = law.feedback(ahead, self.selector, now)
+        if hold_gain:
+            return feedback
+        return Feedback(self._limited(u if K is None else u - law.system.model.ranks.sum(K @ x)))
+
+    def _limited(self, u: Array) -> Array:
+        return u if self.config.limits is None else np.clip(u, *self.config.limits)
+
+    def target(self) -> State | None:
+        """The steady state that the last input aimed at, if there is a reduced model."""
+        reduced, target = self.reduced, self.selector and self.selector.target
+        if reduced is None or not target:
+            return None
+        if not self._is_reduced:
+            return State(reduced.basis, full=target.state)
+        extended = reduced.extend(target.state, target.parameters, target.input)
+        return State(reduced.basis, extended=extended)
+
+    def parameter_warnings(self) -> dict[str, str]:
+        return parameter_warnings(self.config.setting, self.estimator.belief)
+
+
+record(Compensator, TargetSelector, BasisMonitor)

@@ -1,0 +1,132 @@
+"""A linearly implicit (Rosenbrock) step over a long interval, with the cost along the way.
+
+It gives iLQR its local model of one interval under a constant input. Everything is stated in
+z = (x - x0, u - u0, 1), about the interval's own start and input. The linearised model is then
+z' = M z, and its running cost is z H z.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_sdre.dynamics.model import DenseModel, Target
+from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES
+from fem_sdre.linalg.dense import solve
+from fem_sdre.support.errors import NumericalError
+from fem_sdre.support.ranks import Array, length
+
+_PARTS = 4
+"""Second-order steps in an interval, at most. A wave that turns by a quarter in the interval is
+then 0.6% out of phase, and a constant input cannot steer a faster one anyway."""
+_STEP = "an implicit step of the prediction"
+_LINEAR = 1e-6
+"""A nonlinear part below this share of an interval's move leaves the derivatives as they are."""
+
+
+class Reference(NamedTuple):
+    """The cost of an interval is measured from `state`, or its `extended` form, and from `input`.
+    The model moves under the `parameters` and the constant `load`."""
+
+    state: Array
+    extended: Array
+    input: Array
+    parameters: Array
+    load: Array | float
+
+    @property
+    def target(self) -> Target:
+        return Target(self.state, self.input, self.parameters)
+
+
+class Interval(NamedTuple):
+    """From the state `start` to `end`, over so many `steps` of dt. z becomes `transition` z, at the
+    cost z `weights` z. `nonlinearity` is the length of what the nonlinear terms added to the end.
+    """
+
+    steps: int
+    reference: Reference
+    start: Array
+    input: Array
+    end: Array
+    transition: Array
+    weights: Array
+    nonlinearity: float
+
+    @property
+    def cost(self) -> float:
+        return float(self.weights[-1, -1])
+
+
+class Rosenbrock:
+    """An exponential Rosenbrock method of order three, with powers of an implicit scheme in place
+    of the exponential. So it is stable however stiff the model, and for a linear plant under the
+    Euler scheme both the state and the cost are exact."""
+
+    def __init__(self, model: DenseModel, scheme: str, substeps: int) -> None:
+        self._model, self._euler = model, scheme == "euler"
+        self._scheme = SCHEMES["euler" if self._euler else "second-order"]
+        self._substeps = _PARTS if scheme == CONTINUOUS else substeps
+        self._identity = np.eye(len(model.guess) + model.setting.inputs + 1)
+
+    def over(self, h: float, x: Array, u: Array, reference: Reference) -> Interval:
+        model, mu, r = self._model, reference.parameters, len(x)
+        steps = math.ceil(model.setting.samples(0.0, h))
+        count = steps * self._substeps if self._euler else min(steps * self._substeps, _PARTS)
+        slopes, extended, tangent = model.slopes(x, mu, u)
+        M = np.zeros_like(self._identity)
+        M[:r, :-1], M[:r, -1] = slopes, model.rate(x, mu, u) + reference.load
+        H = self._running_cost(extended, tangent, u, reference)
+        S, G = _repeated(*self._substep(M, H, h / count), count)
+        end = x + S[:r, -1]
+
+        # What the linearisation misses grows with the square of time, and its slope with time.
+        missed = model.rate(end, mu, u) + reference.load - M[:r] @ S[:, -1]
+        share = 1 / count if self._euler else 0.0
+        mean, mean_square = (1 + share) / 2, (1 + share) * (2 + share) / 6
+        correction = h * mean_square * missed
+        if not length(correction) <= _LINEAR * length(S[:r, -1]):
+            change = (model.slopes(end, mu, u)[0] - slopes) @ S[:-1, :-1]
+            damping = self._identity[:r, :r] - h * mean_square * M[:r, :r]
+            damped = solve(damping, np.column_stack([h * mean * change, correction]), _STEP)
+            S[:r, :-1] += damped[:, :-1]
+            correction = damped[:, -1]
+        S[:r, -1] = 0  # the next interval measures from this one's end
+        if not np.isfinite(length(correction) + length(S) + length(G)):
+            raise NumericalError("the prediction is not finite")
+        return Interval(steps, reference, x, u, end + correction, S, G, length(correction))
+
+    def _running_cost(
+        self, extended: Array, T: Array | None, u: Array, reference: Reference
+    ) -> Array:
+        Q, R, r = self._model.Q, self._model.setting.control_weight, len(reference.state)
+        e, du, H = extended - reference.extended, u - reference.input, np.zeros_like(self._identity)
+        Qe, Rdu = Q @ e, R @ du
+        if T is None:
+            H[:r, :r], H[:r, -1] = Q, Qe
+        else:
+            H[:-1, :-1], H[:-1, -1] = T.T @ Q @ T, Qe @ T
+        H[r:-1, r:-1] += R
+        H[r:-1, -1] += Rdu
+        H[-1] = H[:, -1]
+        H[-1, -1] = e @ Qe + du @ Rdu
+        return H
+
+    def _substep(self, M: Array, H: Array, h: float) -> tuple[Array, Array]:
+        scheme, identity = self._scheme, self._identity
+        stages = [solve(identity - scheme.gamma * h * M, identity, _STEP)]
+        for _ in scheme.times[1:]:
+            stages.append(stages[0] @ scheme.base(identity, stages))
+        costs = [
+            Y.T @ (h * weight * H) @ Y for weight, Y in zip(scheme.weights, stages, strict=True)
+        ]
+        return stages[-1], sum(costs[1:], costs[0])
+
+
+def _repeated(S: Array, G: Array, count: int) -> tuple[Array, Array]:
+    """The transition and the weights of so many equal steps, by doubling."""
+    if count == 1:
+        return S, G
+    half, cost = _repeated(S, G, count // 2)
+    whole, cost = half @ half, cost + half.T @ cost @ half
+    return (whole @ S, G + S.T @ cost @ S) if count % 2 else (whole, cost)
