@@ -89,9 +89,7 @@ class Subspace:
         return (G.T @ self.columns.T).T
 
     def dot(self, F: Array) -> Array:
-        """V^T F."""
-        if F.dtype.kind == "c":
-            return self.dot(F.real.copy()) + 1j * self.dot(F.imag.copy())
+        """V^T F, for a real F."""
         return self.ranks.dot(self.columns, F)
 
     def _images(self, A: Sparse) -> Iterator[Array]:

@@ -118,8 +118,6 @@ class Galerkin(Subspace):
         return self.project(A) if skew else super().bordered(A, known)
 
     def _raw_cost(self, X: Array) -> Array:
-        if X.dtype.kind == "c":
-            return self._raw_cost(X.real) + 1j * self._raw_cost(X.imag)
         image = (self.ranks.sum(self.C @ X).T @ self.C).T
         return image if self.weight is None else image + self.weight @ X
 

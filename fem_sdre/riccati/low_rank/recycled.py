@@ -53,24 +53,19 @@ class RecycledRiccati:
     ) -> None:
         self._start = start
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
-        self._krylov, self.least_reach = Krylov(self._space), least_reach
+        self._krylov, self._least_reach = Krylov(self._space), least_reach
         self._meter = ResolventNorm(pencil)
         self._sensitivities: list[float] = []
         self._slowness, self._laborious = 1.0, False
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
-        self._tested: tuple[Modes | None, float, Array] = None, least_reach, np.empty(0)
+        self._tested: tuple[Modes | None, Array] = None, np.empty(0)
         self._fresh = False
         """Whether the frozen operator is this equation's."""
 
     def close(self) -> None:
         self._space.close()
         self._pencil.close()
-
-    @property
-    def conserved(self) -> Array:
-        """Columns w for which no input changes w^T E x, so that the last gain leaves it be."""
-        return self._space.conserved
 
     @property
     def _limits(self) -> tuple[float, float, float]:
@@ -123,13 +118,13 @@ class RecycledRiccati:
         return self._refresh(A, B)
 
     def _test_reach(self, A: Sparse, B: Array) -> None:
-        space, (modes, least, inputs) = self._space, self._tested
-        same = modes is self.modes and least == self.least_reach and np.array_equal(inputs, B)
+        space, (modes, inputs) = self._space, self._tested
+        same = modes is self.modes and np.array_equal(inputs, B)
         if self._in_reach and not space.ranks.sum(float(not same)):
             return
         self._in_reach = False
-        conserved = self.modes.require_reach(self._pencil, B, self.least_reach)
-        self._in_reach, self._tested = True, (self.modes, self.least_reach, B.copy())
+        conserved = self.modes.require_reach(self._pencil, B, self._least_reach)
+        self._in_reach, self._tested = True, (self.modes, B.copy())
         if conserved.shape[1] or space.conserved.shape[1]:
             outside = conserved - space.conserved @ self._pencil.ranks.dot(
                 space.conserved, self._pencil.weights[:, None] * conserved
@@ -161,7 +156,7 @@ class RecycledRiccati:
         first, self._fresh = not space.size, True
         start, self._start = self._start if first else self.modes.W, None
         self.modes: Modes = rightmost_modes(
-            pencil, pencil.freeze(A), start, B.shape[1], self.least_reach
+            pencil, pencil.freeze(A), start, B.shape[1], self._least_reach
         )
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
