@@ -237,6 +237,18 @@ class Pencil:
     def as_states(self, W: Array) -> Array:
         return self.metric * W if self.scaled else W
 
+    def consistent_states(self, V: Array, index_one: bool = False) -> Array:
+        """The states for left vectors V, projected on the constraints. Their index-1 unknowns
+        are sure to be right only if `index_one` is set."""
+        states, constraints = self.as_states(V), self.constraints
+        if constraints and (constraints.skew or (index_one and constraints.binds)):
+            return constraints.right(states)
+        return states
+
+    def norm(self, W: Array) -> float:
+        """The weighted Frobenius norm of a block of left vectors."""
+        return float(np.linalg.norm(self.lengths(W)))
+
     def lengths(self, W: Array) -> Array:
         """Of columns that are left vectors."""
         return self._lengths(self.weights, W)

@@ -97,20 +97,13 @@ class Galerkin(Subspace):
         self._cross = constraints.without_gradient(QG) @ L
         return B @ L, L
 
-    def _admissible(self, V: Array, bound: bool) -> Array:
-        """The states for left vectors V. Their bound fields are right only if `bound`."""
-        states, constraints = self.pencil.as_states(V), self.pencil.constraints
-        if constraints and (constraints.skew or (bound and constraints.binds)):
-            return constraints.right(states)
-        return states
-
     def states(self, G: Array) -> Array:
         """U G."""
-        return self._admissible(self.times(G), bound=True)
+        return self.pencil.consistent_states(self.times(G), index_one=True)
 
     def project(self, A: Sparse) -> Array:
         if self.pencil.constraints and self.pencil.constraints.skew:
-            return self.dot(A @ self._admissible(self.columns, bound=False))
+            return self.dot(A @ self.pencil.consistent_states(self.columns))
         return super().project(A)
 
     def bordered(self, A: Sparse, known: Array) -> Array:
@@ -130,7 +123,7 @@ class Galerkin(Subspace):
         self.E = self.project(self.pencil.E) if E is None else E
         self.E_inverse = np.linalg.inv(self.E)
         self._inputs = np.empty(0), np.empty(0)
-        U = self._admissible(self.columns, self._costs_bound)
+        U = self.pencil.consistent_states(self.columns, self._costs_bound)
         self._CU = self.ranks.sum(self.C @ U)
         self._Q = self._CU.T @ self._CU
         if self.weight is not None:

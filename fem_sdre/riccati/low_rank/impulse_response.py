@@ -91,7 +91,7 @@ class ImpulseResponse:
         states *= np.sqrt(np.concatenate([step.P.diagonal() for step in self._steps]))
         # No factor turns a state's error into the gain's, so both kinds weigh the same.
         size = np.linalg.norm(pencil.state_lengths(states)) or 1.0
-        states *= np.linalg.norm(pencil.lengths(costates)) / size
+        states *= pencil.norm(costates) / size
         self.lacking = np.hstack([costates, states / pencil.metric])
 
     def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[_Step], list[Array]]:
@@ -137,7 +137,6 @@ class ImpulseResponse:
             errors.append(errors[-1] + step.backwards(part @ step.P - later))
         first = self._steps[0].backwards(parts[0] @ self._steps[0].P)
         first *= self._steps.count(self._steps[0])
-        self.error, self.first = (
-            float(np.linalg.norm(pencil.lengths(W))) for W in (errors[-1], first)
-        )
+        self.error = pencil.norm(errors[-1])
+        self.first = pencil.norm(first)
         return np.hstack(errors[1:])

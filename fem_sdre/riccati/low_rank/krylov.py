@@ -125,21 +125,15 @@ class Krylov:
         """
         awake = len(self.ladder) - self._resting
         blocks = self._probe(A, B, solution, [*self.poles, *self.ladder[:awake]])
-        sizes = [self._size(W) for W in blocks]
+        sizes = [self._pencil.norm(W) for W in blocks]
         while self._resting and sizes[-1] >= _UNEXPLORED * max(sizes):
             blocks += self._probe(A, B, solution, [self.ladder[-self._resting]])
-            sizes.append(self._size(blocks[-1]))
+            sizes.append(self._pencil.norm(blocks[-1]))
             self._resting -= 1
         if sizes[-1] < _IDLE * max(sizes) and self._resting < len(self.ladder) - 1:
             self._resting += 1
-        return (
-            np.hstack(blocks),
-            float(np.linalg.norm(sizes)),
-            sizes[-1] >= _UNEXPLORED * max(sizes),
-        )
-
-    def _size(self, W: Array) -> float:
-        return float(np.linalg.norm(self._pencil.lengths(W)))
+        unexplored = sizes[-1] >= _UNEXPLORED * max(sizes)
+        return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
 
     def _probe(self, A: Sparse, B: Array, solution: Solution, shifts: list[complex]) -> list[Array]:
         pencil, space, blocks = self._pencil, self._space, []

@@ -28,12 +28,8 @@ class ModeTracker:
 
     def unstable(self, A: Sparse) -> int:
         """How many unstable modes A seems to have."""
-        pencil, V = self._pencil, self._V
-        if pencil.constraints and pencil.constraints.skew:
-            states = pencil.constraints.right(pencil.as_states(V))
-        else:
-            states = pencil.as_states(V)
-        T = np.linalg.solve(self._mass, pencil.ranks.dot(V, A @ states))
+        states = self._pencil.consistent_states(self._V)
+        T = np.linalg.solve(self._mass, self._pencil.ranks.dot(self._V, A @ states))
         return int(np.count_nonzero(np.linalg.eigvals(T).real > self._zero))
 
 
