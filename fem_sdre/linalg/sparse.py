@@ -17,7 +17,7 @@ from fem_sdre.support.ranks import Array, Ranks
 _LARGEST_LU = {2: 150_000, 3: 15_000}  # unknowns, by dimension: beyond, fill-in takes over
 _FASTEST_LU = {2: 25_000, 3: 3_000}  # beyond these, multigrid is faster where it converges well
 _PER_DIGIT = 10  # iterations: multigrid that needs more is not worth keeping, if LU is affordable
-_FALLBACK = "fallback"
+FALLBACK = "fallback"
 """Among a solver's options: those of the LU that replaces multigrid, should that be slow."""
 _PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 """PETSc's own is the fastest, but runs on one rank and does not pivot."""
@@ -172,17 +172,12 @@ def solver_options(
         return multigrid_options(dimension, rtol, 300)
     # In 2D a solve by LU costs two cycles, so that accurate solves repay it.
     if unknowns > _FASTEST_LU[dimension] and rtol >= (1e-3 if dimension == 2 else 1e-8):
-        return multigrid_options(dimension, rtol, _iterations(rtol)) | {_FALLBACK: direct}
+        return multigrid_options(dimension, rtol, _iterations(rtol)) | {FALLBACK: direct}
     return direct
 
 
 def _iterations(rtol: float) -> int:
     return round(-_PER_DIGIT * np.log10(rtol))
-
-
-def after_failure(options: dict[str, Any]) -> dict[str, Any]:
-    """The options for matrices like one on which multigrid was slow."""
-    return options.get(_FALLBACK, options)
 
 
 def _inverse_power_of_two(sizes: Array) -> Array:
@@ -225,13 +220,13 @@ class Solver:
         if options.getString(prefix + "pc_type", defaults["pc_type"]) != defaults["pc_type"]:
             # Another preconditioner needs an iteration around it, unless the user says otherwise.
             defaults = {"ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 2000}
-        self._fallback = defaults.get(_FALLBACK)
+        self._fallback = defaults.get(FALLBACK)
         self._overridden = any(key.startswith(prefix) for key in options.getAll())
         if self._overridden:
             # The user's settings are meant for one method, and nothing replaces it.
             defaults = defaults | {"ksp_max_it": 300} if self._fallback else defaults
             self._fallback = shared = None
-        self._prepare({key: defaults[key] for key in defaults if key != _FALLBACK}, shared)
+        self._prepare({key: defaults[key] for key in defaults if key != FALLBACK}, shared)
 
     def _prepare(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
         self.direct = defaults.get("pc_type") == "lu"

@@ -41,8 +41,9 @@ def require_reach(
             reaches.append((float(np.linalg.svd(pencil, compute_uv=False)[-1]), complex(value)))
     reach, value = min(reaches, key=lambda pair: pair[0], default=(np.inf, 0j))
     if reach < least:
+        shown = f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real:.4g}"
         raise NotStabilisableError(
-            f"The system cannot be stabilised: the unstable mode with eigenvalue {shown(value)} is "
+            f"The system cannot be stabilised: the unstable mode with eigenvalue {shown} is "
             f"out of the actuators' reach (relative reach {reach:.1e}). Add an actuator or move "
             "one: actuators placed symmetrically cannot move an antisymmetric mode."
         )
@@ -81,10 +82,6 @@ def conserved_quantities(A: Array, B: Array, least: float, zero: float) -> Array
         found += [hidden.real, hidden.imag]
     both = np.hstack(found)
     return orth(both, rcond=1e-4) if both.size else both
-
-
-def shown(value: complex) -> str:
-    return f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real:.4g}"
 
 
 def unit_columns(B: Array) -> Array:

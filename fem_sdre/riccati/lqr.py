@@ -149,10 +149,8 @@ def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> Answer:
     from fem_sdre.riccati.low_rank.single import low_rank_gain
 
     size, ranks = layout.size, layout.ranks
-    A, E = (
-        layout.square("A", A),
-        layout.square("E", scipy.sparse.eye_array(size) if E is None else E),
-    )
+    A = layout.square("A", A)
+    E = layout.square("E", scipy.sparse.eye_array(size) if E is None else E)
     small, thin = size <= _DENSE_LIMIT, B.shape[1] + len(C) <= max(10, size // 10)
     if not small or (thin and size > _TINY):
         parts = [[M] if ranks.size == 1 else ranks.comm.gather(M) for M in (A, E)]

@@ -9,9 +9,9 @@ import scipy.sparse
 
 from fem_sdre.linalg.multigrid import Coarsenings
 from fem_sdre.linalg.sparse import (
+    FALLBACK,
     Solver,
     Sparse,
-    after_failure,
     from_rows,
     local_rows,
     same_pattern,
@@ -166,7 +166,7 @@ class Pencil:
         if self.large:
             self._solvers[shift].rest()
         if self._solvers[shift].direct and (shift.imag or shift.real > self.shift):
-            self._options = after_failure(self._options)
+            self._options = self._options.get(FALLBACK, self._options)  # LU from now on
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
 
     def _shifted(self, shift: complex) -> Any:

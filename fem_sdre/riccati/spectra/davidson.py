@@ -223,8 +223,8 @@ class Davidson:
             S, U = schur(np.linalg.solve(self._mass, self._stiffness))
         except (np.linalg.LinAlgError, ValueError):
             raise RiccatiError("E is singular, beyond its rows of zeros.") from None
-        self._floor = 1e-15 * abs(S).max()
-        self.zero = max(self.zero, 10 * self._floor)
+        floor = 1e-15 * abs(S).max()
+        self.zero = max(self.zero, 10 * floor)
         rates = np.sort(S.diagonal())[::-1]
         unstable = np.count_nonzero(rates >= -self.zero)
         edge = min(-self.zero, rates[: self._count].min(initial=np.inf))
@@ -237,7 +237,7 @@ class Davidson:
         self._line = -self.zero if edge == -self.zero else edge + _ORDER * abs(edge)
         self.values = _eigenvalues(self._S)
         self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
-        self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + self._floor
+        self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + floor
         self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
 
     def _open_modes(self) -> tuple[list[_Target], list[_Target]]:
