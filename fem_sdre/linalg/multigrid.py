@@ -53,7 +53,7 @@ class Coarsening:
             if not all(Ranks(mat.comm.tompi4py()).everyones(alike)):
                 self.close()
 
-    def give_to(self, pc: Any) -> dict[str, Any]:
+    def install(self, pc: Any) -> dict[str, Any]:
         """Returns the options that the preconditioner then needs."""
         pc.setType("mg")
         pc.setMGLevels(len(self._restrictions) + 1)

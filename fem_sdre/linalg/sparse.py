@@ -85,7 +85,7 @@ def summed(*parts: Any) -> scipy.sparse.csr_array:
     return total
 
 
-def _holders(mat: Any) -> tuple[Any, Any]:
+def _work_vectors(mat: Any) -> tuple[Any, Any]:
     """Two vectors for `placeArray`. Their own storage is never used, so all share it."""
     sizes = mat.getSizes()[0]
     blank = _BLANKS.setdefault(sizes[0], np.empty(sizes[0]))
@@ -106,7 +106,7 @@ class Sparse:
     """A square PETSc matrix, which `close` destroys, and any arrays in which it is `stored`."""
 
     def __init__(self, mat: Any, stored: Stored | None = None) -> None:
-        self.mat, self.stored, self._vectors = mat, stored, _holders(mat)
+        self.mat, self.stored, self._vectors = mat, stored, _work_vectors(mat)
         self.symmetric = False
         """Set by an owner who knows it, since transposed products take twice as long."""
 
@@ -212,7 +212,7 @@ class Solver:
     def __init__(
         self, mat: Any, prefix: str, defaults: dict[str, Any], shared: Coarsening | None = None
     ) -> None:
-        self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, _holders(mat)
+        self._matrix, self._prefix, self._vectors = Sparse(mat), prefix, _work_vectors(mat)
         self._ranks, self._ksp = Ranks(mat.comm.tompi4py()), PETSc.KSP()
         self._rows = self._columns = _UNSCALED
         self._factor = 1.0
@@ -263,7 +263,7 @@ class Solver:
         self._ksp.setOptionsPrefix(prefix)
         if shared:
             kept = {key: value for key, value in defaults.items() if "gamg" not in key}
-            defaults = kept | shared.give_to(self._ksp.getPC())
+            defaults = kept | shared.install(self._ksp.getPC())
         # Each matrix is set up once, and the workspace for doing it again would double multigrid.
         wanted = {prefix + key: value for key, value in defaults.items()} | {"mat_product_clear": 1}
         ours = [key for key in wanted if not options.hasName(key)]
@@ -299,14 +299,14 @@ class Solver:
             item.destroy()
         self._matrix.close()
 
-    def rest(self) -> None:
+    def free_workspace(self) -> None:
         """Let go of our own GMRES's vectors, which take as much room as the matrix."""
         if not (self.direct or self._overridden):
             self._ksp.setType("preonly")
             self._ksp.setType("gmres")
 
     @contextmanager
-    def sharpened(self, rtol: float) -> Iterator[None]:
+    def tightened(self, rtol: float) -> Iterator[None]:
         """Meanwhile an iteration goes on to `rtol`, with more steps if it has few."""
         ksp = self._ksp
         usual, _, _, steps = ksp.getTolerances()

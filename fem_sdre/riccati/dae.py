@@ -1,6 +1,6 @@
 """The rows of E x' = A x + B u in which E is zero.
 
-Their unknowns are of two kinds. A *bound* one follows from the other fields, since its block of A
+Their unknowns are of two kinds. An index-1 one follows from the other fields, since its block of A
 is invertible (index 1). A *multiplier*, such as a pressure, has no such block, and confines the
 other fields to a null space (index 2). One factorisation serves every projection: that of E,
 plus A's algebraic columns, plus A's rows of the multipliers.
@@ -35,14 +35,14 @@ class AlgebraicRows:
     def _anywhere(self, flags: Array) -> bool:
         return bool(self._ranks.sum(float(flags.any())))
 
-    def follow(self, A: Sparse) -> None:
-        """Use a copy of A from now on. The bound rows may change without a new factorisation."""
+    def update(self, A: Sparse) -> None:
+        """Use a copy of A from now on. The index-1 rows may change without a new factorisation."""
         algebraic, z = ~self.free, self._noise
         from_algebraic, from_free = A @ (algebraic * z), A @ (self.free * z)
         self._multipliers = algebraic & (from_algebraic == 0)
-        self._bound = algebraic & ~self._multipliers
-        self.binds = self._anywhere(self._bound * from_free)
-        self._confines = self._anywhere(self._multipliers)
+        self._index_one = algebraic & ~self._multipliers
+        self.has_index_one = self._anywhere(self._index_one * from_free)
+        self._has_multipliers = self._anywhere(self._multipliers)
         if self._held:
             self._held.pop().close()
         fingerprint = from_algebraic + self._multipliers * from_free
@@ -57,9 +57,9 @@ class AlgebraicRows:
         self._A = Sparse(A.mat.copy())
         self._held.append(self._A)
         if changed:
-            state = self.free * self._metric * self.left(z / np.sqrt(self._metric))
-            gap = (self.free * self.right(state) - state) / np.sqrt(self._metric)
-            self.skew = self._ranks.norm(gap) > _SAME * self._ranks.norm(z)
+            state = self.free * self._metric * self.project_left(z / np.sqrt(self._metric))
+            gap = (self.free * self.project_right(state) - state) / np.sqrt(self._metric)
+            self.oblique = self._ranks.norm(gap) > _SAME * self._ranks.norm(z)
             """Whether the states' null space differs from the left vectors'."""
 
     def _factorise(self, A: Sparse) -> Solver:
@@ -71,40 +71,40 @@ class AlgebraicRows:
         mat = from_rows(sum(parts[1:], parts[0]), A.mat.comm)
         return Solver(mat, "sdre_constraints_", options)
 
-    def left(self, V: Array, multipliers: bool = False) -> Array:
+    def project_left(self, V: Array, multipliers: bool = False) -> Array:
         """The nearest columns for which A^T V is zero in the algebraic rows.
 
         Their multipliers are zero, or if asked for, such that A^T V holds no gradient.
         """
         V = ~self._multipliers * self._solver.solve_transposed(self._E.transposed_times(V))
-        if multipliers and self._confines:
+        if multipliers and self._has_multipliers:
             V -= self._multipliers * self._solver.solve_transposed(self._A.transposed_times(V))
         return V
 
-    def right(self, X: Array, B: Array | float = 0.0) -> Array:
+    def project_right(self, X: Array, B: Array | float = 0.0) -> Array:
         """The nearest states for which A X + B is zero in the algebraic rows."""
-        if self._confines:
+        if self._has_multipliers:
             X = self._solver.solve(self._E @ X - self._multipliers * B)
         X = self.free * X
-        if self.binds or self._anywhere(self._bound * B):
-            X = X - self._bound * self._solver.solve(self._bound * (self._A @ X + B))
+        if self.has_index_one or self._anywhere(self._index_one * B):
+            X = X - self._index_one * self._solver.solve(self._index_one * (self._A @ X + B))
         return X
 
-    def touches_bound(self, F: Array) -> bool:
-        return self._anywhere(self._bound * F)
+    def touches_index_one(self, F: Array) -> bool:
+        return self._anywhere(self._index_one * F)
 
-    def fold(self, F: Array) -> Array:
+    def eliminate(self, F: Array) -> Array:
         """Columns that act on admissible states as F does, and are zero in the algebraic rows."""
-        bound = self._bound * self._solver.solve_transposed(self._bound * F)
-        return self.free * (F - self._A.transposed_times(bound))
+        index_one = self._index_one * self._solver.solve_transposed(self._index_one * F)
+        return self.free * (F - self._A.transposed_times(index_one))
 
     def without_gradient(self, F: Array) -> Array:
-        """`fold`, less the part that acts on no admissible state."""
-        return self._E.transposed_times(self._solver.solve_transposed(self.fold(F)))
+        """`eliminate`, less the part that acts on no admissible state."""
+        return self._E.transposed_times(self._solver.solve_transposed(self.eliminate(F)))
 
     def lift(self, B: Array) -> tuple[Array, Array | None]:
         """With x = x0 + G u, where x0 is admissible, E x0' = A x0 + B0 u. Returns B0 and G."""
         if not self._anywhere(~self.free * B):
             return B, None
-        G = self.right(0 * B, B)
+        G = self.project_right(0 * B, B)
         return self.free * (B + self._A @ G), G

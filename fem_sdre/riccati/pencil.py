@@ -26,7 +26,7 @@ from fem_sdre.support.ranks import Array, Ranks
 
 _SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
 _LARGE = 200_000  # unknowns: with more, a few per cent of the time are worth memory
-_SHARP = 1e-7  # any rougher, and a Krylov basis needs more solves than the tolerance saves
+_ACCURATE_RTOL = 1e-7  # any rougher, and a Krylov basis needs more solves than the tolerance saves
 _ROUND_OFF = 1e-15  # of the sum of a product's terms, taken without their signs
 
 
@@ -75,17 +75,17 @@ class Pencil:
         self._aligned: bool | None = None
         """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
-        self._coarsenings, self._lent = shared or Coarsenings(), shared is not None
-        self._coarsened = self._sharp = False
+        self._coarsenings, self._borrowed = shared or Coarsenings(), shared is not None
+        self._coarsened = self._accurate = False
 
     def close(self) -> None:
-        self._thaw()
-        if not self._lent:
+        self._release_frozen()
+        if not self._borrowed:
             self._coarsenings.close()
         if self.constraints:
             self.constraints.close()
 
-    def _thaw(self) -> None:
+    def _release_frozen(self) -> None:
         self.drop_solvers()
         self._coarsened = False
         for matrix in (self._frozen, self._sizes):
@@ -108,10 +108,10 @@ class Pencil:
 
     def freeze(self, A: Sparse) -> Sparse:
         """Use a copy of A from now on. Returns its transpose."""
-        self._thaw()
+        self._release_frozen()
         self._frozen = A.transposed()
         if self.constraints:
-            self.constraints.follow(A)
+            self.constraints.update(A)
         return self._frozen
 
     def factorise(self, shift: complex) -> None:
@@ -131,24 +131,24 @@ class Pencil:
     @contextmanager
     def accurately(self) -> Iterator[None]:
         """Meanwhile, solves are nearly exact, if their iteration can get that far."""
-        self._sharp = True
+        self._accurate = True
         try:
             yield
         finally:
-            self._sharp = False
+            self._accurate = False
 
     def _attempt(self, method: Any, solver: Solver, rhs: Array) -> Array:
-        if self._sharp and not solver.direct:
-            with suppress(NumericalError), solver.sharpened(_SHARP):
+        if self._accurate and not solver.direct:
+            with suppress(NumericalError), solver.tightened(_ACCURATE_RTOL):
                 return method(solver, rhs)
-            self._sharp = False
+            self._accurate = False
         return method(solver, rhs)
 
     def solve(self, shift: complex, rhs: Array) -> Array:
         """(s E^T - A^T)^-1 rhs."""
         return self._apply(Solver.solve, shift, rhs)
 
-    def respond(self, shift: complex, rhs: Array) -> Array:
+    def solve_adjoint(self, shift: complex, rhs: Array) -> Array:
         """(conj(s) E - A)^-1 rhs, by the same factorisation."""
         return self._apply(Solver.solve_transposed, shift, rhs)
 
@@ -164,7 +164,7 @@ class Pencil:
             self.factorise_exactly(shift)  # multigrid can fail for a shift amid the spectrum
             solution = method(self._solvers[shift], rhs)
         if self.large:
-            self._solvers[shift].rest()
+            self._solvers[shift].free_workspace()
         if self._solvers[shift].direct and (shift.imag or shift.real > self.shift):
             self._options = self._options.get(FALLBACK, self._options)  # LU from now on
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
@@ -207,7 +207,7 @@ class Pencil:
         self._sizes = self._sizes or self._frozen.absolute()
         return _ROUND_OFF * (self._sizes @ abs(W))
 
-    def tidy(self) -> None:
+    def free_workspace(self) -> None:
         """After a search for modes: keep only what the solves at `shift` need."""
         self.drop_solvers(keep=[self.shift])
         if self._sizes is not None:
@@ -241,8 +241,8 @@ class Pencil:
         """The states for left vectors V, projected on the constraints. Their index-1 unknowns
         are sure to be right only if `index_one` is set."""
         states, constraints = self.as_states(V), self.constraints
-        if constraints and (constraints.skew or (index_one and constraints.binds)):
-            return constraints.right(states)
+        if constraints and (constraints.oblique or (index_one and constraints.has_index_one)):
+            return constraints.project_right(states)
         return states
 
     def norm(self, W: Array) -> float:

@@ -145,7 +145,7 @@ class Subspace:
         W = self._complement(W)  # in two steps, so that a large block is let go of at once
         W = self._orthonormal(W, relative, floor)
         if self.pencil.constraints:  # cancellation has magnified any violation too
-            W = self.pencil.constraints.left(W, self._multipliers)
+            W = self.pencil.constraints.project_left(W, self._multipliers)
         # What cancellation left of the old columns is now large enough to remove.
         W = self._complement(W)
         W = self._orthonormal(W, 0.0, 0.1)
@@ -178,4 +178,4 @@ class Subspace:
     def constrain(self) -> None:
         """After the constraints have changed."""
         assert self.pencil.constraints is not None
-        self.columns[:], self._projection = self.pencil.constraints.left(self.columns), None
+        self.columns[:], self._projection = self.pencil.constraints.project_left(self.columns), None

@@ -41,7 +41,7 @@ def check_shifts():
             load = shift * pencil.E.transposed_times(x) - A.transposed_times(x)
             assert relative(pencil.solve(shift, load), x) < 1e-7
             load = np.conj(shift) * (pencil.E @ x) - A @ x
-            assert relative(pencil.respond(shift, load), x) < 1e-7
+            assert relative(pencil.solve_adjoint(shift, load), x) < 1e-7
 
 
 @pytest.mark.parametrize("drift", [0, 5, 60])

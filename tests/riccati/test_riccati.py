@@ -15,7 +15,7 @@ from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, SchurLyapunov
 from fem_sdre.riccati.dense.solvers import WarmRiccati
-from fem_sdre.riccati.low_rank import krylov as low_rank
+from fem_sdre.riccati.low_rank import krylov
 
 
 def scipy_gain(A, B, C, R, E):
@@ -132,7 +132,7 @@ def test_symmetric_actuators_cannot_stabilise_an_antisymmetric_mode():
 
 
 def test_the_low_rank_solver_does_not_give_up_in_silence(monkeypatch):
-    monkeypatch.setattr(low_rank, "_MOST_COLUMNS", 10)
+    monkeypatch.setattr(krylov, "_MOST_COLUMNS", 10)
     with pytest.raises(fs.RiccatiError, match="did not converge"):
         fs.run(fs.advection(12), controller="lqr")
 

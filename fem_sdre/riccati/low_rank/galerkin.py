@@ -73,7 +73,7 @@ class Galerkin(Subspace):
         self.conserved = np.empty((len(pencil.keys), 0))
         """Columns w in the basis, for which no input changes w^T E x."""
         self._cross: Array | None = None
-        self._version, self._costs_bound = 0, False
+        self._version, self._costs_index_one = 0, False
 
     def pose(self, A: Sparse, B: Array) -> tuple[Array, Array | None]:
         """Follow the constraints of a new equation. Returns the B to go on with, and any matrix
@@ -81,12 +81,14 @@ class Galerkin(Subspace):
         constraints = self.pencil.constraints
         if constraints is None:
             return B, None
-        constraints.follow(A)
+        constraints.update(A)
         noise = normal(self.pencil.keys, 0, 5)[:, None]
-        self._costs_bound = constraints.binds and constraints.touches_bound(self._raw_cost(noise))
+        self._costs_index_one = constraints.has_index_one and constraints.touches_index_one(
+            self._raw_cost(noise)
+        )
         if self.size and constraints.version != self._version:
             self.constrain()
-        if self.size and (self._costs_bound or constraints.version != self._version):
+        if self.size and (self._costs_index_one or constraints.version != self._version):
             self._project_fixed()
         self._version, (B, G) = constraints.version, constraints.lift(B)
         if G is None:
@@ -102,13 +104,13 @@ class Galerkin(Subspace):
         return self.pencil.consistent_states(self.times(G), index_one=True)
 
     def project(self, A: Sparse) -> Array:
-        if self.pencil.constraints and self.pencil.constraints.skew:
+        if self.pencil.constraints and self.pencil.constraints.oblique:
             return self.dot(A @ self.pencil.consistent_states(self.columns))
         return super().project(A)
 
     def bordered(self, A: Sparse, known: Array) -> Array:
-        skew = self.pencil.constraints and self.pencil.constraints.skew
-        return self.project(A) if skew else super().bordered(A, known)
+        oblique = self.pencil.constraints and self.pencil.constraints.oblique
+        return self.project(A) if oblique else super().bordered(A, known)
 
     def _raw_cost(self, X: Array) -> Array:
         image = (self.ranks.sum(self.C @ X).T @ self.C).T
@@ -117,13 +119,13 @@ class Galerkin(Subspace):
     def cost(self, X: Array) -> Array:
         """Q X, for admissible states."""
         image, constraints = self._raw_cost(X), self.pencil.constraints
-        return constraints.fold(image) if constraints and self._costs_bound else image
+        return constraints.eliminate(image) if constraints and self._costs_index_one else image
 
     def _project_fixed(self, E: Array | None = None) -> None:
         self.E = self.project(self.pencil.E) if E is None else E
         self.E_inverse = np.linalg.inv(self.E)
         self._inputs = np.empty(0), np.empty(0)
-        U = self.pencil.consistent_states(self.columns, self._costs_bound)
+        U = self.pencil.consistent_states(self.columns, self._costs_index_one)
         self._CU = self.ranks.sum(self.C @ U)
         self._Q = self._CU.T @ self._CU
         if self.weight is not None:

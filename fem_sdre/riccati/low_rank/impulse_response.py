@@ -46,12 +46,12 @@ class _Step:
     @cached_property
     def _feedback(self) -> tuple[Array, Array]:
         """Woodbury's terms, which close the loop around the frozen operator, and its adjoint."""
-        states = self._pencil.respond(self.shift, self._B)
+        states = self._pencil.solve_adjoint(self.shift, self._B)
         inverse = np.linalg.inv(np.eye(self._B.shape[1]) + self._inner(self._K, states))
         return states @ inverse, self._pencil.solve(self.shift, self._K) @ inverse.conj().T
 
     def forwards(self, load: Array, defects: Array) -> Array:
-        y = self._pencil.respond(self.shift, load + self._joined(defects))
+        y = self._pencil.solve_adjoint(self.shift, load + self._joined(defects))
         return real_columns(y - self._feedback[0] @ self._inner(self._K, y))
 
     def backwards(self, loads: Array) -> Array:
@@ -61,10 +61,10 @@ class _Step:
 
 class ImpulseResponse:
     """Takes a step at each of `shifts`, and then more, until `tail` of the costate is left.
-    It may also use the shift `faster`, and says so in `went_faster`.
+    It may also use the shift `faster`, and says so in `used_faster_shift`.
 
     `error` is the length of the error of X B, and `first` about the first shift's part in it.
-    `lacking` are left vectors that mend it.
+    `corrections` are left vectors that mend it.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class ImpulseResponse:
         self._K, loop = space.gain(solution).T, solution.closed_loop
         choices = [_Step(pencil, shift, loop, B, self._K) for shift in (*shifts, faster)]
         self._steps, parts = self._plan(choices, len(shifts), tail)
-        self.went_faster = any(step.shift not in shifts for step in self._steps)
+        self.used_faster_shift = any(step.shift not in shifts for step in self._steps)
         G, self._ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])[:-1]
         states = self._state_errors(B, G)
         G = G[:, : states.shape[1]]
@@ -92,7 +92,7 @@ class ImpulseResponse:
         # No factor turns a state's error into the gain's, so both kinds weigh the same.
         size = np.linalg.norm(pencil.state_lengths(states)) or 1.0
         states *= pencil.norm(costates) / size
-        self.lacking = np.hstack([costates, states / pencil.metric])
+        self.corrections = np.hstack([costates, states / pencil.metric])
 
     def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[_Step], list[Array]]:
         """The first `due` choices, then those that lower the cost to go the most. Also their y."""

@@ -17,38 +17,38 @@ _UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster sc
 _UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
 _IDLE = 0.3  # a top shift that finds less than this share rests
 _ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
-_WORTH_A_COLUMN = 0.02  # of the largest new direction: smaller ones come back if they matter
+_TRUNCATION = 0.02  # of the largest new direction: smaller ones come back if they matter
 _UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
 _MOST_POLES = 8  # shifts at poles that are kept at once
 _TAIL = 10.0, 0.03  # of the tolerance, and of the last error: the basis holds most of what follows
 _LONGEST_TAIL = 0.03  # of the costate: a pass that leaves more would miss the slow modes
 _APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
 
-Lack = tuple[Array, float, bool]
+Enrichment = tuple[Array, float, bool]
 """Directions that the basis lacks, the error of X B, and whether faster scales seem to remain."""
 
 
 class Krylov:
-    """The shifts are a ladder of real ones, and those at `poles` that the ladder does not serve."""
+    """The shifts are real ones, and those at poles that the real ones do not serve."""
 
     def __init__(self, space: Galerkin) -> None:
         self._space, self._pencil, self._draws = space, space.pencil, 0
-        self.ladder: list[float] = []
-        self.poles: list[complex] = []
+        self.real_shifts: list[float] = []
+        self.pole_shifts: list[complex] = []
         self._expected = 1.0
-        self._resting = 0
+        self._skipped = 0
         """That many of the top shifts are passed over, until the one below them calls for more."""
 
     def restart(self, unstable: Array) -> None:
         """For a new frozen operator, with these eigenvalues."""
-        self.ladder, self.poles, self._unstable = [self._pencil.shift], [], unstable
-        self.wake()
+        self.real_shifts, self.pole_shifts, self._unstable = [self._pencil.shift], [], unstable
+        self.resume_all_shifts()
 
-    def wake(self) -> None:
+    def resume_all_shifts(self) -> None:
         """The next round takes every shift."""
-        self._resting = 0
+        self._skipped = 0
 
-    def rescue(self, A: Sparse, B: Array) -> Solution | None:
+    def bootstrap(self, A: Sparse, B: Array) -> Solution | None:
         """Plain Krylov steps, until the projected equation has a solution."""
         pencil, space = self._pencil, self._space
         block = np.hstack([space.C.T, B / pencil.metric])
@@ -61,18 +61,18 @@ class Krylov:
             block = pencil.E.transposed_times(space.columns[:, before:])
         return None
 
-    def serve_poles(self, solution: Solution) -> None:
+    def add_pole_shift(self, solution: Solution) -> None:
         """Add a shift at the closed loop's pole that most needs one, if any does.
 
         A step at the shift s multiplies the error at the pole -p by |p - s| / |p + conj(s)|. For
         a real s, that is close to one at a lightly damped pole and at a far slower one.
         """
-        if len(self.poles) >= _MOST_POLES:
+        if len(self.pole_shifts) >= _MOST_POLES:
             return
         values, vectors = np.linalg.eig(solution.closed_loop)
         moving = values.real < -1e-9 * self._pencil.shift  # not a conserved quantity
-        chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.ladder[-1])
-        poles, shifts = -values[chosen], np.array([*self.ladder, *self.poles], complex)
+        chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.real_shifts[-1])
+        poles, shifts = -values[chosen], np.array([*self.real_shifts, *self.pole_shifts], complex)
         shifts = np.append(shifts, shifts[shifts.imag > 0].conj())
         left = (abs(poles[:, None] - shifts) / abs(poles[:, None] + shifts.conj())).prod(axis=1)
         # Each pole's part of X B. Close to a defective pole these cancel, and none exceeds the sum.
@@ -87,7 +87,7 @@ class Krylov:
         shift = pole if pole.imag > pole.real else abs(pole)
         if (abs(self._unstable - shift) < _APART * shift.real).any():
             shift += 3 * _APART * shift.real
-        self.poles.append(shift)
+        self.pole_shifts.append(shift)
 
     def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
         """One round of new columns. Also returns the error that the old gain seemed to have."""
@@ -95,49 +95,49 @@ class Krylov:
         if space.size > _MOST_COLUMNS:
             raise self.no_convergence()
         measure = self._follow_trajectory if space.two_sided else self._probe_range
-        *lacking, error, unexplored = measure(A, B, solution)  # a list, to hand the block over
+        *corrections, error, unexplored = measure(A, B, solution)  # a list, to hand the block over
         self._expected = expected = error / float(np.linalg.norm(solution.XB) or 1.0)
-        unexplored &= len(self.ladder) < _MOST_SHIFTS
+        unexplored &= len(self.real_shifts) < _MOST_SHIFTS
         if expected < (_ENOUGH_UNEXPLORED if unexplored else _ENOUGH) * space.tolerance:
             return solution, expected
         Y = solution.N @ space.E_inverse
-        added = space.extend(lacking.pop(), _WORTH_A_COLUMN, floor=1e-13 * error)
+        added = space.extend(corrections.pop(), _TRUNCATION, floor=1e-13 * error)
         if unexplored:
-            self.ladder.append(_RATIO * self.ladder[-1])
+            self.real_shifts.append(_RATIO * self.real_shifts[-1])
         if not added:
             return solution, 0.0
         projected = space.bordered(A, space.E @ solution.A)
         space.rebase(np.pad(Y, (0, added)), space.bordered(self._pencil.E, space.E))
         return space.solve(projected, B), expected
 
-    def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+    def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Enrichment:
         tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)
-        shifts: list[complex] = [*self.ladder[::-1], *self.poles]
-        faster = self.ladder[-1] * (_RATIO if len(self.ladder) < _MOST_SHIFTS else 1)
+        shifts: list[complex] = [*self.real_shifts[::-1], *self.pole_shifts]
+        faster = self.real_shifts[-1] * (_RATIO if len(self.real_shifts) < _MOST_SHIFTS else 1)
         found = ImpulseResponse(self._space, A, B, solution, shifts, faster, tail)
-        unexplored = found.went_faster or found.first > _UNEXPLORED_STATES * found.error
-        return found.lacking, found.error, unexplored
+        unexplored = found.used_faster_shift or found.first > _UNEXPLORED_STATES * found.error
+        return found.corrections, found.error, unexplored
 
-    def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Lack:
+    def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Enrichment:
         """For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
         transpose, where F is the residual. The first part acts on B directly. Random probes measure
         what the second does to B.
         """
-        awake = len(self.ladder) - self._resting
-        blocks = self._probe(A, B, solution, [*self.poles, *self.ladder[:awake]])
+        active = len(self.real_shifts) - self._skipped
+        blocks = self._probe(A, B, solution, [*self.pole_shifts, *self.real_shifts[:active]])
         sizes = [self._pencil.norm(W) for W in blocks]
-        while self._resting and sizes[-1] >= _UNEXPLORED * max(sizes):
-            blocks += self._probe(A, B, solution, [self.ladder[-self._resting]])
+        while self._skipped and sizes[-1] >= _UNEXPLORED * max(sizes):
+            blocks += self._probe(A, B, solution, [self.real_shifts[-self._skipped]])
             sizes.append(self._pencil.norm(blocks[-1]))
-            self._resting -= 1
-        if sizes[-1] < _IDLE * max(sizes) and self._resting < len(self.ladder) - 1:
-            self._resting += 1
+            self._skipped -= 1
+        if sizes[-1] < _IDLE * max(sizes) and self._skipped < len(self.real_shifts) - 1:
+            self._skipped += 1
         unexplored = sizes[-1] >= _UNEXPLORED * max(sizes)
         return np.hstack(blocks), float(np.linalg.norm(sizes)), unexplored
 
     def _probe(self, A: Sparse, B: Array, solution: Solution, shifts: list[complex]) -> list[Array]:
         pencil, space, blocks = self._pencil, self._space, []
-        for group in [shifts] if not (self.poles or pencil.large) else [[s] for s in shifts]:
+        for group in [shifts] if not (self.pole_shifts or pencil.large) else [[s] for s in shifts]:
             probes = np.hsplit(self._random(len(group) * min(B.shape[1], 3)), len(group))
             sides = (np.hstack([solution.B, probe]) for probe in probes)
             G = np.hstack(list(map(solution.resolvent, group, sides)))

@@ -19,9 +19,9 @@ from fem_sdre.support.errors import RiccatiError
 from fem_sdre.support.noise import uniform
 from fem_sdre.support.ranks import Array
 
-_RESIDUAL, _STILL = 3e-9, 1e-7  # relative: the residual, and the gain's last step, at the end
+_RESIDUAL, _CHANGE = 3e-9, 1e-7  # relative: the residual, and the gain's last step, at the end
 _BALANCED = 30.0  # times as large a residual will do in balanced units, where only the gain counts
-_NOTHING_LEFT = 1e-15  # a residual this small ends the iteration, whatever the last step was
+_NEGLIGIBLE = 1e-15  # a residual this small ends the iteration, whatever the last step was
 _ACCURACY = 1e-6  # the largest true residual, beyond its round-off, that is returned
 _SKETCH = 12  # random vectors, which give the true residual to about a fifth
 _RECENT = 12  # columns of X, or one step's if that is more, from which the next shift is chosen
@@ -55,13 +55,13 @@ class Radi:
         for _ in range(steps):
             *balanced, own = (self._known_residual(units) for units in self._norms)
             left = float(np.max([own, *np.divide(balanced, _BALANCED)]))
-            if left <= _NOTHING_LEFT or (left <= _RESIDUAL and change <= _STILL and not filling):
+            if left <= _NEGLIGIBLE or (left <= _RESIDUAL and change <= _CHANGE and not filling):
                 return self._checked_residual()
             if not np.isfinite(left):
                 break
             # Once the gain stands still, the two kinds of shift take turns whenever one stalls.
-            filling = left > _RESIDUAL and change <= _STILL and filling != (left > _STALLED * last)
-            wanted = self._least_served(shifts) if filling else self._most_lacking()
+            filling = left > _RESIDUAL and change <= _CHANGE and filling != (left > _STALLED * last)
+            wanted = self._least_damped_rate(shifts) if filling else self._hamiltonian_shift()
             shifts.append(self._usable(wanted or (shifts[-1] if shifts else self._pencil.shift)))
             change, last = self._step(shifts[-1]), left
         raise RiccatiError(
@@ -125,7 +125,7 @@ class Radi:
         square = (self._dot(R, R) * self._dot(free, free)).sum()
         return float(np.sqrt(abs(square))) / self._size(units)
 
-    def _least_served(self, shifts: list[complex]) -> float:
+    def _least_damped_rate(self, shifts: list[complex]) -> float:
         """The real rate that the steps so far have damped least, from the slowest pole
         to the residual's own rate. The residual lingers at fast rates, which X hardly shows."""
         pencil, used = self._pencil, np.array(shifts, complex)
@@ -136,7 +136,7 @@ class Radi:
         left = (abs(rates - used) / abs(rates + used)) ** np.where(used.imag, 2, 1)
         return float(rates[left.prod(axis=1).argmax(), 0])
 
-    def _most_lacking(self) -> complex | None:
+    def _hamiltonian_shift(self) -> complex | None:
         """The eigenvalue of the projected Hamiltonian at which X lacks the most."""
         parts, dot = self._recent, self._dot
         if not parts:

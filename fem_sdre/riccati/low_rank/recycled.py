@@ -14,12 +14,12 @@ from fem_sdre.riccati.low_rank.krylov import Krylov
 from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
-from fem_sdre.riccati.spectra.survey import require_marginal_sight
+from fem_sdre.riccati.spectra.survey import require_observability
 from fem_sdre.support.errors import NotStabilisableError
 from fem_sdre.support.ranks import Array, length
 
 _DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
-_LABORIOUS = 4  # rounds for a recycled basis: with more, each mends only a part of the error
+_MANY_ROUNDS = 4  # rounds for a recycled basis: with more, each mends only a part of the error
 _SETTLED_SLOWLY = 0.2  # so the last change must be this small, until A has settled
 _SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
 _TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
@@ -31,7 +31,7 @@ _LARGE_SPARE = 20  # for a large pencil, whose columns are worth their memory
 _IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
 _LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
 _STALE = 10  # rounds, after which the frozen operator has stopped helping
-_THAW = 2  # the same for a two-sided basis, whose rounds cost more than new factorisations
+_STALE_TWO_SIDED = 2  # the same for a two-sided basis, whose rounds cost more than factorising
 _SLOW = 100.0  # the ladder of shifts does not serve modes this many times slower than its foot
 
 
@@ -54,9 +54,9 @@ class RecycledRiccati:
         self._start = start
         self._pencil, self._space = pencil, Galerkin(pencil, C, weight, tolerance)
         self._krylov, self._least_reach = Krylov(self._space), least_reach
-        self._meter = ResolventNorm(pencil)
+        self._resolvent_norm = ResolventNorm(pencil)
         self._sensitivities: list[float] = []
-        self._slowness, self._laborious = 1.0, False
+        self._slowness, self._converges_slowly = 1.0, False
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, Array] = None, np.empty(0)
@@ -85,7 +85,7 @@ class RecycledRiccati:
         space = self._space
         B, factor = space.pose(A, B)
         self._fresh = False
-        projected = self._guard(A, B)
+        projected = self._ensure_unstable_modes(A, B)
         solution = space.solve(projected, B)
         sensitivity = max(self._slowness, *[self._limits[0], *self._sensitivities][-3:])
         harmless = _DRIFT * space.tolerance / sensitivity
@@ -100,12 +100,12 @@ class RecycledRiccati:
         ):
             solution, self._idle = self._converge(A, B, solution, 0.0, 0), 0
         self._idle, self._solution = self._idle + 1, solution
-        self._laborious &= self._idle <= _IDLE
+        self._converges_slowly &= self._idle <= _IDLE
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
 
-    def _guard(self, A: Sparse, B: Array) -> Array:
+    def _ensure_unstable_modes(self, A: Sparse, B: Array) -> Array:
         """See that the basis holds A's unstable modes, and B reaches them. Returns V^T A U."""
         projected = self._space.project(A) if self._space.size else None
         if projected is not None and not self._has_moved(A, projected):
@@ -148,7 +148,7 @@ class RecycledRiccati:
             change = A.transposed_times(space.conserved) - self._conserved_image
             if self._pencil.dual_lengths(change).max() > modes.zero:
                 return True
-        return modes.others is not None and modes.others.unstable(A) > modes.unstable
+        return modes.tracker is not None and modes.tracker.unstable(A) > modes.unstable
 
     def _refresh(self, A: Sparse, B: Array) -> Array:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
@@ -160,7 +160,7 @@ class RecycledRiccati:
         )
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
-        if modes.others is not None and not space.two_sided:
+        if modes.tracker is not None and not space.two_sided:
             space.two_sided, self._sensitivities = True, []
         self._recent.clear()
         space.include(modes.W)
@@ -169,7 +169,7 @@ class RecycledRiccati:
         if first:
             space.include(pencil.solve(pencil.shift, space.C.T))
         if space.two_sided:
-            response = pencil.respond(pencil.shift, B)
+            response = pencil.solve_adjoint(pencil.shift, B)
             costate = pencil.solve(pencil.shift, space.cost(response))
             space.include(np.hstack([response / pencil.metric, costate]))
         space.rebase(None)
@@ -186,21 +186,22 @@ class RecycledRiccati:
         (G, before), size = self._space.checked, length(solution.XB) or 1.0
         moved = self._space.residual(A, solution, G) - before
         if not self._space.two_sided:
-            bound = self._meter.bound(moved, self._pencil.shift - self.modes.rates.max()) / size
+            gap = self._pencil.shift - self.modes.rates.max()
+            bound = self._resolvent_norm.bound(moved, gap) / size
             if bound <= harmless:
                 return bound
-        return self._meter.solved(moved) / size
+        return self._resolvent_norm.solved(moved) / size
 
     def _shift_over_decay(self, solution: Solution) -> float:
         """The drift is measured at the shift, and underrates the error at a slower pole."""
         rates = -np.linalg.eigvals(solution.closed_loop).real / self._pencil.shift
         return min(1 / float(rates[rates > 1e-9].min(initial=1.0)), _MOST_SLOWNESS)
 
-    def _rescue(self, A: Sparse, B: Array) -> Solution:
-        if solution := self._krylov.rescue(A, B):
+    def _bootstrap(self, A: Sparse, B: Array) -> Solution:
+        if solution := self._krylov.bootstrap(A, B):
             return solution
         space = self._space
-        require_marginal_sight(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
+        require_observability(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
         raise self._krylov.no_convergence()
 
     def _converge(
@@ -211,29 +212,29 @@ class RecycledRiccati:
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         recycled = bool(self._compact_size) and not space.two_sided
         for round_ in range(200):
-            self._laborious |= recycled and round_ == _LABORIOUS
-            if self._laborious:
-                krylov.wake()
-            if round_ == _THAW and space.two_sided and not self._fresh:
+            self._converges_slowly |= recycled and round_ == _MANY_ROUNDS
+            if self._converges_slowly:
+                krylov.resume_all_shifts()
+            if round_ == _STALE_TWO_SIDED and space.two_sided and not self._fresh:
                 self._pencil.freeze(A)
             if round_ == _STALE and not self._fresh:
                 solution = space.solve(self._refresh(A, B), B)
-            before, rungs = solution or self._rescue(A, B), len(krylov.ladder)
+            before, shift_count = solution or self._bootstrap(A, B), len(krylov.real_shifts)
             if self._fresh and not space.two_sided:
                 self._slowness = self._shift_over_decay(before)
             unserved = slow or self._slowness >= _MOST_SLOWNESS
-            if self.modes.others is not None or unserved or round_ > _STALE:
-                krylov.serve_poles(before)
+            if self.modes.tracker is not None or unserved or round_ > _STALE:
+                krylov.add_pole_shift(before)
             solution, expected = krylov.enlarge(A, B, before)
             if solution is not None:
                 change = solution.distance(before.XB)
                 moved += change or 0.5 * expected
-                weight = _UNTRIED if len(krylov.ladder) > rungs else _TRIED
+                weight = _UNTRIED if len(krylov.real_shifts) > shift_count else _TRIED
                 if space.weight is not None and space.size > _LARGE:
                     reached = max(change, weight * expected) / _SETTLED
                     if reached <= _GOOD_ENOUGH:
                         space.tolerance = max(space.tolerance, 1.01 * reached)
-                settled = _SETTLED_SLOWLY if self._laborious else _SETTLED
+                settled = _SETTLED_SLOWLY if self._converges_slowly else _SETTLED
                 if max(change, weight * expected) <= settled * space.tolerance:
                     break
         else:
@@ -247,10 +248,10 @@ class RecycledRiccati:
             compressed = space.compress(B, solution, len(self.modes.T), self._recent)
             self._recent.clear()
             self._compact_size = space.size
-            solution = compressed or self._rescue(A, B)
+            solution = compressed or self._bootstrap(A, B)
         if not space.two_sided:  # whose drift counts that much anyway
             self._slowness = self._shift_over_decay(solution)
         G = solution.resolvent(self._pencil.shift, solution.B)
-        self._meter.forget()
+        self._resolvent_norm.forget()
         space.checked = G, space.residual(A, solution, G)
         return solution

@@ -13,7 +13,7 @@ from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.completeness import bounds
 from fem_sdre.riccati.spectra.davidson import Davidson
 from fem_sdre.riccati.spectra.rightmost import Modes, modes_of
-from fem_sdre.riccati.spectra.survey import require_marginal_sight
+from fem_sdre.riccati.spectra.survey import require_observability
 from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support.errors import InputError, RiccatiError
 from fem_sdre.support.ranks import Array
@@ -54,7 +54,7 @@ def low_rank_gain(
             raise InputError("E is singular: a row is zero. Eliminate algebraic constraints first.")
         modes = _unstable_modes(pencil, A, B.shape[1], fastest, last)
         conserved = modes.require_reach(pencil, B, _LEAST_REACH)
-        require_marginal_sight(pencil, A, modes, conserved, C, None)
+        require_observability(pencil, A, modes, conserved, C, None)
         radi = Radi(pencil, A, B, C, 1 / columns[own])
         try:
             residual = radi.solve(modes, conserved, _STEPS if last else _STEPS_BEFORE_DENSE)
@@ -77,4 +77,4 @@ def _unstable_modes(pencil: Pencil, A: Sparse, inputs: int, fastest: float, last
         search.iterate(None, inputs, probing)
         if not (search.complete or last):
             raise RiccatiError("The search for unstable modes did not finish.")
-        return modes_of(search, space, watch=False)
+        return modes_of(search, space, track=False)

@@ -1,6 +1,6 @@
 """Lets probes decay under the dynamics, which keeps every mode that the search has missed.
 
-A Cayley step about a line shrinks the modes to its left, and no mode to its right. So a faded
+A Cayley step about a line shrinks the modes to its left, and no mode to its right. So a filtered
 probe is as good evidence as the first one, and holds only the least damped modes. The steps need
 no basis, which a flow's many lightly damped modes would fill.
 """
@@ -18,7 +18,7 @@ _MOST_ROUNDS = 40  # then a basis does better on what is left
 _GROWN = 1e3  # a probe this much longer than at first is made of the modes that are sought
 
 
-def faded(pencil: Pencil, AT: Sparse, loads: Array, found: Array, line: float) -> Array:
+def cayley_filter(pencil: Pencil, AT: Sparse, loads: Array, found: Array, line: float) -> Array:
     """`loads` act on states. `found` spans the left eigenvectors known to the right of `line`."""
     E, weights = pencil.E, (pencil.inverse_masses * pencil.scales**2)[:, None]
     known = E.transposed_times(found)

@@ -26,8 +26,8 @@ _PER_DECADE = 3  # points on the edge, beside those next to Ritz values, where t
 
 def bounds(pencil: Pencil, AT: Sparse) -> tuple[float, float]:
     """On the real and the imaginary parts of all eigenvalues, after Bendixson and Gershgorin."""
-    constraints = pencil.constraints
-    if (constraints and (constraints.binds or constraints.skew)) or not pencil.is_definite():
+    dae = pencil.constraints
+    if (dae and (dae.has_index_one or dae.oblique)) or not pencil.is_definite():
         return np.inf, np.inf
     free, found = pencil.masses > 0, []
     with (

@@ -14,7 +14,7 @@ from scipy.linalg import lapack, schur
 
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import real_columns
-from fem_sdre.riccati.spectra.cayley_filter import faded
+from fem_sdre.riccati.spectra.cayley_filter import cayley_filter
 from fem_sdre.riccati.spectra.completeness import SMALL, CompletenessTest, bounds
 from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support.errors import RiccatiError
@@ -28,7 +28,7 @@ _ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a
 _MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
 _FIRST_COLUMNS = 100  # up to these, a basis is cheaper than fading, and most searches end
 _MINOR = 0.01  # of a residual: a smaller part of it may be round-off, which would spoil the basis
-_PATIENCE, _POLISHING_PATIENCE = 4, 20  # rounds for a tenfold gain, before another factorisation
+_PATIENCE, _MODE_PATIENCE = 4, 20  # rounds for a tenfold gain, before another factorisation
 _FAR = 8.0  # a shift serves points this many times as far off as the nearest eigenvalue
 _OFFSET = 0.3  # of the way to the nearest eigenvalue: a shift on a Ritz value would add nothing
 _MOST_SHIFTS = 8  # factorisations kept at once
@@ -65,7 +65,7 @@ class Davidson:
         self._per_mass = space.pencil.inverse_masses[:, None]
         self.zero, self.complete = 0.0, True
 
-    def whole(self) -> None:
+    def solve_dense(self) -> None:
         """Take all of a small pencil."""
         pencil, rows = self._pencil, len(self._pencil.keys)
         own = pencil.ranks.offset(rows) + np.arange(rows)
@@ -82,22 +82,22 @@ class Davidson:
         else:
             self._symmetric = True
             self._seed(start, inputs)
-            self._polish()
+            self._converge_modes()
         self._keep_shift_ahead()
-        self._pencil.tidy()
+        self._pencil.free_workspace()
 
-    def _polish(self) -> None:
+    def _converge_modes(self) -> None:
         """Until the rightmost Ritz pairs have converged."""
         pencil, space = self._pencil, self._space
         for _ in range(_MOST_ROUNDS):
             self._ritz()
-            wanted, spare = self._open_modes()
+            wanted, spare = self._unconverged_modes()
             self._keep_shift_ahead()
             if space.size > 40 + 3 * len(self.T):
                 self._restart()
             targets, before = wanted + spare * self.complete, space.size
             if targets:
-                self._provide(targets, "modes", _POLISHING_PATIENCE, np.inf)
+                self._add_shift(targets, "modes", _MODE_PATIENCE, np.inf)
             for shift, served in self._by_shift(targets).items():
                 residuals = np.hstack([target.residuals() for target in served])
                 space.include(real_columns(pencil.solve(shift, residuals)))
@@ -109,7 +109,7 @@ class Davidson:
         )
 
     def _probe_everywhere(self) -> None:
-        """Sweep with a small basis first. If that is not enough, go on from faded probes."""
+        """Sweep with a small basis first. If that is not enough, go on from filtered probes."""
         pencil, space, AT = self._pencil, self._space, self._AT
         probe = CompletenessTest(space, AT, *bounds(pencil, AT))
         for most in (_FIRST_COLUMNS, 2 * _FIRST_COLUMNS, _MOST_COLUMNS):
@@ -118,7 +118,8 @@ class Davidson:
                 return
             self._keep_shift_ahead()
             pencil.drop_solvers(keep=[pencil.shift])
-            probe.loads = faded(pencil, AT, probe.loads, self.vectors[:, : self.wanted], self._line)
+            found = self.vectors[:, : self.wanted]
+            probe.loads = cayley_filter(pencil, AT, probe.loads, found, self._line)
             self.complete = bool(pencil.dual_lengths(probe.loads).max() < SMALL)
             if self.complete:
                 return
@@ -132,7 +133,8 @@ class Davidson:
         self._step(pencil.shift, probe.loads, max(3, self._count))
         while True:
             self._ritz()
-            modes, points, before = self._open_modes()[0], self._open_points(), space.size
+            modes, points = self._unconverged_modes()[0], self._unconverged_points()
+            before = space.size
             self.complete = not points or space.size >= pencil.size
             if not (modes or points) or space.size >= pencil.size:
                 return
@@ -140,7 +142,7 @@ class Davidson:
                 break
             # Ritz values mean little while the probes' residuals are large.
             kind, leading = ("points", points) if points else ("modes", modes)
-            self._provide(leading, kind, _PATIENCE, _FAR)
+            self._add_shift(leading, kind, _PATIENCE, _FAR)
             for shift, served in self._by_shift(points + modes).items():
                 worst = max(served, key=lambda target: target.excess)
                 self._step(shift, self._leading(worst.residuals()), _DEPTH)
@@ -149,7 +151,7 @@ class Davidson:
         self._probe = None
         if modes:
             self._restart()
-            self._polish()
+            self._converge_modes()
 
     def _leading(self, residuals: Array) -> Array:
         """In a Krylov space, all residuals lie in as many directions as there are probes."""
@@ -240,7 +242,7 @@ class Davidson:
         self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + floor
         self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
 
-    def _open_modes(self) -> tuple[list[_Target], list[_Target]]:
+    def _unconverged_modes(self) -> tuple[list[_Target], list[_Target]]:
         """The wanted and the spare modes that have not converged."""
         pencil, T, W, values = self._pencil, self.T, self.vectors, self.values[: len(self.T)]
         residual = self._AT @ W - pencil.E.transposed_times(W) @ T
@@ -267,7 +269,7 @@ class Davidson:
                 (wanted if j < k else spare).append(_Target(values[j], worst, column.copy))
         return wanted, spare
 
-    def _open_points(self) -> list[_Target]:
+    def _unconverged_points(self) -> list[_Target]:
         probe, (S, U, found) = self._probe, _moved_first(self._S, self._U, self._line)
         assert probe is not None
         beyond = _eigenvalues(S)[:found]
@@ -281,14 +283,14 @@ class Davidson:
             for i in np.flatnonzero(sizes > SMALL)
         ]
 
-    def _room(self, point: complex) -> float:
+    def _ritz_distance(self, point: complex) -> float:
         """The distance to the nearest Ritz value that a solve there would stir up."""
         distances = abs(self.values[self.wanted :] - point)
         nearest = distances[distances > 0].min(initial=abs(point) + self._pencil.shift)
         return max(float(nearest), self.zero)
 
     def _remoteness(self, point: complex, shift: complex) -> float:
-        return abs(point - shift) / min(self._room(point), self._room(shift))
+        return abs(point - shift) / min(self._ritz_distance(point), self._ritz_distance(shift))
 
     def _by_shift(self, targets: list[_Target]) -> dict[complex, list[_Target]]:
         shifts = self._pencil.factorised or [self._pencil.shift]
@@ -298,7 +300,7 @@ class Davidson:
             groups.setdefault(best, []).append(target)
         return groups
 
-    def _provide(self, targets: list[_Target], kind: str, patience: int, far: float) -> None:
+    def _add_shift(self, targets: list[_Target], kind: str, patience: int, far: float) -> None:
         """Factorise near the worst target, if every shift is `far` from it or progress is slow."""
         pencil, worst = self._pencil, max(targets, key=lambda target: target.excess)
         shifts, point = pencil.factorised or [pencil.shift], complex(worst.point)
@@ -307,10 +309,10 @@ class Davidson:
         stalled = len(history) > patience and history[-1] > history[-patience - 1] / 10
         if min(self._remoteness(point, shift) for shift in shifts) <= (1 if stalled else far):
             return
-        room = self._room(point)
-        shift: complex = point + _OFFSET * room
-        if point.imag < 2 * room:  # a real one is nearly as good, and far cheaper
-            shift = point.real + max(_OFFSET * room, point.imag)
+        distance = self._ritz_distance(point)
+        shift: complex = point + _OFFSET * distance
+        if point.imag < 2 * distance:  # a real one is nearly as good, and far cheaper
+            shift = point.real + max(_OFFSET * distance, point.imag)
         pencil.drop_solvers(keep=[pencil.shift, *shifts[2 - _MOST_SHIFTS :]])
         pencil.factorise(shift)
         history.clear()

@@ -38,14 +38,14 @@ class Modes:
     """Orthonormal W with A^T W = E^T W T. Its first `unstable` columns satisfy that closely.
 
     Those include the modes whose real part is within `zero` of zero. Where A has lightly damped
-    oscillations, `others` keeps an eye on them.
+    oscillations, `tracker` keeps an eye on them.
     """
 
     W: Array
     T: Array
     unstable: int
     zero: float
-    others: ModeTracker | None = None
+    tracker: ModeTracker | None = None
 
     @property
     def rates(self) -> Array:
@@ -79,7 +79,7 @@ def input_sizes(pencil: Pencil, B: Array, rate: float) -> Array:
 
     A load on a boundary, or on a node with a penalty, is long but moves the state no further.
     """
-    response = pencil.state_lengths(pencil.respond(pencil.shift, B))
+    response = pencil.state_lengths(pencil.solve_adjoint(pencil.shift, B))
     sizes = np.minimum(pencil.input_lengths(B), max(rate, pencil.shift) * response)
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -95,13 +95,13 @@ def rightmost_modes(
     with closing(Subspace(pencil, multipliers=True)) as space:
         search = Davidson(space, AT, 0, _ACCURACY * max(least_reach, UNREACHABLE))
         if pencil.size <= _TINY:
-            search.whole()
+            search.solve_dense()
         else:
             search.iterate(start, inputs, probing=not pencil.is_self_adjoint())
-        return modes_of(search, space, watch=True)
+        return modes_of(search, space, track=True)
 
 
-def modes_of(search: Davidson, space: Subspace, watch: bool) -> Modes:
+def modes_of(search: Davidson, space: Subspace, track: bool) -> Modes:
     if not search.complete:
         WarningLog(speak=space.ranks.rank == 0).add(
             "search",
@@ -109,5 +109,5 @@ def modes_of(search: Davidson, space: Subspace, watch: bool) -> Modes:
             "missed, and then stays unstable if the cost does not see it.",
         )
     oscillates = (abs(search.values.imag) > abs(search.values.real) + search.zero).any()
-    others = ModeTracker(space, search.zero) if watch and oscillates else None
-    return Modes(search.vectors, search.T, search.wanted, search.zero, others)
+    tracker = ModeTracker(space, search.zero) if track and oscillates else None
+    return Modes(search.vectors, search.T, search.wanted, search.zero, tracker)

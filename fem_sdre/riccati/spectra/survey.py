@@ -43,10 +43,10 @@ def survey(
     with closing(Subspace(pencil, multipliers=True)) as space:
         search = Davidson(space, AT, max(count, 1), _ACCURACY if symmetric else _BEFORE_REFINING)
         if pencil.size <= max(_SMALL, 4 * count):
-            search.whole()
+            search.solve_dense()
         else:
             search.iterate(None, B.shape[1], probing=not symmetric)
-        modes = modes_of(search, space, watch=False)
+        modes = modes_of(search, space, track=False)
     values, rate = search.values[: search.wanted], float(abs(modes.T).max())
     B = pencil.constraints.lift(B)[0] if pencil.constraints else B
     inputs, outputs = B / input_sizes(pencil, B, rate), _unit_outputs(pencil, C, rate)
@@ -76,7 +76,7 @@ def survey(
     return sorted(found, key=lambda mode: (-mode.value.real, -mode.value.imag))
 
 
-def require_marginal_sight(
+def require_observability(
     pencil: Pencil, A: Sparse, modes: Modes, conserved: Array, C: Array, weight: Sparse | None
 ) -> None:
     """Raise if the cost misses a mode on the imaginary axis that the inputs could damp."""
@@ -98,7 +98,7 @@ def require_marginal_sight(
 
 def _unit_outputs(pencil: Pencil, C: Array, rate: float) -> Array:
     """C^T, with columns of size one as in `input_sizes`."""
-    F = pencil.constraints.fold(C.T) if pencil.constraints else C.T
+    F = pencil.constraints.eliminate(C.T) if pencil.constraints else C.T
     response = max(rate, pencil.shift) * pencil.lengths(pencil.solve(pencil.shift, F))
     sizes = np.minimum(pencil.dual_lengths(F), response)
     return F / np.where(sizes > 0, sizes, 1.0)
@@ -136,7 +136,7 @@ def _eigenvectors(
         pencil.factorise_exactly(shift)
         for _ in range(_STEPS):
             W = pencil.solve(shift, pencil.E.transposed_times(W))
-            X = pencil.respond(shift, pencil.E @ X)
+            X = pencil.solve_adjoint(shift, pencil.E @ X)
             W = _orthonormal(pencil, W, pencil.weights)
             X = _orthonormal(pencil, X, pencil.masses / pencil.scales**2)
         pencil.drop_solvers(keep=[pencil.shift])
