@@ -1,4 +1,8 @@
-"""Algebraic multigrid: its settings, and coarse spaces that several matrices can share."""
+"""Smoothed aggregation algebraic multigrid (PETSc's GAMG), as a preconditioner for GMRES.
+
+This module chooses its options, and keeps the coarse spaces of one set-up so that similar matrices
+can reuse them.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -15,18 +19,21 @@ _SMOOTHER = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
-"""As good as a Chebyshev step. It needs no eigenvalues, and is the same on any number of ranks."""
+"""One l1-Jacobi step. It smooths as well as a Chebyshev step, needs no eigenvalues, and is the same
+on any number of ranks."""
 _PLANE = {"pc_gamg_threshold": 0.02}
 _SPACE = {"pc_gamg_threshold": 0.01, "pc_gamg_threshold_scale": 0.0}
-"""Dropping weak couplings saves iterations. In 3D only the finest level can afford it, and only
-for many solves: the coarse matrices grow fourfold."""
+"""The thresholds for dropping weak couplings in 2D and in 3D, which saves iterations. In 3D only
+the finest level can afford it, and only for many solves: the coarse matrices grow fourfold."""
 _ALIKE = 0.1
-"""Of the diagonal: rows that differ by less would get much the same aggregates."""
+"""Rows that differ by less than this share of the diagonal would get much the same aggregates."""
 ROUGH = 0.01
-"""Only a Riccati solver's shifts have so loose a tolerance, and each serves some tens of solves."""
+"""From this tolerance up, 3D set-ups drop no couplings. Only a Riccati solver's shifted systems are
+solved so loosely, and each serves only some tens of solves."""
 
 
 def multigrid_options(dimension: int, rtol: float, iterations: int) -> dict[str, Any]:
+    """PETSc options for GMRES with GAMG, on a mesh of this dimension."""
     options = {"ksp_type": "gmres", "ksp_rtol": rtol, "ksp_max_it": iterations, "pc_type": "gamg"}
     return options | _SMOOTHER | (_PLANE if dimension == 2 else _SPACE if rtol < ROUGH else {})
 
@@ -47,14 +54,15 @@ class Coarsening:
             self._restrictions.pop().destroy()
 
     def keep_if_suited(self, mat: Any) -> None:
-        """GAMG goes by each row over its diagonal, so those must be close to the old ones."""
+        """Discard the coarse spaces unless they suit `mat`. GAMG aggregates by each row divided by
+        its diagonal entry, so those must be close to the old ones."""
         if self:
             alike = (abs(_stencils(mat) - self._stencils) <= _ALIKE).all()
             if not all(Ranks(mat.comm.tompi4py()).everyones(alike)):
                 self.close()
 
     def install(self, pc: Any) -> dict[str, Any]:
-        """Returns the options that the preconditioner then needs."""
+        """Make `pc` a multigrid cycle on these coarse spaces. Returns the options it needs."""
         pc.setType("mg")
         pc.setMGLevels(len(self._restrictions) + 1)
         for level, restriction in enumerate(self._restrictions, start=1):
@@ -63,8 +71,11 @@ class Coarsening:
         return {"pc_type": "mg", "pc_mg_galerkin": "both"}
 
     def finish(self, pc: Any) -> None:
-        """After the set-up, from which an empty coarsening is filled. The cycle then uses the
-        restrictions both ways: their rows are long, and a product takes a third of the time."""
+        """Call this after the set-up of `pc`. An empty coarsening takes its coarse spaces.
+
+        The cycle then also interpolates with the restriction matrices, transposed: their rows are
+        long, and a product takes a third of the time.
+        """
         if not self:
             for level in range(1, pc.getMGLevels()):
                 interpolation = pc.getMGInterpolation(level)
@@ -79,7 +90,7 @@ class Coarsening:
 
 
 def _stencils(mat: Any) -> Array:
-    """Each row over its diagonal, times one rough vector."""
+    """A fingerprint of the rows: the product with a fixed random vector, over the diagonal."""
     rough, image = mat.createVecs()
     rough.array_w[:] = np.random.default_rng(0).uniform(-1, 1, rough.getLocalSize())
     mat.mult(rough, image)
@@ -92,7 +103,7 @@ def _stencils(mat: Any) -> Array:
 
 
 class Coarsenings:
-    """One for each choice of GAMG's settings, for all the matrices of a model."""
+    """The coarsenings that a model's matrices share, one for each choice of GAMG's options."""
 
     def __init__(self) -> None:
         self._kept: defaultdict[Any, Coarsening] = defaultdict(Coarsening)
@@ -102,7 +113,7 @@ class Coarsenings:
             coarsening.close()
 
     def lend(self, options: dict[str, Any], mat: Any = None) -> Coarsening:
-        """It is empty unless it suits `mat`, if that is given."""
+        """The coarsening for these options. It is emptied first if it does not suit a given `mat`."""
         coarsening = self._kept[tuple(item for item in options.items() if "gamg" in item[0])]
         if mat is not None and options["pc_type"] == "gamg":
             coarsening.keep_if_suited(mat)

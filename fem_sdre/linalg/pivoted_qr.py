@@ -1,4 +1,7 @@
-"""Pivoted QR on distributed rows: it chooses DEIM points and sensors."""
+"""Row selection by pivoted QR, for a matrix whose rows are distributed.
+
+It chooses DEIM points as Q-DEIM does (Drmac and Gugercin, 2016), and also the places of sensors.
+"""
 
 import numpy as np
 
@@ -7,11 +10,13 @@ from fem_sdre.support.ranks import Array, Ranks
 
 
 def pivot_rows(U: Array, count: int, keys: Array, ranks: Ranks, noise: float = 0.0) -> Array:
-    """Greedily the rows that those before them explain least. Each entry is a local row, or -1
-    where another rank holds it.
+    """Choose `count` rows of U, each the one that lies furthest from the span of those before it.
 
-    With `noise`, a share of the largest row's square, a chosen row is taken as measured with that
-    variance, and the choice can go on beyond the number of columns.
+    Each entry of the result is a local row number, or -1 where another rank holds the row. `keys`
+    seed the random numbers that break ties.
+
+    With `noise`, a chosen row is treated as a noisy measurement, and more rows can be chosen than U
+    has columns. The noise variance is `noise` times the largest squared length of a row.
     """
     covariance, variance = np.eye(U.shape[1]), np.einsum("ij,ij->i", U, U)
     noise *= max(ranks.everyones(variance.max(initial=0.0)))

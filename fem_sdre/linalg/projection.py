@@ -1,4 +1,7 @@
-"""W^T A V for many sparse matrices A, and the same dense W and V."""
+"""The Petrov-Galerkin projection W^T A V, for many sparse matrices A and fixed dense W and V.
+
+A C kernel forms A V a few rows at a time and multiplies them by W^T while they are in the cache.
+"""
 
 from ctypes import c_int64, c_void_p
 from typing import Any
@@ -11,12 +14,12 @@ from fem_sdre.support.backend import PETSc
 from fem_sdre.support.ranks import Array, Ranks
 
 _FEWEST = 1000
-"""Rows on all ranks: with fewer, the kernel's preparation costs more than it saves."""
+"""The fewest rows, over all ranks, for which the kernel saves more than its preparation costs."""
 _GROUP = 16  # rows, as in the kernel
 
 
 def suits(A: Sparse) -> bool:
-    """Whether a `Projection` is faster than the two products. It is the same on all ranks."""
+    """Whether a `Projection` can handle A, and faster than two products. All ranks agree."""
     return (
         A.stored is not None
         and A.stored.near[1].dtype == np.int32
@@ -26,10 +29,11 @@ def suits(A: Sparse) -> bool:
 
 
 class Projection:
-    """For matrices that it `suits`, with the pattern of `like`. W is V unless it is given.
+    """A callable that returns W^T A V, for matrices A with the sparsity pattern of `like`.
 
-    It holds V row by row, with the other ranks' rows that A needs, so only the sum communicates.
-    A `thrifty` one holds only a window of rows, which it moves along V in each call.
+    `suits(like)` must hold, and W defaults to V. It copies V in row-major order, with the other
+    ranks' rows that A needs, so only the final sum communicates. A `thrifty` projection saves
+    memory: it copies only a window of rows, which it moves along V in each call.
     """
 
     def __init__(
@@ -58,6 +62,7 @@ class Projection:
         self._W = V if W is None else np.asarray(W, float)
 
     def fits(self, A: Sparse) -> bool:
+        """Whether A shares the index arrays of the matrix that this was prepared for."""
         return A.stored is not None and A.stored.near is self._near
 
     def __call__(self, A: Sparse) -> Array:
@@ -77,7 +82,8 @@ class Projection:
 
 
 def _groups(starts: Array, columns: Array) -> int:
-    """Enough to span most rows' entries. A wider row costs only time."""
+    """The window's size in groups of rows: a power of two that spans the columns of most rows of A.
+    A wider row costs only time."""
     rows = np.flatnonzero(np.diff(starts))[::97]
     spans = abs(columns[starts[rows + 1] - 1] - columns[starts[rows]])
     span = np.percentile(spans, 90) if len(rows) else 0
@@ -85,7 +91,7 @@ def _groups(starts: Array, columns: Array) -> int:
 
 
 def _aligned(rows: int, columns: int) -> Array:
-    """Uninitialised. No vector of it straddles two cache lines."""
+    """An uninitialised array, aligned so that no SIMD vector straddles two cache lines."""
     flat = np.empty(rows * columns + kernels.LANES)
     first = -flat.ctypes.data // flat.itemsize % kernels.LANES
     return flat[first : first + rows * columns].reshape(rows, columns)

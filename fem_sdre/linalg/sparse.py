@@ -1,4 +1,9 @@
-"""PETSc matrices and linear solvers that act on NumPy arrays of local rows."""
+"""PETSc matrices and linear solvers that act on NumPy arrays of local rows.
+
+A system is solved by sparse LU, or by GMRES with algebraic multigrid if it is large. It is scaled
+first where necessary: by its diagonal, or by Sinkhorn-Knopp equilibration before an LU with
+pivoting.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -14,13 +19,15 @@ from fem_sdre.support.backend import PETSc
 from fem_sdre.support.errors import InputError, NumericalError
 from fem_sdre.support.ranks import Array, Ranks
 
-_LARGEST_LU = {2: 150_000, 3: 15_000}  # unknowns, by dimension: beyond, fill-in takes over
+_LARGEST_LU = {2: 150_000, 3: 15_000}
+"""The most unknowns for LU, by the mesh's dimension. Beyond them, fill-in is too costly."""
 _FASTEST_LU = {2: 25_000, 3: 3_000}  # beyond these, multigrid is faster where it converges well
-_PER_DIGIT = 10  # iterations: multigrid that needs more is not worth keeping, if LU is affordable
+_PER_DIGIT = 10
+"""GMRES iterations per digit. Multigrid that needs more gives way to LU, if that is affordable."""
 FALLBACK = "fallback"
-"""Among a solver's options: those of the LU that replaces multigrid, should that be slow."""
+"""The key, in a solver's options, of the LU options that take over if multigrid is slow."""
 _PLAIN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-"""PETSc's own is the fastest, but runs on one rank and does not pivot."""
+"""PETSc's own LU is the fastest, but runs on one rank and does not pivot."""
 _PIVOTING_LU = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -38,6 +45,7 @@ _BACKWARD_ERROR = 1e-10  # more than this, and elimination without pivoting has 
 
 
 def _by_column(operation: Callable[[Any, Any], None], vectors: tuple[Any, Any], X: Array) -> Array:
+    """Apply a PETSc `operation(source, target)` to each column of X, which may be complex."""
     if X.dtype.kind == "c":
         return _by_column(operation, vectors, X.real) + 1j * _by_column(operation, vectors, X.imag)
     source, target = vectors
@@ -74,7 +82,7 @@ def same_pattern(a: Any, b: Any) -> bool:
 
 
 def summed(*parts: Any) -> scipy.sparse.csr_array:
-    """Of SciPy matrices, with every entry that any of them stores, zero or not.
+    """The sum of SciPy matrices. It stores every entry that any of them stores, zero or not.
 
     PETSc's own sum will not do: where the pattern grows, a later LU can crash on stale inodes.
     """
@@ -94,8 +102,11 @@ def _work_vectors(mat: Any) -> tuple[Any, Any]:
 
 
 class Stored(NamedTuple):
-    """The starts of the rows and their columns: `near` for this rank's own, by local numbers, and
-    `far` for the others', by global ones. The `values` follow in that order."""
+    """The CSR arrays of this rank's rows of a matrix, in PETSc's two blocks.
+
+    `near` holds the row starts and local column numbers of the diagonal block, and `far` the row
+    starts and global column numbers of the off-diagonal block. The `values` follow in that order.
+    """
 
     near: tuple[Array, Array]
     far: tuple[Array, Array]
@@ -103,7 +114,10 @@ class Stored(NamedTuple):
 
 
 class Sparse:
-    """A square PETSc matrix, which `close` destroys, and any arrays in which it is `stored`."""
+    """A square PETSc matrix that multiplies NumPy arrays of local rows.
+
+    It owns `mat`, which `close` destroys. `stored` gives the arrays behind it, if they are known.
+    """
 
     def __init__(self, mat: Any, stored: Stored | None = None) -> None:
         self.mat, self.stored, self._vectors = mat, stored, _work_vectors(mat)
@@ -177,11 +191,13 @@ def solver_options(
 
 
 def _iterations(rtol: float) -> int:
+    """The iterations that multigrid is allowed for reaching `rtol`."""
     return round(-_PER_DIGIT * np.log10(rtol))
 
 
 def _inverse_power_of_two(sizes: Array) -> Array:
-    """Scaling by it adds no round-off. It is one where a size is zero or not finite."""
+    """Powers of two near 1 / `sizes`, which scale without round-off. They are one where a size is
+    zero or not finite."""
     return np.ldexp(1.0, -np.frexp(np.where(np.isfinite(sizes), sizes, 0.0))[1])
 
 
@@ -202,11 +218,11 @@ def _equilibration(matrix: Sparse, ranks: Ranks) -> tuple[Array, Array]:
 
 
 class Solver:
-    """Solves with a matrix that it owns. PETSc options under `prefix` override `defaults`.
+    """A linear solver for a matrix that it owns. PETSc options under `prefix` override `defaults`.
 
     The matrix is scaled first, so that no result depends on units. An LU factorisation without
-    pivoting is tested, and replaced by one with pivoting if it fails. Multigrid uses the `shared`
-    coarsening, or fills it.
+    pivoting is tested, and replaced by one with pivoting if it fails. Multigrid reuses the `shared`
+    coarse spaces, or stores its own there if there are none yet.
     """
 
     def __init__(
@@ -229,6 +245,7 @@ class Solver:
         self._prepare({key: defaults[key] for key in defaults if key != FALLBACK}, shared)
 
     def _prepare(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
+        """Scale and set up. Use LU with pivoting if it is asked for, or if plain LU fails."""
         self.direct = defaults.get("pc_type") == "lu"
         if defaults != _PIVOTING_LU:
             self._scale_diagonal()
@@ -240,13 +257,14 @@ class Solver:
         self._set_up(_PIVOTING_LU)
 
     def _scale(self, rows: Array, columns: Array) -> None:
-        """On a copy, since the matrix may share its values with an array of the caller's."""
+        """Scale a copy of the matrix, which may share its values with an array of the caller's."""
         with closing(self._matrix) as unscaled:
             self._matrix = unscaled.scaled(rows, columns)
         self._rows, self._columns = self._rows * rows, self._columns * columns
 
     def _scale_diagonal(self) -> None:
-        """Multigrid gets one factor for all rows, which keeps constants near its null space."""
+        """Bring a very large or small diagonal near one, by symmetric scaling. Multigrid gets one
+        factor for all rows, which keeps constants near its null space."""
         sizes = abs(self._matrix.diagonal())
         if not self.direct:
             sizes[:] = min(self._ranks.everyones(sizes[sizes > 0].min(initial=np.inf)))
@@ -300,14 +318,14 @@ class Solver:
         self._matrix.close()
 
     def free_workspace(self) -> None:
-        """Let go of our own GMRES's vectors, which take as much room as the matrix."""
+        """Free the default GMRES's Krylov vectors, which take as much room as the matrix."""
         if not (self.direct or self._overridden):
             self._ksp.setType("preonly")
             self._ksp.setType("gmres")
 
     @contextmanager
     def tightened(self, rtol: float) -> Iterator[None]:
-        """Meanwhile an iteration goes on to `rtol`, with more steps if it has few."""
+        """Within this context, iterate at least to `rtol`, with enough steps allowed for that."""
         ksp = self._ksp
         usual, _, _, steps = ksp.getTolerances()
         ksp.setTolerances(rtol=min(rtol, usual), max_it=max(steps, _iterations(rtol)))
@@ -318,7 +336,8 @@ class Solver:
                 ksp.setTolerances(rtol=usual, max_it=steps)
 
     def solve(self, rhs: Array, enough: float = 0.0) -> Array:
-        """Our own multigrid, whose residual is about the error, stops at the length `enough`."""
+        """Solve for each column of `rhs`. The default multigrid also stops once its preconditioned
+        residual, which is about the error, is shorter than `enough`."""
         if not (self.direct or self._overridden):
             self._ksp.setTolerances(atol=max(enough / self._factor, 1e-300))
         return self._solve(rhs, transposed=False)

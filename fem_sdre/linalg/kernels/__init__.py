@@ -1,4 +1,8 @@
-"""Optional C kernels, compiled on first use. Each caller also has a way without them."""
+"""Optional C kernels, compiled on first use and cached on disk.
+
+They speed up the dense Newton-Kleinman steps and the projection W^T A V. They need a C compiler and
+a processor with AVX2, and FEM_SDRE_KERNELS=0 turns them off. Each caller also works without them.
+"""
 
 import ctypes
 import hashlib
@@ -13,13 +17,13 @@ from fem_sdre.support.native import AVX2, FLAGS, build, has_avx2
 from fem_sdre.support.ranks import Ranks
 
 LANES = 4
-"""Numbers in one of the kernels' vectors. Their arrays are padded to whole vectors."""
+"""The doubles in one SIMD vector. The kernels' arrays are padded to whole vectors."""
 _SOURCES = ("product.c", "newton.c", "projection.c")
 _agreed = True
 
 
 def library() -> Any:
-    """The library of `_SOURCES`, or None."""
+    """The compiled kernels as a ctypes library, or None if they are unavailable or turned off."""
     return _loaded() if _agreed and os.environ.get("FEM_SDRE_KERNELS") != "0" else None
 
 
@@ -46,4 +50,5 @@ def _loaded() -> Any:
 
 
 def padded(count: int) -> int:
+    """`count`, rounded up to a multiple of `LANES`."""
     return -(-count // LANES) * LANES
