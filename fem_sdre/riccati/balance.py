@@ -1,8 +1,9 @@
-"""Units for the states and the equations of E x' = A x + B u in which no part dwarfs another.
+"""Balancing of E x' = A x + B u, y = C x: a diagonal scaling that removes the effect of units.
 
-Osborne's iteration, which LAPACK uses, moves scales along a mesh by one cell a sweep. So states
-that are strongly coupled both ways are balanced at once, by least squares on logarithms, and the
-iteration only has to weigh such groups against each other, the inputs and the outputs.
+Osborne's iteration (1960), which LAPACK uses, is slow on a mesh, since a scale spreads by only one
+cell in each sweep. So each group of states that are strongly coupled both ways is balanced at once,
+by least squares on the logarithms of the scales. Osborne's iteration then only balances the groups
+against each other, the inputs and the outputs.
 """
 
 from typing import Any
@@ -14,15 +15,22 @@ from scipy.sparse.linalg import spsolve
 
 from fem_sdre.support.ranks import Array
 
-_STRONG = 1e-3  # of the two states' rates: a weaker coupling may be round-off
-_DAMPINGS = 1e-13, 1e-3, 0.1  # the larger ones keep advection from tilting the scales without end
+_STRONG = 1e-3
+"""A coupling is strong above this share of its two states' rates. A weaker one may be round-off."""
+_DAMPINGS = 1e-13, 1e-3, 0.1
+"""Regularisations of the least-squares problem, tried in turn. The larger ones keep advection from
+making the scales grow without bound along the flow."""
 _WORTH = 4.0  # a scaling must shrink the matrices this much, or the user's units are as good
 _SWEEPS, _SETTLED = 200, 0.1  # of Osborne's iteration, and the change of a logarithm that ends it
-_LARGEST = 120.0  # logarithm of a scale: beyond it, the squares of two might overflow
+_LARGEST = 120.0
+"""The largest logarithm of a scale. Beyond it, products of squared scales might overflow."""
 
 
 def balance(A: Any, E: Any, B: Array, C: Array) -> tuple[Array, Array]:
-    """Powers of two r and s: diag(r) A diag(s), the same of E, diag(r) B and C diag(s)."""
+    """Row and column scales r and s, which are powers of two up to sign.
+
+    The balanced system has diag(r) A diag(s), diag(r) E diag(s), diag(r) B and C diag(s).
+    """
     A, E = abs(sp.csr_array(A)), sp.csr_array(E)
     diagonal = E.diagonal()
     if diagonal.all():
@@ -85,8 +93,8 @@ def _within_groups(links: Any, rates: Array, b: Array, c: Array) -> tuple[Array,
 
 
 def _between_groups(links: Any, groups: Array, x: Array, b: Array, c: Array, rate: float) -> Array:
-    """A logarithm for each group, so that as much leads into it as out of it. Where nothing leads
-    one way, the other way gets the size `rate`."""
+    """Osborne's iteration: the logarithm of a scale for each group, such that its incoming and
+    outgoing couplings have equal norms. If it lacks one kind, the other gets the norm `rate`."""
     count, apart = groups.max() + 1, groups[links.row] != groups[links.col]
     i, j = links.row[apart], links.col[apart]
     squares = (links.data[apart] * np.exp(x[j] - x[i])) ** 2

@@ -1,9 +1,12 @@
-"""The rows of E x' = A x + B u in which E is zero.
+"""Projections on the constraints of a differential-algebraic equation E x' = A x + B u.
 
-Their unknowns are of two kinds. An index-1 one follows from the other fields, since its block of A
-is invertible (index 1). A *multiplier*, such as a pressure, has no such block, and confines the
-other fields to a null space (index 2). One factorisation serves every projection: that of E,
-plus A's algebraic columns, plus A's rows of the multipliers.
+The rows in which E is zero are algebraic, and their unknowns are of two kinds. An index-1 unknown
+follows from the other fields, since its block of A is invertible. A Lagrange multiplier, such as a
+pressure, has no such block, and confines the other fields to a null space (index 2). A state is
+admissible if it satisfies the algebraic rows with u = 0.
+
+No projector is formed. One factorisation serves every projection: that of E, plus A's algebraic
+columns, plus A's rows of the multipliers.
 """
 
 from contextlib import closing
@@ -18,7 +21,11 @@ _SAME = 1e-9  # relative: constraints or null spaces that differ by less are tak
 
 
 class AlgebraicRows:
-    """`free` marks the rows with a time derivative. Arrays passed in have two dimensions."""
+    """Projects states and left vectors on the constraints of the A last given to `update`.
+
+    `free` marks the rows with a time derivative. `keys` and `metric` are as in `Pencil`. The arrays
+    that are passed to the methods have two dimensions.
+    """
 
     def __init__(self, E: Sparse, free: Array, keys: Array, metric: Array) -> None:
         self._E, self._metric, self._ranks = E, metric, Ranks(E.mat.comm.tompi4py())
@@ -26,7 +33,7 @@ class AlgebraicRows:
         self._held: list[Sparse | Solver] = []
         self._fingerprint = np.empty(0)
         self.version = 0
-        """Counts the changes that move the left vectors' null space."""
+        """Counts the factorisations, each of which may change the left vectors' null space."""
 
     def close(self) -> None:
         while self._held:
@@ -36,7 +43,8 @@ class AlgebraicRows:
         return bool(self._ranks.sum(float(flags.any())))
 
     def update(self, A: Sparse) -> None:
-        """Use a copy of A from now on. The index-1 rows may change without a new factorisation."""
+        """Use a copy of A from now on. It is factorised anew only if its algebraic columns or the
+        multipliers' rows have changed."""
         algebraic, z = ~self.free, self._noise
         from_algebraic, from_free = A @ (algebraic * z), A @ (self.free * z)
         self._multipliers = algebraic & (from_algebraic == 0)
@@ -72,9 +80,10 @@ class AlgebraicRows:
         return Solver(mat, "sdre_constraints_", options)
 
     def project_left(self, V: Array, multipliers: bool = False) -> Array:
-        """The nearest columns for which A^T V is zero in the algebraic rows.
+        """Project the left vectors V so that A^T V is zero in the algebraic rows.
 
-        Their multipliers are zero, or if asked for, such that A^T V holds no gradient.
+        Their multiplier entries are zero. With `multipliers`, those are instead chosen so that A^T
+        V has no part along the constraints' gradients.
         """
         V = ~self._multipliers * self._solver.solve_transposed(self._E.transposed_times(V))
         if multipliers and self._has_multipliers:
@@ -82,7 +91,7 @@ class AlgebraicRows:
         return V
 
     def project_right(self, X: Array, B: Array | float = 0.0) -> Array:
-        """The nearest states for which A X + B is zero in the algebraic rows."""
+        """Project the states X so that A X + B is zero in the algebraic rows."""
         if self._has_multipliers:
             X = self._solver.solve(self._E @ X - self._multipliers * B)
         X = self.free * X
@@ -91,19 +100,26 @@ class AlgebraicRows:
         return X
 
     def touches_index_one(self, F: Array) -> bool:
+        """Whether F has an entry in an index-1 row, on any rank."""
         return self._anywhere(self._index_one * F)
 
     def eliminate(self, F: Array) -> Array:
-        """Columns that act on admissible states as F does, and are zero in the algebraic rows."""
+        """Eliminate the algebraic unknowns from the functionals F. The result acts on admissible
+        states as F does, and is zero in the algebraic rows."""
         index_one = self._index_one * self._solver.solve_transposed(self._index_one * F)
         return self.free * (F - self._A.transposed_times(index_one))
 
     def without_gradient(self, F: Array) -> Array:
-        """`eliminate`, less the part that acts on no admissible state."""
+        """As `eliminate`, but also without the part along the constraints' gradients, which
+        vanishes on admissible states."""
         return self._E.transposed_times(self._solver.solve_transposed(self.eliminate(F)))
 
     def lift(self, B: Array) -> tuple[Array, Array | None]:
-        """With x = x0 + G u, where x0 is admissible, E x0' = A x0 + B0 u. Returns B0 and G."""
+        """Move the inputs out of the algebraic rows. Returns B0 and G, or B and None if there are
+        none.
+
+        With x = x0 + G u, where x0 is admissible, E x0' = A x0 + B0 u.
+        """
         if not self._anywhere(~self.free * B):
             return B, None
         G = self.project_right(0 * B, B)

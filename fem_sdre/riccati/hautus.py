@@ -1,4 +1,8 @@
-"""The Hautus test: can the actuators move every unstable mode?"""
+"""The Popov-Belevitch-Hautus test, for small dense systems.
+
+It checks that the inputs can move every unstable mode (stabilisability), and that the cost sees
+every mode on the imaginary axis. A mode's "reach" measures its controllability.
+"""
 
 import numpy as np
 from scipy.linalg import null_space, orth, schur
@@ -9,7 +13,7 @@ from fem_sdre.support.ranks import Array
 UNREACHABLE = 1e-6
 """A mode with less reach than this would need a gain a million times the usual size."""
 ROUND_OFF = 1e-13
-"""Of a matrix's largest entry: a real part within this of zero cannot be told from zero."""
+"""A real part below this share of a matrix's largest entry cannot be told from zero."""
 
 
 def require_reach(
@@ -51,7 +55,7 @@ def require_reach(
 
 
 def require_sight(A: Array, C: Array, zero: float) -> None:
-    """Raise if the rows of C, scaled to size one, miss a mode of A on the imaginary axis."""
+    """Raise if A has an unobservable mode on the imaginary axis. Scale C's rows to size one."""
     hidden = conserved_quantities(A.T, C.T, UNREACHABLE, zero)
     if hidden.size:
         frequency = float(abs(np.linalg.eigvals(hidden.T @ A @ hidden).imag).max())
@@ -59,6 +63,7 @@ def require_sight(A: Array, C: Array, zero: float) -> None:
 
 
 def hidden_mode(frequency: float) -> RiccatiError:
+    """The error for an unobservable mode on the imaginary axis."""
     return RiccatiError(
         "No stabilising solution of the Riccati equation exists: the cost does not see a mode on "
         f"the imaginary axis, of frequency {frequency:.4g}, so it is cheapest never to damp it. "
@@ -85,5 +90,6 @@ def conserved_quantities(A: Array, B: Array, least: float, zero: float) -> Array
 
 
 def unit_columns(B: Array) -> Array:
+    """B with its nonzero columns scaled to length one."""
     lengths = np.linalg.norm(B, axis=0)
     return B / np.where(lengths > 0, lengths, 1.0)

@@ -1,4 +1,8 @@
-"""One Riccati equation for the user's own matrices."""
+"""The linear-quadratic regulator (LQR) gain for the user's own matrices.
+
+`lqr_gain` checks and balances the matrices. It then solves the continuous algebraic Riccati
+equation by the dense Schur method or by the low-rank RADI iteration.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,7 +21,8 @@ from fem_sdre.support.errors import InputError, NumericalError, RiccatiError, Wa
 from fem_sdre.support.ranks import SERIAL, Array, length
 from fem_sdre.support.threads import single_thread
 
-_TINY, _DENSE_LIMIT = 40, 2000  # states, up to which the dense solver is faster, and is bearable
+_TINY, _DENSE_LIMIT = 40, 2000
+"""The numbers of states up to which the dense solver is the faster one, and is affordable."""
 _ACCURACY = 1e-6  # the largest relative residual, beyond its round-off, of a dense answer
 
 Scales = tuple[Array, Array]
@@ -93,6 +98,7 @@ def _square(name: str, matrix: Any, size: int | None = None) -> Array:
 
 
 def _thin(name: str, matrix: Any, size: int, rows: bool) -> Array:
+    """B or C as a dense array. The states run along its rows if `rows`, or else its columns."""
     array = _dense(name, matrix)
     if array.ndim < 2:
         array = array.reshape((-1, 1) if rows else (1, -1))
@@ -103,8 +109,10 @@ def _thin(name: str, matrix: Any, size: int, rows: bool) -> Array:
 
 
 def _in_either_units(solve: Callable[[Scales], Answer], balanced: Scales) -> Answer:
-    """Balanced units are nearly always the better ones. If the user's fail too, only what went
-    wrong in the balanced ones says anything about the system."""
+    """Solve in balanced units, which are nearly always better, and failing that in the user's.
+
+    If both fail, raise the first error, since only that one says anything about the system.
+    """
     try:
         return solve(balanced)
     except RiccatiError:
@@ -120,7 +128,8 @@ def _dense_gain(A: Array, B: Array, C: Array, E: Any) -> Answer:
 
 
 def _scaled_dense_gain(A: Array, E: Array, B: Array, C: Array, scales: Scales) -> Answer:
-    """E^T X E solves the equation of E^-1 A and E^-1 B, with the same residual."""
+    """Solve in standard form: E^T X E solves the equation of E^-1 A and E^-1 B, with the same
+    residual."""
     rows, columns = scales[0][:, None], scales[1]
     A, E, B, C = rows * A * columns, rows * E * columns, rows * B, C * columns
     if not _is_regular(E):
@@ -137,7 +146,7 @@ def _scaled_dense_gain(A: Array, E: Array, B: Array, C: Array, scales: Scales) -
 
 
 def _is_regular(E: Array) -> bool:
-    """By the condition number that E has in the best units, which Bauer found."""
+    """Whether E is invertible, by its condition number under optimal scaling (Bauer, 1963)."""
     try:
         growth = abs(np.linalg.inv(E)) @ abs(E)
         return bool(growth.sum(axis=1).max() < 1e14 or abs(np.linalg.eigvals(growth)).max() < 1e14)
@@ -146,6 +155,7 @@ def _is_regular(E: Array) -> bool:
 
 
 def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> Answer:
+    """Use RADI or the dense solver, by the size of the system and the widths of B and C."""
     from fem_sdre.riccati.low_rank.single import low_rank_gain
 
     size, ranks = layout.size, layout.ranks

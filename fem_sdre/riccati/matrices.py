@@ -1,4 +1,4 @@
-"""A user's SciPy sparse or PETSc matrices, of any type, as rows that this rank holds."""
+"""Converts a user's SciPy sparse or PETSc matrices, of any type, to this rank's rows in CSR form."""
 
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -16,7 +16,10 @@ _WITHOUT_ENTRIES = "shell", "python"  # PETSc's own conversion of these would be
 
 
 class RowPartition:
-    """The rows that this rank holds: PETSc's for a PETSc matrix, and all for SciPy's."""
+    """How the rows of A are shared among the ranks.
+
+    A PETSc matrix keeps its own distribution. Each rank holds all rows of a SciPy matrix.
+    """
 
     def __init__(self, A: Any) -> None:
         distributed = isinstance(A, PETSc.Mat)
@@ -30,6 +33,7 @@ class RowPartition:
         self.rows = slice(*A.getOwnershipRange()) if distributed else slice(0, self.size)
 
     def square(self, name: str, matrix: Any) -> scipy.sparse.csr_array:
+        """This rank's rows of a matrix, which is checked to be real and of A's size."""
         n, local = self.size, self.rows.stop - self.rows.start
         shared = isinstance(matrix, PETSc.Mat) and _ranks(matrix).size == self.ranks.size
         matrix = _rows(name, matrix) if shared else whole(name, matrix)
@@ -62,7 +66,10 @@ def _require_assembled(name: str, mat: Any) -> None:
 
 
 def _rows(name: str, mat: Any) -> scipy.sparse.csr_array:
-    """The entries that the matrix multiplies by, which need not be those that it stores."""
+    """This rank's rows of the operator that `mat` applies, which may differ from what it stores.
+
+    A conversion to AIJ is used if it passes a test product. Otherwise each column costs a product.
+    """
     _require_assembled(name, mat)
     with ExitStack() as stack:
         source, target = mat.createVecs()

@@ -1,4 +1,10 @@
-"""Solves with s E^T - A^T for a frozen A and a few shifts s, real or complex."""
+"""The matrix pencil (A, E), with cached solvers for the shifted systems (s E^T - A^T) v = f.
+
+Rational Krylov methods, RADI and the eigenvalue search all need such solves, at a few real or
+complex shifts s. A is "frozen": the pencil keeps a copy, so that its factorisations stay valid
+while the caller's A changes. PETSc is real here, so a complex shift gives a real system of twice
+the size.
+"""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -24,10 +30,13 @@ from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array, Ranks
 
-_SYMMETRIC = 1e-12  # relative: assembly leaves a symmetric form this far from symmetry, at most
-_LARGE = 200_000  # unknowns: with more, a few per cent of the time are worth memory
-_ACCURATE_RTOL = 1e-7  # any rougher, and a Krylov basis needs more solves than the tolerance saves
-_ROUND_OFF = 1e-15  # of the sum of a product's terms, taken without their signs
+_SYMMETRIC = 1e-12
+"""The largest relative asymmetry that round-off leaves in an assembled symmetric form."""
+_LARGE = 200_000  # with more unknowns than this, saving memory is worth a few per cent of the time
+_ACCURATE_RTOL = 1e-7
+"""The tolerance within `Pencil.accurately`. With a looser one, a Krylov basis needs more solves
+than the tolerance saves."""
+_ROUND_OFF = 1e-15  # the round-off in A x, relative to |A| |x|
 
 
 def real_columns(W: Array) -> Array:
@@ -36,13 +45,18 @@ def real_columns(W: Array) -> Array:
 
 
 class Pencil:
-    """`keys` seed random vectors, and differ from row to row. `shift` is the slowest rate that
-    matters, as a first guess. `scales` are the typical sizes of the unknowns, one for each row,
-    where fields differ widely in size.
+    """Shifted solves and weighted norms for a fixed E and the A last given to `freeze`.
 
-    Lengths are measured with the `weights`, the row sums of |E|: close to the L2 norm when E is
-    a mass matrix, and no solve with E is needed. The solvers work on left vectors v, and `metric`
-    times v is the state that corresponds to one. Rows in which E is zero are `constraints`.
+    `keys` seed random vectors, and differ from row to row. `shift` is the lowest real shift: at
+    first, a guess at the slowest rate that matters. `options` are those of each `Solver`, and
+    `shared` holds multigrid coarse spaces that the caller owns. `scales` are the typical sizes of
+    the unknowns, one for each row, where fields differ widely in size.
+
+    The solvers work on left vectors v, such as left eigenvectors and the columns of a Riccati
+    solution. `metric` times v is the state that corresponds to one. Their lengths are measured with
+    the `weights`, which are the lumped `masses` (the row sums of |E|) times the squared scales.
+    That is close to the L2 norm when E is a mass matrix, and needs no solve with E. Rows in which E
+    is zero are handled by `constraints`.
     """
 
     def __init__(
@@ -71,7 +85,7 @@ class Pencil:
         self._frozen: Sparse | None = None
         self._sizes: Sparse | None = None
         self._entries: Any = None
-        """Of A^T + i E^T, so that both have one pattern."""
+        """This rank's rows of A^T + i E^T, which gives both matrices one sparsity pattern."""
         self._aligned: bool | None = None
         """Whether A and E store the same entries, once that is known."""
         self._solvers: dict[complex, Solver] = {}
@@ -95,10 +109,12 @@ class Pencil:
 
     @property
     def iterative(self) -> bool:
+        """Whether the options ask for an iterative solver and not for LU."""
         return bool(self._options["pc_type"] != "lu")
 
     @property
     def factorised(self) -> list[complex]:
+        """The shifts that have a solver."""
         return list(self._solvers)
 
     def drop_solvers(self, keep: list[complex] | None = None) -> None:
@@ -115,6 +131,7 @@ class Pencil:
         return self._frozen
 
     def factorise(self, shift: complex) -> None:
+        """Set up the solver for this shift, by LU or multigrid, unless there is one."""
         if shift not in self._solvers:
             mat, shared = self._shifted(shift), None
             if not shift.imag:  # what suits the first real shift serves the others
@@ -130,7 +147,7 @@ class Pencil:
 
     @contextmanager
     def accurately(self) -> Iterator[None]:
-        """Meanwhile, solves are nearly exact, if their iteration can get that far."""
+        """Within this context, iterative solves use a tight tolerance, until one fails to reach it."""
         self._accurate = True
         try:
             yield
@@ -170,8 +187,11 @@ class Pencil:
         return solution[::2] + 1j * solution[1::2] if shift.imag else solution
 
     def _shifted(self, shift: complex) -> Any:
-        """A complex entry becomes a full 2 x 2 block. Without the block's zeros, PETSc's ordering
-        leaves five times the fill-in."""
+        """s E^T - A^T as a real PETSc matrix.
+
+        A complex entry becomes a full 2 x 2 block. Without the block's zeros, PETSc's ordering
+        leaves five times the fill-in.
+        """
         assert self._frozen is not None
         if not shift.imag:
             mat = self.E.mat.transpose(PETSc.Mat())
@@ -202,13 +222,13 @@ class Pencil:
         return mat
 
     def round_off(self, W: Array) -> Array:
-        """About the error in each entry of the frozen A^T times W."""
+        """An estimate of the round-off in each entry of A^T W, for the frozen A."""
         assert self._frozen is not None
         self._sizes = self._sizes or self._frozen.absolute()
         return _ROUND_OFF * (self._sizes @ abs(W))
 
     def free_workspace(self) -> None:
-        """After a search for modes: keep only what the solves at `shift` need."""
+        """After an eigenvalue search, free all but what the solves at `shift` need."""
         self.drop_solvers(keep=[self.shift])
         if self._sizes is not None:
             self._sizes.close()
@@ -226,7 +246,8 @@ class Pencil:
         return bool(uniform and self._is_symmetric(self._frozen) and self.is_definite())
 
     def _is_symmetric(self, matrix: Sparse) -> bool:
-        """Row by row, so that neither a penalty nor a large field can hide the others."""
+        """Test with a random vector, row by row, so that neither a penalty nor a large field can
+        hide the asymmetry of other rows."""
         z = normal(self.keys, 0, 0)
         image = matrix @ z
         size = abs(image) + abs(matrix.diagonal())
@@ -235,6 +256,7 @@ class Pencil:
         )
 
     def as_states(self, W: Array) -> Array:
+        """The states that correspond to the left vectors W."""
         return self.metric * W if self.scaled else W
 
     def consistent_states(self, V: Array, index_one: bool = False) -> Array:
@@ -250,17 +272,19 @@ class Pencil:
         return float(np.linalg.norm(self.lengths(W)))
 
     def lengths(self, W: Array) -> Array:
-        """Of columns that are left vectors."""
+        """The weighted norm of each column, for left vectors."""
         return self._lengths(self.weights, W)
 
     def state_lengths(self, X: Array) -> Array:
+        """The weighted norm of each column, for states."""
         return self._lengths(self.masses / self.scales**2, X)
 
     def dual_lengths(self, F: Array) -> Array:
-        """Of columns that act on states, such as residuals or the rows of C."""
+        """The dual norm of each column, for functionals of states such as residuals or C^T."""
         return self._lengths(self.inverse_masses * self.scales**2, F)
 
     def input_lengths(self, B: Array) -> Array:
+        """The dual norm of each column, for right-hand sides of the state equation such as B."""
         return self._lengths(self.inverse_masses / self.scales**2, B)
 
     def _lengths(self, weights: Array, W: Array) -> Array:

@@ -1,4 +1,8 @@
-"""A distributed orthonormal basis."""
+"""A distributed orthonormal basis that can grow, for Krylov and Davidson methods.
+
+New columns are orthogonalised by block Gram-Schmidt, applied twice, in the pencil's weighted inner
+product. The basis also projects sparse matrices.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,8 +15,8 @@ from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.support.backend import SLEPc
 from fem_sdre.support.ranks import FEW, Array
 
-_CHUNK = 16_384
-_BLOCK = 16  # columns: for a large pencil, those of A V that are held at once
+_CHUNK = 16_384  # the rows that are rotated at once, so that no copy of the basis is needed
+_BLOCK = 16  # the columns of A V that are held at once, for a large pencil
 _ROOM = 24  # spare columns: most searches for modes need no more
 
 
@@ -25,9 +29,10 @@ def _local_view(basis: Any) -> Array:
 
 
 class Subspace:
-    """Columns V with V^T D V = I, where D holds the pencil's weights.
+    """A basis V of left vectors with V^T D V = I, where D holds the pencil's weights.
 
-    They satisfy the pencil's constraints on left vectors, with their `multipliers` if asked.
+    U denotes the states that correspond to V. The columns satisfy the pencil's constraints, and
+    `multipliers` is as in `AlgebraicRows.project_left`.
     """
 
     def __init__(self, pencil: Pencil, multipliers: bool = False) -> None:
@@ -74,7 +79,7 @@ class Subspace:
 
     @property
     def columns(self) -> Array:
-        """A view, good until the basis changes."""
+        """V, as a view that is valid until the basis changes."""
         return self._V[:, : self.size]
 
     def times(self, G: Array) -> Array:
@@ -122,7 +127,7 @@ class Subspace:
         return self.ranks.sum(np.hstack([self.columns.T @ image for image in images]))
 
     def bordered(self, A: Sparse, known: Array) -> Array:
-        """The same, from its `known` part for the leading columns."""
+        """V^T A U after the basis has grown, given its `known` block for the old columns."""
         k, new = len(known), self.columns[:, len(known) :]
         whole = np.pad(known, (0, self.size - k))
         whole[:, k:] = self.dot(A @ self.pencil.as_states(new))
@@ -131,6 +136,7 @@ class Subspace:
         return whole
 
     def coordinates(self, W: Array) -> Array:
+        """V^T D W, the coordinates of W's orthogonal projection on the basis."""
         return self.ranks.dot(self.columns, self.pencil.weights[:, None] * W)
 
     def _complement(self, W: Array) -> Array:
@@ -141,7 +147,10 @@ class Subspace:
         return np.subtract(W, inside, out=inside)
 
     def extend(self, W: Array, relative: float, floor: float) -> int:
-        """Add the leading directions of what the basis lacks of W. Returns how many."""
+        """Add the leading singular vectors of W's part outside the basis. Returns how many.
+
+        Their singular values must exceed both `floor` and `relative` times the largest.
+        """
         W = self._complement(W)  # in two steps, so that a large block is let go of at once
         W = self._orthonormal(W, relative, floor)
         if self.pencil.constraints:  # cancellation has magnified any violation too
@@ -157,7 +166,7 @@ class Subspace:
         return W.shape[1]
 
     def include(self, W: Array) -> int:
-        """Make each column of W part of the space."""
+        """Extend the basis to span the columns of W. Returns how many columns were added."""
         lengths = self.pencil.lengths(W)
         return self.extend(W / np.where(lengths > 0, lengths, 1.0), 1e-6, 1e-13)
 
@@ -168,7 +177,7 @@ class Subspace:
         return ((U[:, keep] / np.sqrt(squares[keep])).T @ W.T).T
 
     def rotate(self, U: Array) -> None:
-        """Replace V by V U, for U with orthonormal columns."""
+        """Replace V by V U, for a small matrix U with orthonormal columns."""
         V = self.columns
         for start in range(0, len(V), _CHUNK):
             rows = V[start : start + _CHUNK]
@@ -176,6 +185,6 @@ class Subspace:
         self.size, self._projection = U.shape[1], None
 
     def constrain(self) -> None:
-        """After the constraints have changed."""
+        """Project the columns on the constraints again, after those have changed."""
         assert self.pencil.constraints is not None
         self.columns[:], self._projection = self.pencil.constraints.project_left(self.columns), None

@@ -1,4 +1,9 @@
-"""A^T X E + E^T X A - E^T X B B^T X E + Q = 0, projected on a basis V: X = V Y V^T.
+"""Galerkin projection of a large Riccati equation on a basis V. With X = V Y V^T,
+
+    A^T X E + E^T X A - E^T X B B^T X E + Q = 0
+
+becomes a small dense equation. This module solves that one, applies the large residual to vectors,
+and compresses the basis.
 
 Q is C^T C, plus a sparse weight if there is one. An input in the constraints moves the state at
 once, which adds a cross term 2 x^T S u to the cost: then the gain is B^T X E + S^T.
@@ -18,14 +23,16 @@ from fem_sdre.support.errors import RiccatiError
 from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
-_SHARE = 0.03  # of the tolerance, for a small solve or a compression: many of them add up
+_SHARE = 0.03
+"""The share of the tolerance for one small solve or compression, since their errors add up."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """In the coordinates g of a state: g' = A g + B u, with value g^T Z g and cross term S.
+    """The solution of the projected equation, in the coordinates g of a state x = U g.
 
-    N is Y V^T E U, where U holds the states that correspond to V.
+    U holds the states that correspond to V. The projected system is g' = A g + B u, its value
+    function is g^T Z g, and S is the cost's cross term. N is Y V^T E U, so that X E x = V N g.
     """
 
     A: Array
@@ -41,6 +48,7 @@ class Solution:
 
     @property
     def K(self) -> Array:
+        """The gain, for u = -K g."""
         return self.B.T @ self.Z + self.S.T
 
     @property
@@ -48,22 +56,27 @@ class Solution:
         return self.A - self.B @ self.K
 
     def resolvent(self, shift: complex, rhs: Array) -> Array:
-        """The part of `rhs` in the closed loop's modes near -shift, roughly."""
+        """2 Re(s) (conj(s) I - F)^-1 rhs, for the shift s and the closed loop F. This is roughly
+        the part of `rhs` in the modes of F near -s."""
         shifted = shift.conjugate() * np.eye(len(rhs)) - self.closed_loop
         return 2 * shift.real * np.linalg.solve(shifted, rhs)
 
     def distance(self, XB: Array) -> float:
-        """Relative, from an X B that may have coordinates in fewer columns."""
+        """The relative distance to another X B, whose basis may be the leading columns only."""
         gap = np.linalg.norm(self.XB - np.pad(XB, ((0, len(self.N) - len(XB)), (0, 0))))
         return float(gap / (np.linalg.norm(self.XB) or 1.0))
 
 
 def _value(dense: WarmRiccati, A: Array, B: Array, Q: Array, S: Array) -> Array:
+    """Solve a small Riccati equation with the cross term S."""
     return dense.solve(A - B @ S.T, B, Q - S @ S.T) if S.any() else dense.solve(A, B, Q)
 
 
 class Galerkin(Subspace):
-    """The basis, with what stays the same from one equation to the next."""
+    """A basis with the projections of E and Q, which stay the same while A and B change.
+
+    `tolerance` is the relative accuracy that is wanted of the gain.
+    """
 
     def __init__(self, pencil: Pencil, C: Array, weight: Sparse | None, tolerance: float) -> None:
         super().__init__(pencil)
@@ -76,8 +89,11 @@ class Galerkin(Subspace):
         self._version, self._costs_index_one = 0, False
 
     def pose(self, A: Sparse, B: Array) -> tuple[Array, Array | None]:
-        """Follow the constraints of a new equation. Returns the B to go on with, and any matrix
-        that must then multiply the gain."""
+        """Adapt to the constraints of a new equation.
+
+        Returns the B to solve with, which is zero in the algebraic rows, and a matrix that must
+        multiply the resulting gain from the left, or None.
+        """
         constraints = self.pencil.constraints
         if constraints is None:
             return B, None
@@ -100,7 +116,7 @@ class Galerkin(Subspace):
         return B @ L, L
 
     def states(self, G: Array) -> Array:
-        """U G."""
+        """U G, with the constraints satisfied."""
         return self.pencil.consistent_states(self.times(G), index_one=True)
 
     def project(self, A: Sparse) -> Array:
@@ -133,7 +149,10 @@ class Galerkin(Subspace):
             self._Q += (weighted + weighted.T) / 2
 
     def rebase(self, Y: Array | None, E: Array | None = None) -> None:
-        """After V has changed. The next solve starts from Y. E is V^T E U, if that is known."""
+        """Project E and Q again after V has changed.
+
+        The next solve starts from Y, unless that is None. E is V^T E U, if that is known.
+        """
         self._project_fixed(E)
         start = None if Y is None else self.E.T @ Y @ self.E
         self._kept = self.coordinates(self.conserved)
@@ -141,7 +160,8 @@ class Galerkin(Subspace):
         self.checked: tuple[Array, Array] | None = None
 
     def solve(self, projected: Array, B: Array) -> Solution | None:
-        """None if the projected equation has no solution, which a larger basis may mend."""
+        """Solve the small equation, where `projected` is V^T A U. Returns None if that fails, which
+        a larger basis may mend."""
         if self.ranks.sum(float(not np.array_equal(B, self._inputs[0]))):
             self._inputs = B.copy(), self.E_inverse @ self.dot(B)
         A_r, B_r = self.E_inverse @ projected, self._inputs[1]
@@ -153,6 +173,7 @@ class Galerkin(Subspace):
         return Solution(A_r, B_r, S, Z, self.E_inverse.T @ Z)
 
     def gain(self, solution: Solution) -> Array:
+        """The full-order gain, on this rank's unknowns."""
         K = self.pencil.E.transposed_times(self.times(solution.XB))
         return (K if self._cross is None else K + self._cross).T
 
@@ -169,9 +190,11 @@ class Galerkin(Subspace):
     def compress(
         self, B: Array, solution: Solution, k: int, earlier: Iterable[Array] = ()
     ) -> Solution | None:
-        """Keep the first k columns, and the directions that matter most to the gain.
+        """Truncate the basis to its first k columns and the directions that matter most to the
+        gain.
 
-        Those that matter as much to the `earlier` Y, in the leading columns, stay too.
+        Directions that matter as much to the `earlier` solutions Y, which refer to the leading
+        columns, are kept too. Returns the solution on the new basis, as `solve` does.
         """
         Y = solution.N @ self.E_inverse
         needed = self._trajectory(solution) if self.two_sided else np.hstack([Y, solution.XB])
@@ -196,7 +219,8 @@ class Galerkin(Subspace):
         return self.solve(U.T @ projected @ U, B)
 
     def _trajectory(self, solution: Solution) -> Array:
-        """The states and costates after an impulse of the inputs, and X B, each of size one."""
+        """Factors of the Gramians of the states and costates after an impulse of the inputs, and X
+        B, each scaled to norm one."""
         kept = np.linalg.qr(self.E.T @ self._kept)[0]  # never excited, so damping them is harmless
         loop = solution.closed_loop - self.pencil.shift * kept @ kept.T
         squares, U = np.linalg.eigh(solve_continuous_lyapunov(loop, -solution.B @ solution.B.T))

@@ -1,11 +1,13 @@
-"""What a Galerkin basis lacks of the optimal trajectory after an impulse of the inputs.
+"""Estimates the error of a projected gain from the closed loop's impulse response.
 
-X B is that trajectory's first costate. So the gain is right once the basis holds its states and
-costates, whatever the rank of X. With the closed loop F and the residual R, X B has the error
+X B is the first costate of the optimal trajectory after an impulse of the inputs. So the gain is
+right once the basis holds that trajectory's states and costates, whatever the rank of X. With the
+closed loop F and the Riccati residual R, the error of X B is, to first order,
 
-    integral of exp(F^T t) R exp(F t) B dt.
+    the integral of exp(F^T t) R exp(F t) B dt.
 
-Cayley steps sum it: forwards for the error of the states, and backwards for that of the costates.
+Cayley steps, as in the ADI iteration, evaluate it: forwards for the error of the states, and
+backwards for that of the costates. These errors are also the columns that the basis needs next.
 """
 
 from functools import cached_property
@@ -17,15 +19,18 @@ from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.pencil import Pencil, real_columns
 from fem_sdre.support.ranks import Array
 
-_MOST_STEPS = 120  # of one pass: each keeps two vectors for each input
-_DIVERGED = 1e4  # of the impulse: such an error shows a mode that the gain does not yet stabilise
+_MOST_STEPS = 120
+"""The most steps in one pass. Each keeps two vectors for each input."""
+_DIVERGED = 1e4
+"""An error this many times the impulse shows a mode that the gain does not yet stabilise."""
 
 
 class _Step:
-    """z -> z - Re(conj(c) y), where (conj(s) E - F) y = E z. A complex s acts with its conjugate.
+    """A Cayley step z -> z - Re(conj(c) y), where (conj(s) E - F) y = E z.
 
-    `P` is the inverse Gram matrix of the real and imaginary parts of exp(-conj(s) t), and c its
-    first column. The integral of x x^T over the step is [Re y, Im y] P [Re y, Im y]^T.
+    A complex shift s acts together with its conjugate. `P` is the inverse Gram matrix of the real
+    and imaginary parts of exp(-conj(s) t), and c its first column. The integral of x x^T over the
+    step is [Re y, Im y] P [Re y, Im y]^T.
     """
 
     def __init__(self, pencil: Pencil, shift: complex, loop: Array, B: Array, K: Array) -> None:
@@ -45,7 +50,8 @@ class _Step:
 
     @cached_property
     def _feedback(self) -> tuple[Array, Array]:
-        """Woodbury's terms, which close the loop around the frozen operator, and its adjoint."""
+        """The Sherman-Morrison-Woodbury terms that turn solves with the frozen A into solves with
+        A - B K, and with its adjoint."""
         states = self._pencil.solve_adjoint(self.shift, self._B)
         inverse = np.linalg.inv(np.eye(self._B.shape[1]) + self._inner(self._K, states))
         return states @ inverse, self._pencil.solve(self.shift, self._K) @ inverse.conj().T
@@ -60,11 +66,13 @@ class _Step:
 
 
 class ImpulseResponse:
-    """Takes a step at each of `shifts`, and then more, until `tail` of the costate is left.
-    It may also use the shift `faster`, and says so in `used_faster_shift`.
+    """One forward and one backward pass along the impulse response, made on construction.
 
-    `error` is the length of the error of X B, and `first` about the first shift's part in it.
-    `corrections` are left vectors that mend it.
+    It takes a step at each of `shifts`, and then more, until the share `tail` of the costate is
+    left. The further steps may also use the shift `faster`, which `used_faster_shift` reports.
+
+    `error` is the norm of the error of X B, and `first` roughly the first shift's part in it.
+    `corrections` are the left vectors to add to the basis.
     """
 
     def __init__(
@@ -95,7 +103,8 @@ class ImpulseResponse:
         self.corrections = np.hstack([costates, states / pencil.metric])
 
     def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[_Step], list[Array]]:
-        """The first `due` choices, then those that lower the cost to go the most. Also their y."""
+        """Choose the steps on the projected system: the first `due` choices, and then greedily
+        those that lower the cost to go the most. Returns the steps and their y."""
         solution, steps, parts = self._solution, [], []
         z, enough = solution.B, tail * np.linalg.norm(solution.XB)
         for count in range(_MOST_STEPS):
@@ -111,6 +120,7 @@ class ImpulseResponse:
         return steps, parts
 
     def _state_errors(self, B: Array, G: Array) -> Array:
+        """The forward pass: the errors of the states U G. It drops the later steps if it diverges."""
         space, solution, E = self._space, self._solution, self._space.pencil.E
         defects = self._A @ space.states(G) - B @ (solution.K @ G)
         defects -= E @ space.states(solution.closed_loop @ G)
@@ -126,7 +136,10 @@ class ImpulseResponse:
         return defects
 
     def _costate_errors(self, loads: Array, states: Array) -> Array:
-        """`loads` is R times the states' part in the basis, and `states` are the rest."""
+        """The backward pass, which also sets `error` and `first`.
+
+        `loads` is R times the states' part in the basis, and `states` is their part outside it.
+        """
         space, pencil = self._space, self._space.pencil
         moved = self._solution.N @ (space.E_inverse @ space.dot(self._A @ states))
         loads += space.cost(states) + pencil.E.transposed_times(space.times(moved))

@@ -1,4 +1,10 @@
-"""Grows a Galerkin basis by rational Krylov steps."""
+"""Enlarges a Galerkin basis by rational Krylov steps, with adaptively chosen shifts.
+
+A round solves shifted systems with the Riccati residual on the right. The solutions estimate the
+gain's error, and their leading directions join the basis. The real shifts form a geometric
+sequence, which is extended while its highest shift finds much of the error: faster time scales are
+then "unexplored". A closed-loop pole that they serve badly can get a shift of its own.
+"""
 
 import numpy as np
 
@@ -10,26 +16,40 @@ from fem_sdre.support.errors import RiccatiError
 from fem_sdre.support.noise import uniform
 from fem_sdre.support.ranks import Array
 
-_RATIO = 9.0  # between shifts: each costs a factorisation, and serves about this range of rates
-_MOST_SHIFTS = 12  # they then span ten decades
+_RATIO = 9.0
+"""The ratio of successive real shifts. Each costs a factorisation, and serves about this range of
+rates."""
+_MOST_SHIFTS = 12  # this many real shifts span ten decades
 _MOST_COLUMNS = 1200  # beyond this, the small equation is no longer small
-_UNEXPLORED = 0.6  # while the top shift finds this share of the most, faster scales remain
-_UNEXPLORED_STATES = 0.3  # the same with a state weight, where fast scales fade more slowly
-_IDLE = 0.3  # a top shift that finds less than this share rests
-_ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01  # of the tolerance: the estimate can be low, more so then
-_TRUNCATION = 0.02  # of the largest new direction: smaller ones come back if they matter
-_UNSERVED = 0.7  # the factor by which one step at every shift may leave the error at a pole
+_UNEXPLORED = 0.6
+"""Faster scales remain while the highest shift finds this share of the largest error that any shift
+finds."""
+_UNEXPLORED_STATES = 0.3
+"""The like share of the whole error for a two-sided basis, where fast scales fade more slowly."""
+_IDLE = 0.3  # the highest shift is skipped once its share falls below this
+_ENOUGH, _ENOUGH_UNEXPLORED = 0.15, 0.01
+"""An estimated error below this share of the tolerance needs no new columns. The estimate can be
+too low, and more so while faster scales are unexplored."""
+_TRUNCATION = 0.02
+"""New directions below this share of the largest are dropped. They come back if they matter."""
+_UNSERVED = 0.7
+"""A pole is badly served if one step at every shift leaves more than this share of its error."""
 _MOST_POLES = 8  # shifts at poles that are kept at once
-_TAIL = 10.0, 0.03  # of the tolerance, and of the last error: the basis holds most of what follows
-_LONGEST_TAIL = 0.03  # of the costate: a pass that leaves more would miss the slow modes
-_APART = 0.05  # of a shift's real part: any nearer to an unstable eigenvalue, solves lose digits
+_TAIL = 10.0, 0.03
+"""An impulse response may stop when the costate has fallen to these multiples of the tolerance or
+of the last error. The basis holds most of what follows."""
+_LONGEST_TAIL = 0.03
+"""The largest share of the costate that may be left. More would miss the slow modes."""
+_APART = 0.05
+"""The least distance from a shift to an unstable eigenvalue, relative to the shift's real part. Any
+nearer, solves lose digits."""
 
 Enrichment = tuple[Array, float, bool]
 """Directions that the basis lacks, the error of X B, and whether faster scales seem to remain."""
 
 
 class Krylov:
-    """The shifts are real ones, and those at poles that the real ones do not serve."""
+    """Chooses the `real_shifts` and `pole_shifts`, and adds the columns that they give to `space`."""
 
     def __init__(self, space: Galerkin) -> None:
         self._space, self._pencil, self._draws = space, space.pencil, 0
@@ -37,19 +57,20 @@ class Krylov:
         self.pole_shifts: list[complex] = []
         self._expected = 1.0
         self._skipped = 0
-        """That many of the top shifts are passed over, until the one below them calls for more."""
+        """How many of the highest shifts are left out, until the next lower finds much error."""
 
     def restart(self, unstable: Array) -> None:
-        """For a new frozen operator, with these eigenvalues."""
+        """Reset the shifts for a new frozen operator, which has these unstable eigenvalues."""
         self.real_shifts, self.pole_shifts, self._unstable = [self._pencil.shift], [], unstable
         self.resume_all_shifts()
 
     def resume_all_shifts(self) -> None:
-        """The next round takes every shift."""
+        """Skip no shift in the next round."""
         self._skipped = 0
 
     def bootstrap(self, A: Sparse, B: Array) -> Solution | None:
-        """Plain Krylov steps, until the projected equation has a solution."""
+        """Take rational Krylov steps from C^T and B, until the projected equation has a solution.
+        Returns that, or None after 12 steps."""
         pencil, space = self._pencil, self._space
         block = np.hstack([space.C.T, B / pencil.metric])
         for power in range(12):
@@ -90,7 +111,8 @@ class Krylov:
         self.pole_shifts.append(shift)
 
     def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
-        """One round of new columns. Also returns the error that the old gain seemed to have."""
+        """Add one round of columns. Returns the new solution, or None if there is none, and the
+        estimated relative error of the old gain."""
         space = self._space
         if space.size > _MOST_COLUMNS:
             raise self.no_convergence()
@@ -111,6 +133,7 @@ class Krylov:
         return space.solve(projected, B), expected
 
     def _follow_trajectory(self, A: Sparse, B: Array, solution: Solution) -> Enrichment:
+        """Measure the error of a two-sided basis, along the impulse response."""
         tail = min(max(_TAIL[0] * self._space.tolerance, _TAIL[1] * self._expected), _LONGEST_TAIL)
         shifts: list[complex] = [*self.real_shifts[::-1], *self.pole_shifts]
         faster = self.real_shifts[-1] * (_RATIO if len(self.real_shifts) < _MOST_SHIFTS else 1)
@@ -119,9 +142,11 @@ class Krylov:
         return found.corrections, found.error, unexplored
 
     def _probe_range(self, A: Sparse, B: Array, solution: Solution) -> Enrichment:
-        """For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
-        transpose, where F is the residual. The first part acts on B directly. Random probes measure
-        what the second does to B.
+        """Measure the error of a basis that only holds the range of X.
+
+        For a shift s, the error of X holds about (s E^T - A^T)^-1 F (s - A_cl)^-1 2 s and its
+        transpose, where F is the residual. The first part is applied to B directly. Random probes
+        measure what the second does to B.
         """
         active = len(self.real_shifts) - self._skipped
         blocks = self._probe(A, B, solution, [*self.pole_shifts, *self.real_shifts[:active]])
@@ -146,8 +171,8 @@ class Krylov:
         return blocks
 
     def _random(self, count: int) -> Array:
-        """Coordinates of unit variance. They are those of random fields, so that neither the
-        columns' signs nor the ranks change the path."""
+        """Random coordinates of unit variance. They are projections of random fields, so that the
+        result depends neither on the columns' signs nor on the number of ranks."""
         pencil, first = self._pencil, self._draws
         self._draws += count
         fields = np.array([uniform(pencil.keys, 6, k) for k in range(first, self._draws)])

@@ -1,11 +1,14 @@
-"""One sparse Riccati equation, by the RADI iteration of Benner, Bujanovic, Kuerschner and Saak.
+"""The RADI iteration for one sparse Riccati equation (Benner, Bujanovic, Kuerschner and Saak,
+2018).
 
 Its residual stays R R^T for a thin R, so that no small equation grows with the rank of X, and
 stiffness does not hide the residual in round-off. A step finds W with
 
     (A - B K^T)^T W = E^T W S - R J,
 
-and adds W Y^-1 W^T to X, where S^T Y + Y S = W^T B B^T W + J^T J. Here K is E^T X B.
+and adds W Y^-1 W^T to X, where S^T Y + Y S = W^T B B^T W + J^T J. Here K is E^T X B, S is the shift
+in real form, and J is the identity, padded with zeros for a complex shift. Most shifts are residual
+Hamiltonian shifts.
 """
 
 import numpy as np
@@ -19,21 +22,33 @@ from fem_sdre.support.errors import RiccatiError
 from fem_sdre.support.noise import uniform
 from fem_sdre.support.ranks import Array
 
-_RESIDUAL, _CHANGE = 3e-9, 1e-7  # relative: the residual, and the gain's last step, at the end
-_BALANCED = 30.0  # times as large a residual will do in balanced units, where only the gain counts
+_RESIDUAL, _CHANGE = 3e-9, 1e-7
+"""The iteration ends at this relative residual and this relative change of the gain."""
+_BALANCED = 30.0
+"""The residual may be this many times larger in balanced units, where only the gain counts."""
 _NEGLIGIBLE = 1e-15  # a residual this small ends the iteration, whatever the last step was
 _ACCURACY = 1e-6  # the largest true residual, beyond its round-off, that is returned
 _SKETCH = 12  # random vectors, which give the true residual to about a fifth
-_RECENT = 12  # columns of X, or one step's if that is more, from which the next shift is chosen
-_REUSE = 0.5  # of the error that a step at a factorised shift may leave: a new one costs ten steps
+_RECENT = 12
+"""The next shift is chosen from this many of the latest columns of X, or one step's if that is
+more."""
+_REUSE = 0.5
+"""A factorised shift is reused if a step there leaves at most this share of the error at the wanted
+shift. A new factorisation costs ten steps."""
 _STALLED = 0.9  # a step that leaves this share of the residual has not helped it
 _RATES = 60  # candidates for a real shift: enough for ten decades
 _MOST_SHIFTS = 12  # factorisations kept at once
-_APART = 0.03  # of a shift: any nearer to an unstable eigenvalue, Woodbury's formula loses digits
+_APART = 0.03
+"""The least relative distance from a shift to an unstable eigenvalue. Any nearer, Woodbury's
+formula loses digits."""
 
 
 class Radi:
-    """`units` turns the rows of a gain into those for the caller's own states."""
+    """The state of the iteration, for a balanced system. After `solve`, `K` is E^T X B.
+
+    Multiplying the rows of `K` by `units` gives it in the caller's own units. Convergence is
+    checked in both sets of units.
+    """
 
     def __init__(self, pencil: Pencil, A: Sparse, B: Array, C: Array, units: Array) -> None:
         self._pencil, self._A, self._B, self._C = pencil, A, B, C
@@ -47,7 +62,10 @@ class Radi:
         """For the last steps: B^T W, and E^T W and A^T W."""
 
     def solve(self, modes: Modes, conserved: Array, steps: int) -> float:
-        """Find `K`. Returns the relative residual, in the caller's units."""
+        """Iterate for at most `steps` steps. Returns the relative residual, in the caller's units.
+
+        `modes` holds the unstable modes, and `conserved` is what their `require_reach` returned.
+        """
         self._kept = self._pencil.E.transposed_times(conserved)
         self._mirror(modes)
         shifts: list[complex] = []
@@ -59,7 +77,7 @@ class Radi:
                 return self._checked_residual()
             if not np.isfinite(left):
                 break
-            # Once the gain stands still, the two kinds of shift take turns whenever one stalls.
+            # Once the gain has converged, the two kinds of shift take turns whenever one stalls.
             filling = left > _RESIDUAL and change <= _CHANGE and filling != (left > _STALLED * last)
             wanted = self._least_damped_rate(shifts) if filling else self._hamiltonian_shift()
             shifts.append(self._usable(wanted or (shifts[-1] if shifts else self._pencil.shift)))
@@ -70,7 +88,8 @@ class Radi:
         )
 
     def _mirror(self, modes: Modes) -> None:
-        """Start from the X that stabilises at no cost on the state: its residual is C^T C."""
+        """Start from the solution of the Bernoulli equation, which mirrors the unstable eigenvalues
+        in the imaginary axis. Its residual is C^T C."""
         W, T = modes.growing()
         self._unstable = np.linalg.eigvals(T)
         if len(T):
@@ -85,7 +104,7 @@ class Radi:
         return EW, change
 
     def _step(self, shift: complex) -> float:
-        """Returns the gain's relative change."""
+        """Take one step, or a double one for a complex shift. Returns the gain's relative change."""
         pencil, B, p = self._pencil, self._B, self._R.shape[1]
         both = pencil.solve(shift, np.hstack([self._R, self.K]))
         seen = self._dot(B, real_columns(both))
@@ -108,7 +127,7 @@ class Radi:
         return max(norm(units * change) / (norm(units * self.K) or 1.0) for units in self._norms)
 
     def _free(self, F: Array, units: Array) -> Array:
-        """Without the part along the conserved quantities."""
+        """F without its part along the conserved quantities."""
         kept = units * self._kept
         if not kept.shape[1]:
             return F
@@ -120,14 +139,15 @@ class Radi:
         return float(sum(np.linalg.norm(self._dot(F, F)) for F in parts)) or 1.0
 
     def _known_residual(self, units: Array) -> float:
+        """The relative norm of R R^T, without its block for the conserved quantities."""
         R = units * self._R
         free = self._free(R, units)
         square = (self._dot(R, R) * self._dot(free, free)).sum()
         return float(np.sqrt(abs(square))) / self._size(units)
 
     def _least_damped_rate(self, shifts: list[complex]) -> float:
-        """The real rate that the steps so far have damped least, from the slowest pole
-        to the residual's own rate. The residual lingers at fast rates, which X hardly shows."""
+        """The real rate that the steps so far have damped least, between the slowest pole and the
+        residual's own rate. The residual lingers at fast rates, which X hardly shows."""
         pencil, used = self._pencil, np.array(shifts, complex)
         W = pencil.inverse_masses[:, None] * self._R
         fastest = np.linalg.norm(pencil.dual_lengths(self._A.transposed_times(W)))
@@ -137,7 +157,8 @@ class Radi:
         return float(rates[left.prod(axis=1).argmax(), 0])
 
     def _hamiltonian_shift(self) -> complex | None:
-        """The eigenvalue of the projected Hamiltonian at which X lacks the most."""
+        """The residual Hamiltonian shift: project the Hamiltonian on the latest columns, and mirror
+        the stable eigenvalue whose eigenvector would change X the most."""
         parts, dot = self._recent, self._dot
         if not parts:
             return None
@@ -177,7 +198,8 @@ class Radi:
         return wanted
 
     def _checked_residual(self) -> float:
-        """The true residual, from X itself, in both sets of units."""
+        """Estimate the true residual from X itself, with random vectors. Raises if it is too large
+        in either set of units."""
         pencil, A, E, norm = self._pencil, self._A, self._pencil.E, self._pencil.ranks.norm
         noise = np.array([uniform(pencil.keys, k, 6) - 0.5 for k in range(_SKETCH)]).T
         noise *= np.sqrt(12 / _SKETCH)

@@ -1,7 +1,11 @@
-"""A low-rank Riccati solver that recycles its basis from one equation to the next.
+"""A rational Krylov subspace method that recycles its basis over a sequence of Riccati equations.
 
-The leading columns are the rightmost eigenvectors of A: with them in the basis, a projected
-solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
+Each equation is first solved by Galerkin projection on the last basis. The "drift", the change of
+the residual since the basis was last checked, then estimates the gain's error. Only if that is too
+large is the basis enlarged, and compressed once it has grown enough.
+
+The leading columns are the rightmost left eigenvectors of (A, E). With them in the basis, a
+projected solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
 """
 
 from collections import deque
@@ -18,28 +22,44 @@ from fem_sdre.riccati.spectra.survey import require_observability
 from fem_sdre.support.errors import NotStabilisableError
 from fem_sdre.support.ranks import Array, length
 
-_DRIFT, _SETTLED = 0.3, 0.5  # of the tolerance: a gain has the error of both, so they sum to < 1
-_MANY_ROUNDS = 4  # rounds for a recycled basis: with more, each mends only a part of the error
-_SETTLED_SLOWLY = 0.2  # so the last change must be this small, until A has settled
-_SENSITIVITY = 5.0, 4.0, 100.0  # the gain's change over the drift: at first, at least, at most
-_TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3  # the drift misses the states' error, so it counts more
-_MOST_SLOWNESS = 20.0  # of the shift over the slowest decay: beyond it, that pole gets a shift
-_REMEMBERED = 5  # solutions that a compressed basis still holds: they show where the next will be
-_TRIED, _UNTRIED = 0.3, 3.0  # weights of the expected error: a new shift may find far more
-_SPARE, _FIRST_SPARE = 45, 15  # columns beyond the needed tell where the solution is heading
-_LARGE_SPARE = 20  # for a large pencil, whose columns are worth their memory
-_IDLE, _IDLE_SPARE = 12, 8  # after so many steps unchanged, A has settled and spares only cost
-_LARGE, _GOOD_ENOUGH = 200, 1e-3  # with a weight, a basis this large may settle for this accuracy
-_STALE = 10  # rounds, after which the frozen operator has stopped helping
+_DRIFT, _SETTLED = 0.3, 0.5
+"""The shares of the tolerance for the drift and for the last round's change. A gain has both
+errors, so they sum to less than one."""
+_MANY_ROUNDS = 4
+"""A recycled basis that needs more rounds than this converges slowly: each mends only a part of the
+error."""
+_SETTLED_SLOWLY = 0.2  # the share for the last change after slow convergence, until A has settled
+_SENSITIVITY = 5.0, 4.0, 100.0
+"""The gain's change divided by the drift: its first guess, its lower and its upper limit."""
+_TWO_SIDED_SENSITIVITY = 1e3, 20.0, 1e3
+"""The same for a two-sided basis. The drift misses the states' error, so it counts more."""
+_MOST_SLOWNESS = 20.0
+"""The limit on the shift divided by the slowest decay rate. A slower pole gets its own shift."""
+_REMEMBERED = 5
+"""The past solutions that a compressed basis still holds. They show where the next will be."""
+_TRIED, _UNTRIED = 0.3, 3.0
+"""Weights of the estimated error, without and with a new shift, which may find far more."""
+_SPARE, _FIRST_SPARE = 45, 15
+"""The basis is compressed when it has grown by this many columns, or at first when it has this
+many. Spare columns tell where the solution is heading."""
+_LARGE_SPARE = 20  # the same growth for a large pencil, where columns take much memory
+_IDLE, _IDLE_SPARE = 12, 8
+"""After this many equations on one basis, A has settled, and the basis is compressed if it has more
+than this many spare columns."""
+_LARGE, _GOOD_ENOUGH = 200, 1e-3
+"""With a sparse weight, a basis of more columns than this may loosen its tolerance up to about this
+accuracy."""
+_STALE = 10  # after this many rounds, the frozen operator has stopped helping and is renewed
 _STALE_TWO_SIDED = 2  # the same for a two-sided basis, whose rounds cost more than factorising
-_SLOW = 100.0  # the ladder of shifts does not serve modes this many times slower than its foot
+_SLOW = 100.0  # the real shifts do not serve modes this many times slower than the lowest
 
 
 class RecycledRiccati:
-    """`tolerance` is the relative accuracy of the gain, and `least_reach` as in `require_reach`.
+    """Computes the gains for a sequence of A and B, with fixed E and cost. It owns `pencil`.
 
-    The state costs C^T C + weight. C may have no rows, and the caller closes `weight`.
-    `start` may hold the rightmost modes of a nearby A.
+    `tolerance` is the relative accuracy of the gain, and `least_reach` is `least` in
+    `require_reach`. The state's cost matrix is C^T C + weight. C may have no rows, and the caller
+    closes `weight`. `start` may hold the rightmost modes of a nearby A.
     """
 
     def __init__(
@@ -77,7 +97,7 @@ class RecycledRiccati:
         return self._idle <= 1
 
     def slowest_decay(self) -> float:
-        """The rate, in the last gain's closed loop."""
+        """The slowest decay rate of the last gain's projected closed loop."""
         return float(-np.linalg.eigvals(self._solution.closed_loop).real.max())
 
     def gain(self, A: Sparse, B: Array) -> Array:
@@ -118,6 +138,8 @@ class RecycledRiccati:
         return self._refresh(A, B)
 
     def _test_reach(self, A: Sparse, B: Array) -> None:
+        """Run the Hautus test, unless these modes and B have passed it, and update the conserved
+        quantities."""
         space, (modes, inputs) = self._space, self._tested
         same = modes is self.modes and np.array_equal(inputs, B)
         if self._in_reach and not space.ranks.sum(float(not same)):
@@ -179,8 +201,8 @@ class RecycledRiccati:
         return projected
 
     def _drift(self, A: Sparse, solution: Solution | None, harmless: float) -> float:
-        """About how much error the gain has gathered since the basis was last checked, or a
-        bound on it that is `harmless`."""
+        """The change of the residual since the basis was last checked, measured as a relative error
+        of X B. A cheap bound is returned in its place if that is at most `harmless`."""
         if solution is None or self._space.checked is None:
             return np.inf
         (G, before), size = self._space.checked, length(solution.XB) or 1.0
@@ -193,7 +215,8 @@ class RecycledRiccati:
         return self._resolvent_norm.solved(moved) / size
 
     def _shift_over_decay(self, solution: Solution) -> float:
-        """The drift is measured at the shift, and underrates the error at a slower pole."""
+        """The shift divided by the closed loop's slowest decay rate, within limits. The drift is
+        measured at the shift, and underrates the error at a slower pole."""
         rates = -np.linalg.eigvals(solution.closed_loop).real / self._pencil.shift
         return min(1 / float(rates[rates > 1e-9].min(initial=1.0)), _MOST_SLOWNESS)
 
@@ -207,7 +230,8 @@ class RecycledRiccati:
     def _converge(
         self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
     ) -> Solution:
-        """Enlarge the basis until the gain stands still, and measure drift from there on."""
+        """Enlarge the basis until the gain converges, compress it if it has grown by more than
+        `spare` columns, and record the residual from which the drift is measured."""
         space, krylov, moved = self._space, self._krylov, 0.0
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         recycled = bool(self._compact_size) and not space.two_sided
@@ -249,7 +273,7 @@ class RecycledRiccati:
             self._recent.clear()
             self._compact_size = space.size
             solution = compressed or self._bootstrap(A, B)
-        if not space.two_sided:  # whose drift counts that much anyway
+        if not space.two_sided:  # a two-sided basis has at least that sensitivity anyway
             self._slowness = self._shift_over_decay(solution)
         G = solution.resolvent(self._pencil.shift, solution.B)
         self._resolvent_norm.forget()

@@ -1,16 +1,21 @@
-"""The length of (s E^T - A^T)^-1 F, for residuals F that change smoothly from step to step."""
+"""The norm of (s E^T - A^T)^-1 F, for residuals F that change smoothly from step to step.
+
+Where F is close to a combination of the last right-hand sides, a least-squares fit to those gives
+an approximate upper bound, and saves the solve.
+"""
 
 import numpy as np
 
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.support.ranks import Array
 
-_KEPT = 3  # solves: their loads span a parabola
-_CAUTION = 2.0  # for a mass matrix that is not its row sums, and for modes that are not orthogonal
+_KEPT = 3
+"""The solves that are remembered. Three right-hand sides span a parabola in time."""
+_CAUTION = 2.0  # a safety factor, for mass lumping and for modes that are not orthogonal
 
 
 class ResolventNorm:
-    """Spares the solve where F is close to a combination of the last loads."""
+    """Computes or bounds the norm at the pencil's `shift`, and remembers the last solves."""
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
@@ -21,6 +26,7 @@ class ResolventNorm:
         self._loads = self._responses = self._fit = np.empty((0, 0))
 
     def solved(self, F: Array) -> float:
+        """The norm, by a solve."""
         pencil = self._pencil
         response = (pencil.roots[:, None] * pencil.solve(pencil.shift, F)).ravel("F")
         self._loads = loads = np.array([*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")])
@@ -29,7 +35,7 @@ class ResolventNorm:
         return pencil.ranks.norm(response)
 
     def bound(self, F: Array, gap: float) -> float:
-        """Without a solve. `gap` is the distance from the shift to the spectrum."""
+        """A bound on the norm, without a solve. `gap` is the shift's distance to the spectrum."""
         if not len(self._loads):
             return np.inf
         ranks, load = self._pencil.ranks, (self._roots * F).ravel("F")

@@ -1,4 +1,7 @@
-"""One low-rank Riccati solve: find the unstable modes, test them, and iterate."""
+"""The low-rank path of `lqr_gain`, for one sparse Riccati equation.
+
+It finds the unstable modes, applies the Hautus tests to them, and runs the RADI iteration.
+"""
 
 from contextlib import ExitStack, closing
 from typing import Any
@@ -18,10 +21,13 @@ from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support.errors import InputError, RiccatiError
 from fem_sdre.support.ranks import Array
 
-_ACCURACY, _LEAST_REACH = 1e-12, 1e-9  # of the unstable modes, and the reach that they then show
-_SLOW = 1e-7  # of the fastest rate: a first guess at the slowest
-_TIGHT = 1e-3  # of the fastest rate: a bound on growth below this is close enough for a shift
-_STEPS, _STEPS_BEFORE_DENSE = 1000, 100  # of RADI: with no other solver left, and with one
+_ACCURACY, _LEAST_REACH = 1e-12, 1e-9
+"""The accuracy of the unstable modes, and the least reach that it can tell from none."""
+_SLOW = 1e-7  # a first guess at the slowest rate, as a share of the fastest
+_TIGHT = 1e-3
+"""A bound on the growth rate can serve as a shift if it is below this share of the fastest rate."""
+_STEPS, _STEPS_BEFORE_DENSE = 1000, 100
+"""The most RADI steps: as the last resort, and when the dense solver can take over."""
 
 
 def low_rank_gain(
@@ -64,8 +70,8 @@ def low_rank_gain(
 
 
 def _unstable_modes(pencil: Pencil, A: Sparse, inputs: int, fastest: float, last: bool) -> Modes:
-    """A need not come from a diffusion, so even a symmetric one is probed, unless a shift is
-    known that lies just beyond its eigenvalues."""
+    """Search for the rightmost modes. A need not come from a diffusion, so even a symmetric one
+    gets the completeness test, unless a shift is known that lies just beyond its eigenvalues."""
     AT, growth = pencil.freeze(A), np.inf
     if pencil.is_self_adjoint():
         growth = bounds(pencil, AT)[0]

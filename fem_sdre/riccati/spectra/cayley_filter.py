@@ -1,8 +1,9 @@
-"""Lets probes decay under the dynamics, which keeps every mode that the search has missed.
+"""A rational filter of Cayley transforms, which damps the stable modes in random probes.
 
-A Cayley step about a line shrinks the modes to its left, and no mode to its right. So a filtered
-probe is as good evidence as the first one, and holds only the least damped modes. The steps need
-no basis, which a flow's many lightly damped modes would fill.
+A Cayley step about a vertical line shrinks the modes to its left, and no mode to its right. So a
+filtered probe still holds every mode that the search has missed, and is as good evidence as the
+original. Of the other modes it holds only the least damped. The steps need no basis, which a flow's
+many lightly damped modes would fill.
 """
 
 import numpy as np
@@ -12,14 +13,19 @@ from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.completeness import SMALL
 from fem_sdre.support.ranks import Array
 
-_RATIO, _MOST_SHIFTS = 6.0, 12  # between the real shifts, and their number: they span nine decades
-_REPEATS = 12  # of the best step, after one at every shift has shown which that is
-_MOST_ROUNDS = 40  # then a basis does better on what is left
+_RATIO, _MOST_SHIFTS = 6.0, 12
+"""The ratio of successive real shifts, and their largest number. They span nine decades."""
+_REPEATS = 12
+"""How often a round repeats its best step, after one at every shift has shown which that is."""
+_MOST_ROUNDS = 40  # after this many rounds, a Krylov basis does better on what is left
 _GROWN = 1e3  # a probe this much longer than at first is made of the modes that are sought
 
 
 def cayley_filter(pencil: Pencil, AT: Sparse, loads: Array, found: Array, line: float) -> Array:
-    """`loads` act on states. `found` spans the left eigenvectors known to the right of `line`."""
+    """Filter the probes `loads`, which act on states, about the line Re z = `line`.
+
+    `found` spans the left eigenvectors known to the right of the line, which are deflated.
+    """
     E, weights = pencil.E, (pencil.inverse_masses * pencil.scales**2)[:, None]
     known = E.transposed_times(found)
     duals = weights * known @ np.linalg.inv(pencil.ranks.dot(known, weights * known))

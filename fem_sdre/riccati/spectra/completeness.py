@@ -1,9 +1,10 @@
-"""Evidence that a basis V holds every eigenvector to the right of a line.
+"""A randomised test that a basis V holds every eigenvector to the right of a vertical line.
 
-Solve (z E^T - A^T) v = b in the basis, for a random b, and call the residual r(z). An eigenvector
-x with eigenvalue z has x^T r(z) = x^T b, which is a standard normal number. With the modes that
-were found taken out, r is analytic to the right of the line, so it is largest on the edge of the
-region. If it is small there, a missing mode would need a small x^T b in every probe.
+Solve (z E^T - A^T) v = b in the basis, for a random "probe" b, and call the residual r(z). An
+eigenvector x with eigenvalue z has x^T r(z) = x^T b, which is a standard normal number. Once the
+modes that were found are deflated, r is analytic to the right of the line. By the maximum
+principle, it is largest on the boundary of the region that holds the eigenvalues. If it is small
+there, a missing mode would need a small x^T b in every probe, which is unlikely.
 """
 
 from contextlib import closing
@@ -20,12 +21,16 @@ from fem_sdre.support.ranks import Array
 SMALL = 0.01
 """Two probes with residuals below this miss a mode less than once in 10,000 searches."""
 _CONSISTENT = 5.0  # a mass matrix's least eigenvalue is about this far below its row sums
-_SKETCH = 16  # random sums, which give a length to about a fifth, and lose no digits to squares
-_PER_DECADE = 3  # points on the edge, beside those next to Ritz values, where the peaks are
+_SKETCH = 16
+"""The rows of a random sketch. It gives a norm to about a fifth, and unlike a Gram matrix loses no
+digits to squaring."""
+_PER_DECADE = 3
+"""Points per decade on the boundary, besides those next to Ritz values, where the peaks are."""
 
 
 def bounds(pencil: Pencil, AT: Sparse) -> tuple[float, float]:
-    """On the real and the imaginary parts of all eigenvalues, after Bendixson and Gershgorin."""
+    """Upper bounds on the real and the imaginary parts of all eigenvalues, by the theorems of
+    Bendixson and Gershgorin. They are infinite if E or the constraints do not allow them."""
     dae = pencil.constraints
     if (dae and (dae.has_index_one or dae.oblique)) or not pencil.is_definite():
         return np.inf, np.inf
@@ -43,7 +48,10 @@ def bounds(pencil: Pencil, AT: Sparse) -> tuple[float, float]:
 
 
 class CompletenessTest:
-    """Follows a basis that only grows. `growth` and `frequency` bound the eigenvalues."""
+    """The probes, as `loads`, and their sketched residuals in a growing basis.
+
+    `growth` and `frequency` bound the real and the imaginary parts of the eigenvalues.
+    """
 
     def __init__(self, space: Subspace, AT: Sparse, growth: float, frequency: float) -> None:
         self._space, self._AT, self._growth, self._frequency = space, AT, growth, frequency
@@ -56,7 +64,7 @@ class CompletenessTest:
         self.add()
 
     def add(self) -> None:
-        """One more probe: they must outnumber the eigenvectors of any one eigenvalue."""
+        """Add a probe. The probes must outnumber the eigenvectors of any one eigenvalue."""
         pencil = self._space.pencil
         noise = normal(pencil.keys, self.loads.shape[1], 2)
         load = (np.sqrt(pencil.masses) / pencil.scales * noise)[:, None]
@@ -65,7 +73,7 @@ class CompletenessTest:
         self.loads = np.hstack([self.loads, load])
 
     def restart(self) -> None:
-        """After the basis has been cut."""
+        """Sketch the basis anew, after it has been truncated."""
         V, E = self._space.columns, self._space.pencil.E
         self._images, self._masses = map(self._sketched, (self._AT @ V, E.transposed_times(V)))
 
@@ -73,7 +81,7 @@ class CompletenessTest:
         return self._space.ranks.dot(self._sketch, F)
 
     def follow(self, images: Array, masses: Array) -> None:
-        """A^T and E^T times the basis's new columns."""
+        """Extend the sketches, given A^T and E^T times the basis's new columns."""
         self._images = np.hstack([self._images, self._sketched(images)])
         self._masses = np.hstack([self._masses, self._sketched(masses)])
 
@@ -91,8 +99,11 @@ class CompletenessTest:
         return line + np.unique(np.concatenate([1j * up, along + 1j * height, [width]]))
 
     def measure(self, c: Array, S: Array, U: Array, found: int, line: float) -> tuple[Array, ...]:
-        """Points z and the largest residual at each. E^T V c are the projected loads, U S U^T the
-        Schur form of the Ritz matrix, and its first `found` columns are taken out."""
+        """Returns points z on the boundary, and the largest norm of a probe's residual at each.
+
+        E^T V c are the projected probes, and U S U^T is the Schur form of the Ritz matrix. Its
+        first `found` Schur vectors are deflated.
+        """
         count = self.loads.shape[1]
         R, Z = S[found:, found:], np.eye(len(S) - found)
         if R.size:
@@ -111,7 +122,7 @@ class CompletenessTest:
         return points, np.linalg.norm(residuals, axis=0).reshape(-1, count).max(axis=1)
 
     def residuals(self, index: int) -> Array:
-        """At one of the points last measured."""
+        """The probes' residuals at the point with this index in the last `measure`."""
         space, count = self._space, self.loads.shape[1]
         V, own = space.columns[:, : len(self._Y)], slice(index * count, (index + 1) * count)
         v, rate = (V @ G[:, own].real + 1j * (V @ G[:, own].imag) for G in (self._Y, self._rates))

@@ -1,8 +1,12 @@
-"""Block Davidson for the rightmost left eigenvectors of (A, E).
+"""A block Davidson method for the rightmost left eigenvectors of (A, E).
+
+The basis grows by shift-and-invert solves with the residuals of the Ritz pairs, and restarts from
+the leading Schur vectors.
 
 The eigenvalues of a symmetric pencil are real, so those nearest to a shift on their right are the
-rightmost. That needs only rough solves, and can start from the modes of a nearby A. For any
-other, a `CompletenessTest` tells where the basis must grow until no eigenvalue can be missing.
+rightmost. That needs only rough solves, and can start from the modes of a nearby A. For any other
+pencil, a `CompletenessTest` tells where the basis must grow until it is very unlikely that an
+eigenvalue is missing.
 """
 
 from collections.abc import Callable
@@ -22,15 +26,21 @@ from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
 _SPARE = 3  # modes beyond the wanted ones, which show how far off the next are
-_ROUGH = 0.1  # of a real part: a residual below this settles its sign
+_ROUGH = 0.1  # a residual below this share of an eigenvalue's real part settles its sign
 _EQUAL = 1e-6  # relative: eigenvalues this close are kept together
 _ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a cluster defies
 _MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
-_FIRST_COLUMNS = 100  # up to these, a basis is cheaper than fading, and most searches end
-_MINOR = 0.01  # of a residual: a smaller part of it may be round-off, which would spoil the basis
-_PATIENCE, _MODE_PATIENCE = 4, 20  # rounds for a tenfold gain, before another factorisation
+_FIRST_COLUMNS = 100
+"""Up to this size a basis is cheaper than the Cayley filter, and most searches end."""
+_MINOR = 0.01
+"""Directions below this share of a residual may be round-off, which would spoil the basis."""
+_PATIENCE, _MODE_PATIENCE = 4, 20
+"""The rounds allowed for a tenfold reduction before a new shift is tried: with probes, and when
+only modes are left to converge."""
 _FAR = 8.0  # a shift serves points this many times as far off as the nearest eigenvalue
-_OFFSET = 0.3  # of the way to the nearest eigenvalue: a shift on a Ritz value would add nothing
+_OFFSET = 0.3
+"""A new shift is moved off its target by this share of the distance to the nearest other Ritz
+value. A shift on a Ritz value would add nothing."""
 _MOST_SHIFTS = 8  # factorisations kept at once
 _DEPTH = 2  # Krylov steps for each probe residual, which spread the cost of a round's dense work
 
@@ -45,9 +55,11 @@ class _Target:
 
 
 class Davidson:
-    """Finds all unstable modes and at least `count`, with residuals below `accuracy`, relative.
+    """Finds all unstable modes, and at least `count` modes, to the relative residual `accuracy`.
 
-    Afterwards `vectors` are their Schur vectors, `wanted` in number, and then the spare ones.
+    Afterwards `vectors` holds their `wanted` Schur vectors and then some spare ones, with the real
+    Schur form `T`. `values` are all the Ritz values, in that order. A real part within `zero` of
+    zero cannot be told from it. `complete` is false if the completeness test could not be finished.
     """
 
     T: Array
@@ -66,7 +78,7 @@ class Davidson:
         self.zero, self.complete = 0.0, True
 
     def solve_dense(self) -> None:
-        """Take all of a small pencil."""
+        """For a small pencil: take the whole space as the basis, and compute its Schur form."""
         pencil, rows = self._pencil, len(self._pencil.keys)
         own = pencil.ranks.offset(rows) + np.arange(rows)
         self._space.include((own[:, None] == np.arange(self._AT.mat.getSize()[0])).astype(float))
@@ -75,7 +87,11 @@ class Davidson:
         self._keep_shift_ahead()
 
     def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
-        """`start` and `inputs` seed a search without probes, which needs a symmetric pencil."""
+        """Run the search, with the completeness test if `probing`.
+
+        Without it, the pencil must be symmetric. The first basis then comes from the modes in
+        `start`, or else from more random vectors than there are `inputs`.
+        """
         if probing:
             with self._pencil.accurately():
                 self._probe_everywhere()
@@ -87,7 +103,7 @@ class Davidson:
         self._pencil.free_workspace()
 
     def _converge_modes(self) -> None:
-        """Until the rightmost Ritz pairs have converged."""
+        """Take Davidson steps until the rightmost Ritz pairs have converged."""
         pencil, space = self._pencil, self._space
         for _ in range(_MOST_ROUNDS):
             self._ritz()
@@ -109,7 +125,8 @@ class Davidson:
         )
 
     def _probe_everywhere(self) -> None:
-        """Sweep with a small basis first. If that is not enough, go on from filtered probes."""
+        """Run the completeness test in a small basis. If that fails, filter the probes and go on in
+        a larger one."""
         pencil, space, AT = self._pencil, self._space, self._AT
         probe = CompletenessTest(space, AT, *bounds(pencil, AT))
         for most in (_FIRST_COLUMNS, 2 * _FIRST_COLUMNS, _MOST_COLUMNS):
@@ -154,7 +171,8 @@ class Davidson:
             self._converge_modes()
 
     def _leading(self, residuals: Array) -> Array:
-        """In a Krylov space, all residuals lie in as many directions as there are probes."""
+        """The dominant directions of the residuals. In a Krylov space, all residuals lie in as many
+        directions as there are probes."""
         F = real_columns(residuals)
         weighted = (self._pencil.inverse_masses * self._pencil.scales**2)[:, None] * F
         squares, U = np.linalg.eigh(self._space.ranks.dot(F, weighted))
@@ -168,6 +186,7 @@ class Davidson:
             loads = pencil.E.transposed_times(space.columns[:, before:][:, -loads.shape[1] :])
 
     def _keep_shift_ahead(self) -> None:
+        """Keep the pencil's shift well to the right of the rightmost eigenvalue."""
         if (rate := self.T.diagonal().max()) > self._pencil.shift / 1.25:
             self._pencil.drop_solvers()
             self._pencil.shift = float(2 * rate)
@@ -213,13 +232,14 @@ class Davidson:
         return self._space.dot(self._pencil.E @ self._pencil.as_states(self._per_mass * F))
 
     def _restart(self) -> None:
+        """Truncate the basis to the wanted and the spare Schur vectors (a thick restart)."""
         U = self._U[:, : len(self.T)]
         self._space.rotate(U)
         self._mass, self._stiffness = U.T @ self._mass @ U, U.T @ self._stiffness @ U
         self._S, self._U = self.T, np.eye(len(self.T))
 
     def _ritz(self) -> None:
-        """The Schur form of the Ritz matrix: the wanted modes, the spare ones, and the rest."""
+        """The Rayleigh-Ritz step. Its Schur form has the wanted modes first, then the spare ones."""
         self._project()
         try:
             S, U = schur(np.linalg.solve(self._mass, self._stiffness))
@@ -270,6 +290,7 @@ class Davidson:
         return wanted, spare
 
     def _unconverged_points(self) -> list[_Target]:
+        """The points of the completeness test at which a probe's residual is still too large."""
         probe, (S, U, found) = self._probe, _moved_first(self._S, self._U, self._line)
         assert probe is not None
         beyond = _eigenvalues(S)[:found]
@@ -284,7 +305,7 @@ class Davidson:
         ]
 
     def _ritz_distance(self, point: complex) -> float:
-        """The distance to the nearest Ritz value that a solve there would stir up."""
+        """The distance to the nearest unwanted Ritz value, which a solve at `point` would amplify."""
         distances = abs(self.values[self.wanted :] - point)
         nearest = distances[distances > 0].min(initial=abs(point) + self._pencil.shift)
         return max(float(nearest), self.zero)
@@ -293,6 +314,7 @@ class Davidson:
         return abs(point - shift) / min(self._ritz_distance(point), self._ritz_distance(shift))
 
     def _by_shift(self, targets: list[_Target]) -> dict[complex, list[_Target]]:
+        """Assign each target to the factorised shift that serves it best."""
         shifts = self._pencil.factorised or [self._pencil.shift]
         groups: dict[complex, list[_Target]] = {}
         for target in targets:
@@ -325,13 +347,13 @@ def _moved_first(S: Array, U: Array, edge: float) -> tuple[Array, Array, int]:
 
 
 def _gaps(rates: Array) -> Array:
-    """The places of those descending rates that the next does not equal."""
+    """The indices at which descending `rates` drop by more than the relative `_EQUAL`."""
     return np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:]))
 
 
 def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
-    """With the first `count` real parts in descending order. LAPACK's order can turn on round-off,
-    and with it the Schur vectors and the course of the search."""
+    """Reorder a Schur form so that its first `count` real parts descend. LAPACK's own order can
+    depend on round-off, and with it the Schur vectors and the course of the search."""
     rates = np.sort(S.diagonal()[:count])[::-1]
     for k in _gaps(rates):
         if S.diagonal()[: k + 1].min() < (edge := (rates[k] + rates[k + 1]) / 2):
@@ -340,6 +362,6 @@ def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
 
 
 def _eigenvalues(S: Array) -> Array:
-    """Of a real Schur form, in its order."""
+    """The eigenvalues of a real Schur form, in the order of its diagonal."""
     imag = np.append(np.sqrt(abs(S.diagonal(1))) * np.sqrt(abs(S.diagonal(-1))), 0)
     return S.diagonal() + 1j * (imag - np.roll(imag, 1))

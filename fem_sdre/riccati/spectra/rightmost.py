@@ -1,4 +1,8 @@
-"""The rightmost left eigenvectors of (A, E), which a stabilising Riccati solution must contain."""
+"""The rightmost left eigenvectors of (A, E), as a partial real Schur decomposition.
+
+The range of a stabilising Riccati solution must contain the unstable ones. This module finds them
+by the Davidson method, and applies the Hautus test to them.
+"""
 
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -14,13 +18,16 @@ from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support.errors import NotStabilisableError, WarningLog
 from fem_sdre.support.ranks import Array
 
-_ACCURACY = 0.1  # of the least reach that counts: the accuracy of the unstable modes
-_TINY = 20  # unknowns, which a search would take all of anyway
+_ACCURACY = 0.1  # the accuracy of the unstable modes, as a share of the least reach that counts
+_TINY = 20  # up to this many unknowns, a search would fill the whole space anyway
 
 
 class ModeTracker:
-    """The basis of a finished search, which holds every lightly damped mode roughly. Such a mode
-    can become unstable without passing the rightmost ones, when A changes."""
+    """Counts the unstable modes of a changed A, by Rayleigh-Ritz in the basis of a finished search.
+
+    That basis holds every lightly damped mode roughly. When A changes, such a mode can become
+    unstable although the rightmost ones have not moved.
+    """
 
     def __init__(self, space: Subspace, zero: float) -> None:
         self._pencil, self._V, self._zero = space.pencil, space.columns.copy(order="F"), zero
@@ -35,10 +42,11 @@ class ModeTracker:
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Orthonormal W with A^T W = E^T W T. Its first `unstable` columns satisfy that closely.
+    """A partial Schur decomposition A^T W = E^T W T, where W is orthonormal.
 
-    Those include the modes whose real part is within `zero` of zero. Where A has lightly damped
-    oscillations, `tracker` keeps an eye on them.
+    The first `unstable` columns satisfy it closely. They include the modes whose real part is
+    within `zero` of zero. Where A has lightly damped oscillations, `tracker` can detect that one of
+    them has become unstable.
     """
 
     W: Array
@@ -102,6 +110,8 @@ def rightmost_modes(
 
 
 def modes_of(search: Davidson, space: Subspace, track: bool) -> Modes:
+    """The `Modes` of a search, with a warning if it is incomplete. With `track`, they get a
+    `ModeTracker` if a Ritz value is lightly damped."""
     if not search.complete:
         WarningLog(speak=space.ranks.rank == 0).add(
             "search",

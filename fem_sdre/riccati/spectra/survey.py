@@ -1,4 +1,9 @@
-"""The rightmost eigenvalues of a problem, with what its inputs reach and what its cost sees."""
+"""Modal analysis: the rightmost eigenvalues, and whether each is controllable and observable.
+
+The Davidson method finds the eigenvalues. For an unsymmetric pencil, two-sided inverse iteration
+refines them and gives the left and right eigenvectors. Kalman's rank test on each eigenspace then
+tells what the inputs reach and what the cost sees.
+"""
 
 from contextlib import closing
 from typing import NamedTuple
@@ -16,15 +21,21 @@ from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
 _SMALL = 300  # unknowns, up to which the dense Schur form is as fast as a search
-_ACCURACY = 1e-8  # of the residuals, so that a vector's error stays well below UNREACHABLE
-_BEFORE_REFINING = 5e-7  # enough to tell eigenvalues apart, and within reach in a cluster
+_ACCURACY = 1e-8
+"""The relative residual for a symmetric pencil. A vector's error stays well below `UNREACHABLE`."""
+_BEFORE_REFINING = 5e-7
+"""The same before inverse iteration. It tells eigenvalues apart, and is attainable in a cluster."""
 _EQUAL = 1e-6  # relative: eigenvalues this close count as one multiple eigenvalue
 _OFFSET = 1e-7  # relative: inverse iteration's shift is this far from the eigenvalue
 _STEPS, _REFINEMENTS = 3, 4  # solves for each factorisation, and factorisations at most
 
 
 class Mode(NamedTuple):
-    """Of a multiple eigenvalue, as many copies are `reached`, or `seen`, as directions are."""
+    """An eigenvalue, and whether it is controllable (`reached`) and observable (`seen`).
+
+    A multiple eigenvalue has one `Mode` for each copy. As many copies are reached, or seen, as its
+    eigenspace has controllable, or observable, directions.
+    """
 
     value: complex
     reached: bool
@@ -105,6 +116,7 @@ def _unit_outputs(pencil: Pencil, C: Array, rate: float) -> Array:
 
 
 def _inner(pencil: Pencil, W: Array, X: Array) -> Array:
+    """W^H X, summed over the ranks. Unlike `Ranks.dot`, it takes complex columns."""
     return sum(pencil.ranks.everyones(W.conj().T @ X), np.zeros(1))
 
 
@@ -115,7 +127,8 @@ def _projected(pencil: Pencil, A: Sparse, W: Array, X: Array) -> tuple[Array, Ar
 
 
 def _orthonormal(pencil: Pencil, W: Array, weights: Array) -> Array:
-    """By QR, since the solves leave the columns for a defective eigenvalue nearly parallel."""
+    """Orthonormalise by tall-skinny QR, twice. A Gram matrix will not do, since the solves leave
+    the columns for a defective eigenvalue nearly parallel."""
     for _ in range(2):
         local = np.linalg.qr(np.sqrt(weights)[:, None] * W, mode="r")
         R = np.linalg.qr(pencil.ranks.stack(local), mode="r")
@@ -126,8 +139,8 @@ def _orthonormal(pencil: Pencil, W: Array, weights: Array) -> Array:
 def _eigenvectors(
     pencil: Pencil, A: Sparse, value: complex, count: int, zero: float
 ) -> tuple[Array, Array]:
-    """Left and right ones, by inverse iteration. Together they give the eigenvalue accurately
-    even where it is ill-conditioned."""
+    """Bases of the left and right invariant subspaces near `value`, by inverse iteration. Together
+    they give the eigenvalue accurately even where it is ill-conditioned."""
     noise = np.column_stack([normal(pencil.keys, k, 3) for k in range(count)])
     W, X = noise / pencil.scales[:, None], noise * pencil.scales[:, None]
     for _ in range(_REFINEMENTS):
@@ -158,7 +171,7 @@ def _weighted(pencil: Pencil, weight: Sparse | None, X: Array) -> Array:
 
 
 def _rank(T: Array, B: Array) -> int:
-    """How many directions of z' = T z + B u the inputs reach, where T has one eigenvalue."""
+    """The rank of the controllability matrix of z' = T z + B u, where T has one eigenvalue."""
     blocks = [B]
     nilpotent = T - np.trace(T) / len(T) * np.eye(len(T))
     for _ in range(len(T) - 1):
