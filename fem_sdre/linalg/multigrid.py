@@ -113,7 +113,7 @@ class Coarsenings:
             coarsening.close()
 
     def lend(self, options: dict[str, Any], mat: Any = None) -> Coarsening:
-        """The coarsening for these options. It is emptied first if it does not suit a given `mat`."""
+        """The coarsening for these options. It is emptied if it does not suit a given `mat`."""
         coarsening = self._kept[tuple(item for item in options.items() if "gamg" in item[0])]
         if mat is not None and options["pc_type"] == "gamg":
             coarsening.keep_if_suited(mat)

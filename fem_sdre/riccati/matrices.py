@@ -1,4 +1,4 @@
-"""Converts a user's SciPy sparse or PETSc matrices, of any type, to this rank's rows in CSR form."""
+"""Converts a user's SciPy sparse or PETSc matrices, of any type, to this rank's CSR rows."""
 
 from contextlib import ExitStack, suppress
 from typing import Any

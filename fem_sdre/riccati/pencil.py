@@ -147,7 +147,7 @@ class Pencil:
 
     @contextmanager
     def accurately(self) -> Iterator[None]:
-        """Within this context, iterative solves use a tight tolerance, until one fails to reach it."""
+        """Within this context, iterative solves use a tight tolerance, until one fails."""
         self._accurate = True
         try:
             yield

@@ -82,7 +82,7 @@ class Galerkin(Subspace):
         super().__init__(pencil)
         self.C, self.weight, self.tolerance = C, weight, tolerance
         self.two_sided = weight is not None or pencil.constraints is not None
-        """Whether the basis holds the closed loop's response to B, and not only X's range."""
+        """Whether the basis holds the closed loop's response to B, and not only the range of X."""
         self.conserved = np.empty((len(pencil.keys), 0))
         """Columns w in the basis, for which no input changes w^T E x."""
         self._cross: Array | None = None

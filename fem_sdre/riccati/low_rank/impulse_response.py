@@ -120,7 +120,7 @@ class ImpulseResponse:
         return steps, parts
 
     def _state_errors(self, B: Array, G: Array) -> Array:
-        """The forward pass: the errors of the states U G. It drops the later steps if it diverges."""
+        """The forward pass: the errors of the states U G. It stops early if it diverges."""
         space, solution, E = self._space, self._solution, self._space.pencil.E
         defects = self._A @ space.states(G) - B @ (solution.K @ G)
         defects -= E @ space.states(solution.closed_loop @ G)

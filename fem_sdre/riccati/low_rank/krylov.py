@@ -49,7 +49,7 @@ Enrichment = tuple[Array, float, bool]
 
 
 class Krylov:
-    """Chooses the `real_shifts` and `pole_shifts`, and adds the columns that they give to `space`."""
+    """Chooses the `real_shifts` and `pole_shifts`, and adds their columns to `space`."""
 
     def __init__(self, space: Galerkin) -> None:
         self._space, self._pencil, self._draws = space, space.pencil, 0

@@ -104,7 +104,7 @@ class Radi:
         return EW, change
 
     def _step(self, shift: complex) -> float:
-        """Take one step, or a double one for a complex shift. Returns the gain's relative change."""
+        """Take a step, a double one for a complex shift. Returns the gain's relative change."""
         pencil, B, p = self._pencil, self._B, self._R.shape[1]
         both = pencil.solve(shift, np.hstack([self._R, self.K]))
         seen = self._dot(B, real_columns(both))

@@ -42,7 +42,7 @@ _TRIED, _UNTRIED = 0.3, 3.0
 _SPARE, _FIRST_SPARE = 45, 15
 """The basis is compressed when it has grown by this many columns, or at first when it has this
 many. Spare columns tell where the solution is heading."""
-_LARGE_SPARE = 20  # the same growth for a large pencil, where columns take much memory
+_LARGE_SPARE = 20  # the same growth for a large one-sided basis, whose columns cost memory
 _IDLE, _IDLE_SPARE = 12, 8
 """After this many equations on one basis, A has settled, and the basis is compressed if it has more
 than this many spare columns."""

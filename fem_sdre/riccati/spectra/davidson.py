@@ -239,7 +239,7 @@ class Davidson:
         self._S, self._U = self.T, np.eye(len(self.T))
 
     def _ritz(self) -> None:
-        """The Rayleigh-Ritz step. Its Schur form has the wanted modes first, then the spare ones."""
+        """The Rayleigh-Ritz step. Its Schur form puts the wanted modes before the spare ones."""
         self._project()
         try:
             S, U = schur(np.linalg.solve(self._mass, self._stiffness))
@@ -305,7 +305,7 @@ class Davidson:
         ]
 
     def _ritz_distance(self, point: complex) -> float:
-        """The distance to the nearest unwanted Ritz value, which a solve at `point` would amplify."""
+        """The distance to the nearest unwanted Ritz value, which a solve there would amplify."""
         distances = abs(self.values[self.wanted :] - point)
         nearest = distances[distances > 0].min(initial=abs(point) + self._pencil.shift)
         return max(float(nearest), self.zero)
