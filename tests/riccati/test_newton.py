@@ -7,10 +7,10 @@ import pytest
 import scipy.linalg
 from support import relative
 
+from fem_sdre.linalg import kernels
 from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, SchurLyapunov
 from fem_sdre.riccati.dense.newton_kleinman import CompiledNewton, newton_for
 from fem_sdre.riccati.dense.solvers import WarmRiccati
-from fem_sdre.support import native
 
 
 def equation(n, m, symmetric=False):
@@ -60,5 +60,5 @@ def test_a_pickled_solver_goes_on_where_there_are_no_kernels(monkeypatch):
     saved, A = pickle.dumps(solver), A + 0.03 * np.eye(9)
     expected = solver.solve(A, B, Q)
     assert (pickle.loads(saved).solve(A, B, Q) == expected).all()
-    monkeypatch.setattr(native, "kernels", lambda: None)
+    monkeypatch.setattr(kernels, "library", lambda: None)
     assert relative(pickle.loads(saved).solve(A, B, Q), expected) < 1e-12
