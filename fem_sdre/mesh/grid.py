@@ -11,6 +11,23 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array, Ranks
 
 
+class BoundingBox(NamedTuple):
+    """The axis-aligned box around the points of all ranks."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, points: Array, ranks: Ranks) -> "BoundingBox":
+        low = ranks.everyones([axis.min(initial=np.inf) for axis in points.T])
+        high = ranks.everyones([axis.max(initial=-np.inf) for axis in points.T])
+        return cls(np.min(low, axis=0), np.max(high, axis=0))
+
+    @property
+    def span(self) -> Array:
+        return self.high - self.low
+
+
 class Probe(NamedTuple):
     """The values at some points are `offset` + `feed` w + the sum over ranks of `weights` x, for
     a state x and the inputs w that reach the boundary."""

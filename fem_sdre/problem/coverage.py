@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 
 from fem_sdre.mesh.clipping import Corners, volume_shares
+from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
 from fem_sdre.problem.regions import Boundary, Box, Group, Point, Region
 from fem_sdre.problem.seams import Seam
@@ -34,8 +35,7 @@ class Coverage:
         self._mesh, self._groups = tagged.mesh, tagged.groups
         self._tdim, self._ranks = self._mesh.topology.dim, Ranks(self._mesh.comm)
         self._x = self._mesh.geometry.x[:, : self._mesh.geometry.dim]
-        self._low = np.min(self._ranks.everyones(self._x.min(axis=0, initial=np.inf)), axis=0)
-        self._high = np.max(self._ranks.everyones(self._x.max(axis=0, initial=-np.inf)), axis=0)
+        self._low, self._high = BoundingBox.of(self._x, self._ranks)
         self.span = self._high - self._low
         self._slack = 1e-10 * float(self.span.max())
 
@@ -104,7 +104,7 @@ class Coverage:
             return self._group(part, what, prefer_facets).dim
         if isinstance(part, Box):
             lower, upper = self._corners(part, what)
-            flat = (upper - lower <= self._slack) & (self._high - self._low > self._slack)
+            flat = (upper - lower <= self._slack) & (self.span > self._slack)
             return self._tdim - bool(flat.any())
         return self._tdim - 1
 

@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import scipy
 
+from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array, Ranks
@@ -33,8 +34,7 @@ def find_seams(tagged: TaggedMesh, axes: Sequence[int] | None) -> list[Seam]:
     mesh.topology.create_connectivity(tdim - 1, tdim)
     facets, x = dolfinx.mesh.exterior_facet_indices(mesh.topology), mesh.geometry.x[:, :gdim]
     corners = x[entity_nodes(mesh, tdim - 1, facets)]
-    low = np.min(ranks.everyones(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(ranks.everyones(x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = BoundingBox.of(x, ranks)
     slack, seams = 1e-8 * float((high - low).max()), []
 
     for axis in axes or ():

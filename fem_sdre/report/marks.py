@@ -7,12 +7,13 @@ from scipy.spatial import ConvexHull
 
 from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
+from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.layout import Sites
 from fem_sdre.mesh.tagged import entity_nodes
 from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark
-from fem_sdre.report.sheets import Extent, merged
+from fem_sdre.report.sheets import merged
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
@@ -60,7 +61,7 @@ class Shapes:
         self._mesh = mesh = model.space.mesh
         self._tdim, self._x = mesh.topology.dim, mesh.geometry.x[:, : mesh.geometry.dim]
         self._owned = mesh.topology.index_map(self._tdim).size_local
-        self._extent = Extent.of(self._x, self._ranks)
+        self._extent = BoundingBox.of(self._x, self._ranks)
         mesh.topology.create_connectivity(self._tdim, self._tdim - 1)
         facets = mesh.topology.connectivity(self._tdim, self._tdim - 1)
         self._facets_of = facets.array.reshape(-1, mesh.ufl_cell().num_facets)
@@ -128,7 +129,7 @@ class Shapes:
         if self._ranks.sum(len(corners)) <= _MOST_PIECES:
             return self._ranks.stack(corners)
         _, each, gdim = corners.shape
-        extent = Extent.of(corners.reshape(-1, gdim), self._ranks)
+        extent = BoundingBox.of(corners.reshape(-1, gdim), self._ranks)
 
         def thin(pieces: Array) -> Array:
             points = pieces.reshape(-1, gdim)

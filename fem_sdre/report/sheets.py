@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import Delaunay
 
-from fem_sdre.mesh.grid import Grid, Probe
+from fem_sdre.mesh.grid import BoundingBox, Grid, Probe
 from fem_sdre.report.scene import Sheet
 from fem_sdre.support.ranks import Array, Ranks
 
@@ -18,24 +18,7 @@ _ASIDE = np.array([1.1e-3, 1.3e-3, 1.7e-3])
 """Of a bin. It keeps the nodes of regular meshes from ties, which rounding would decide."""
 
 
-class Extent(NamedTuple):
-    """The box around all ranks' points."""
-
-    low: Array
-    high: Array
-
-    @classmethod
-    def of(cls, points: Array, ranks: Ranks) -> "Extent":
-        low = ranks.everyones([axis.min(initial=np.inf) for axis in points.T])
-        high = ranks.everyones([axis.max(initial=-np.inf) for axis in points.T])
-        return cls(np.min(low, axis=0), np.max(high, axis=0))
-
-    @property
-    def span(self) -> Array:
-        return self.high - self.low
-
-
-def merged(points: Array, cells: Array, extent: Extent, bins: int) -> tuple[Array, Array]:
+def merged(points: Array, cells: Array, extent: BoundingBox, bins: int) -> tuple[Array, Array]:
     """Vertex clustering: of the points in each bin, the most central one stands for all.
 
     Returns those points' positions, and the cells that have not collapsed, in their numbers.
@@ -59,7 +42,7 @@ def merged(points: Array, cells: Array, extent: Extent, bins: int) -> tuple[Arra
 def sheets(grid: Grid, count: int, ranks: Ranks, slices: int = 3) -> list[tuple[Sheet, Probe]]:
     """Each with what gives its values from a state of `count` rows on this rank. A solid has up to
     three `slices` through its middle, the widest first."""
-    extent, pattern = Extent.of(grid.points, ranks), _simplices(grid.reference)
+    extent, pattern = BoundingBox.of(grid.points, ranks), _simplices(grid.reference)
     widest = np.argsort(-np.round(extent.span / extent.span.max(), 6), kind="stable").tolist()
     if grid.reference.shape[1] < 3:
         nodes = np.arange(len(grid.points), dtype=np.int32)
@@ -106,7 +89,7 @@ def _crossed(grid: Grid, axis: int, level: float) -> Array:
     return grid.cells[above.any(axis=1) & ~above.all(axis=1)]
 
 
-def _level(grid: Grid, axis: int, extent: Extent, ranks: Ranks) -> float:
+def _level(grid: Grid, axis: int, extent: BoundingBox, ranks: Ranks) -> float:
     """The middle, or for a mesh in pieces with a gap there, the middle of the nearest cell."""
     middle = float(extent.low[axis] + extent.high[axis]) / 2
     if ranks.sum(len(_crossed(grid, axis, middle))):
@@ -133,7 +116,7 @@ def _slice(grid: Grid, pattern: Array, axis: int, level: float) -> _Cut:
 
 
 def _gather(
-    grid: Grid, cut: _Cut, extent: Extent, count: int, ranks: Ranks
+    grid: Grid, cut: _Cut, extent: BoundingBox, count: int, ranks: Ranks
 ) -> tuple[Array, Array, Probe]:
     """Each rank merges its own points first, so that none ever holds a whole large mesh."""
     corners = cut.cells.shape[1]
