@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -39,6 +40,15 @@ class StatedLink(NamedTuple):
     affine: Array | None
     copies: Array
     originals: Array
+
+    def renumbered(self, number: Callable[[Array], Array]) -> "StatedLink":
+        """The link with its nodes mapped by `number`, without those that map to -1."""
+        pairs, copies, originals = map(number, (self.pairs, self.copies, self.originals))
+        return self._replace(
+            pairs=pairs[(pairs >= 0).all(axis=1)],
+            copies=copies[copies >= 0],
+            originals=originals[originals >= 0],
+        )
 
 
 @dataclass

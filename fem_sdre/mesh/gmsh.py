@@ -50,12 +50,7 @@ def parse_gmsh(data: bytes) -> FileContents:
     blocks = [block._replace(nodes=rows(block.nodes)) for block in file.blocks]
     if any((block.nodes < 0).any() for block in blocks):
         raise ValueError("an element names a node that does not exist")
-    links = []
-    for dim, entities, affine, labels in _periodic(sections):
-        pairs, sides = rows(labels), [rows(file.closure((dim, entity))) for entity in entities]
-        copies, originals = (side[side >= 0] for side in sides)
-        pairs = pairs[(pairs >= 0).all(axis=1)]
-        links.append(StatedLink(dim, entities, pairs, affine, copies, originals))
+    links = [link.renumbered(rows) for link in _periodic(sections, file)]
     names = _names(b"".join(sections.bodies["PhysicalNames"]))
     return FileContents(points, blocks, names, links, _unsaved(file, names), not file.groups)
 
@@ -221,8 +216,8 @@ def _elements_22(
     return rows
 
 
-def _periodic(sections: Sections) -> Iterator[tuple[int, tuple[int, int], Array | None, Array]]:
-    """Each link's dimension, its two entities, its affine map and its pairs of node labels."""
+def _periodic(sections: Sections, file: _File) -> Iterator[StatedLink]:
+    """The links of the $Periodic sections, in terms of node labels."""
     old = sections.version != "4.1"
     for body in sections.bodies["Periodic"]:
         # Version 2 has text here even in a binary file, and a word before the optional matrix.
@@ -237,5 +232,6 @@ def _periodic(sections: Sections) -> Iterator[tuple[int, tuple[int, int], Array 
                 raise ValueError(f"a periodic link has dimension {dim}")
             pairs = numbers.take("size", 2 * count).reshape(-1, 2)
             matrix = affine.reshape(4, 4) if len(affine) == 16 else None
-            yield dim, (abs(copy), abs(original)), matrix, pairs
+            copies, originals = file.closure((dim, abs(copy))), file.closure((dim, abs(original)))
+            yield StatedLink(dim, (abs(copy), abs(original)), pairs, matrix, copies, originals)
         numbers.finish()

@@ -37,7 +37,7 @@ def complete_links(
     if not contents.links:
         return (), []
     nodes = _Nodes(points, cells, shape, degree)
-    stated, links, warnings = [_renumbered(link, renumber) for link in contents.links], [], []
+    stated, links, warnings = [link.renumbered(renumber.take) for link in contents.links], [], []
     copied = [link for link in stated if link.dim >= nodes.tdim and len(link.copies)]
     if copied:
         warnings.append(
@@ -56,15 +56,6 @@ def complete_links(
                 f"{'Some' if found else 'They'} are not joined."
             )
     return tuple(links), warnings
-
-
-def _renumbered(link: StatedLink, renumber: Array) -> StatedLink:
-    pairs, copies, originals = (renumber[a] for a in (link.pairs, link.copies, link.originals))
-    return link._replace(
-        pairs=pairs[(pairs >= 0).all(axis=1)],
-        copies=copies[copies >= 0],
-        originals=originals[originals >= 0],
-    )
 
 
 def _within(link: StatedLink, other: StatedLink) -> bool:
