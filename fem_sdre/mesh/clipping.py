@@ -22,6 +22,13 @@ def volume_shares(cells: Array, tdim: int, boxes: Sequence[Corners], slack: floa
     return np.where(shares > 1e-12, shares, 0.0)
 
 
+def split_into_simplices(corners: int, tdim: int) -> list[list[int]]:
+    """A simplex itself, or Kuhn's triangulation of a square or a cube, as numbers of corners."""
+    if corners == tdim + 1:
+        return [list(range(corners))]
+    return [np.cumsum([0, *path]).tolist() for path in permutations(2 ** np.arange(tdim))]
+
+
 def _inclusion_exclusion(
     boxes: Sequence[Corners], within: Corners | None = None, sign: int = 1
 ) -> Iterator[tuple[int, Corners]]:
@@ -35,9 +42,7 @@ def _inclusion_exclusion(
 
 def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> Array:
     """Splits simplices at each edge that crosses a face, and drops the pieces outside it."""
-    splits = [list(range(tdim + 1))]
-    if cells.shape[1] > tdim + 1:  # Kuhn's simplices of a square or a cube
-        splits = [np.cumsum([0, *path]).tolist() for path in permutations(2 ** np.arange(tdim))]
+    splits = split_into_simplices(cells.shape[1], tdim)
     pieces = cells[:, splits].reshape(-1, tdim + 1, cells.shape[2])
     owner = np.repeat(np.arange(len(cells)), len(splits))
     whole = np.bincount(owner, _volumes(pieces), len(cells))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -129,11 +130,12 @@ def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
     points = np.ascontiguousarray(points[:, :gdim])
     cells = np.ascontiguousarray(cells.reshape(-1, width)[:, permutation], dtype=np.int64)
     corners = cells[:, : CORNERS[shape]]
+    element = geometry_element(shape, degree, gdim).sub_elements[0]
     if degree > 1:
-        _require_conforming(cells, shape, degree)
+        _require_conforming(cells, element)
     sharing = _cells_per_facet(corners, shape)
     groups, lost = group_tables(contents, renumber, cells, shape)
-    periodic, unpaired = complete_links(contents, renumber, points, cells, shape, degree)
+    periodic, unpaired = complete_links(contents, renumber, points, cells, element)
     warnings = [*contents.warnings, *lost, *unpaired]
     if contents.without_geometry and tdim < gdim and not contents.warnings:
         warnings += _outline(corners, sharing, groups[-1], tdim)
@@ -141,10 +143,14 @@ def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
     return MeshArrays(shape, degree, points, cells, branching, groups, periodic, tuple(warnings))
 
 
-def _require_conforming(cells: Array, shape: str, degree: int) -> None:
-    """DOLFINx takes it for granted that each node lies on one vertex, edge, face or cell."""
+def geometry_element(shape: str, degree: int, gdim: int) -> Any:
+    """The vector Lagrange element of a mesh file's cells, whose nodes are equispaced."""
     variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant)
+    return basix.ufl.element("Lagrange", shape, degree, lagrange_variant=variant, shape=(gdim,))
+
+
+def _require_conforming(cells: Array, element: Any) -> None:
+    """DOLFINx takes it for granted that each node lies on one vertex, edge, face or cell."""
     places = 0
     for corners, nodes in zip(basix.topology(element.cell_type), element.entity_dofs, strict=True):
         if nodes[0]:

@@ -6,6 +6,7 @@ ones. The rest are found by the affine map, which is fitted where the file has n
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
@@ -31,12 +32,12 @@ class PeriodicLink:
 
 
 def complete_links(
-    contents: FileContents, renumber: Array, points: Array, cells: Array, shape: str, degree: int
+    contents: FileContents, renumber: Array, points: Array, cells: Array, element: Any
 ) -> tuple[tuple[PeriodicLink, ...], list[str]]:
     """The links between the nodes of `cells`, and warnings. `renumber` is -1 for other nodes."""
     if not contents.links:
         return (), []
-    nodes = _Nodes(points, cells, shape, degree)
+    nodes = _Nodes(points, cells, element)
     stated, links, warnings = [link.renumbered(renumber.take) for link in contents.links], [], []
     copied = [link for link in stated if link.dim >= nodes.tdim and len(link.copies)]
     if copied:
@@ -85,10 +86,7 @@ def _fits(copies: Array, originals: Array) -> Iterator[Map]:
 class _Nodes:
     """The nodes and facets of a whole mesh."""
 
-    def __init__(self, points: Array, cells: Array, shape: str, degree: int) -> None:
-        element = basix.ufl.element(
-            "Lagrange", shape, degree, lagrange_variant=basix.LagrangeVariant.equispaced
-        )
+    def __init__(self, points: Array, cells: Array, element: Any) -> None:
         topology = basix.topology(element.cell_type)
         self.tdim = len(topology) - 1
         self._corners = len(topology[-2][0])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_sdre.mesh.clipping import split_into_simplices
 from fem_sdre.support.backend import basix, dolfinx
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array, Ranks
@@ -13,10 +14,6 @@ _FLAT = 1e-14
 _TOUCH = 1e-4
 """A cell touches a facet if it is nearer than this share of the least width of the facet's cell."""
 _CHUNK = 2048
-_SIMPLICES: dict[str, list[tuple[int, ...]]] = {
-    "quadrilateral": [(0, 1, 3), (0, 2, 3)],
-    "hexahedron": [(0, a, b, 7) for a, b in ((1, 3), (1, 5), (2, 3), (2, 6), (4, 5), (4, 6))],
-}
 
 
 def examine(mesh: Any) -> tuple[str, ...]:
@@ -156,7 +153,7 @@ def _seam(mesh: Any, ranks: Ranks) -> Array:
         return middles
     own = np.arange(len(cells), dtype=np.int32)
     tree = dolfinx.geometry.bb_tree(mesh, tdim, padding=reach.max(), entities=own)
-    simplices = _SIMPLICES.get(mesh.basix_cell().name, [tuple(range(tdim + 1))])
+    simplices = split_into_simplices(corners, tdim)
     places, found = np.pad(middles, ((0, 0), (0, 3 - x.shape[1]))), middles[:0]
     with ranks.together():
         for start in range(0, len(middles) if len(cells) else 0, _CHUNK):
@@ -164,7 +161,7 @@ def _seam(mesh: Any, ranks: Ranks) -> Array:
             facet = start + np.repeat(np.arange(len(near.offsets) - 1), np.diff(near.offsets))
             others = first + near.array != owners[facet]
             facet, nodes = facet[others], x[cells[near.array[others], :corners]]
-            gaps = [_distance(middles[facet], nodes[:, list(simplex)]) for simplex in simplices]
+            gaps = [_distance(middles[facet], nodes[:, simplex]) for simplex in simplices]
             found = middles[facet[np.min(gaps, axis=0) <= reach[facet]]]
             if len(found):
                 break

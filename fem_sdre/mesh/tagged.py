@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fem_sdre.mesh.files import MeshArrays, read_arrays
+from fem_sdre.mesh.files import MeshArrays, geometry_element, read_arrays
 from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
@@ -126,13 +126,7 @@ def read_mesh(
     outline = ranks.on_first(read)
     own = whole_file[0] if whole_file else outline
     require_memory(ranks.on_first(lambda: len(own.points)), comm)
-    element = basix.ufl.element(
-        "Lagrange",
-        own.shape,
-        own.degree,
-        lagrange_variant=basix.LagrangeVariant.equispaced,
-        shape=(own.points.shape[1],),
-    )
+    element = geometry_element(own.shape, own.degree, own.points.shape[1])
     mesh = dolfinx.mesh.create_mesh(
         comm, own.cells, ufl.Mesh(element), own.points, _partitioner(own.branching), own.branching
     )
