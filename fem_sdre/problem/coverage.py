@@ -41,7 +41,9 @@ class Coverage:
 
     def cover(self, region: Region, what: str) -> Cover:
         """For integrals over the region."""
-        if points := [self._point(p, what) for p in region.parts if isinstance(p, Point)]:
+        if points := [
+            self._coordinates(p, p.x, what) for p in region.parts if isinstance(p, Point)
+        ]:
             if len(points) < len(region.parts):
                 raise InputError(f"{what}, {region}, must be all points, or have none.")
             return Cover(points=np.unique(points, axis=0))
@@ -68,7 +70,8 @@ class Coverage:
             if isinstance(part, Box):
                 mask |= self._contains(part, points, what)
             elif isinstance(part, Point):
-                mask |= (abs(points - self._point(part, what)) <= 100 * self._slack).all(axis=1)
+                x = self._coordinates(part, part.x, what)
+                mask |= (abs(points - x) <= 100 * self._slack).all(axis=1)
             else:
                 dim = self._dim(part, what, prefer_facets=True)
                 self._mesh.topology.create_connectivity(dim, self._tdim)
@@ -84,16 +87,13 @@ class Coverage:
                 "Check where it lies, or refine the mesh."
             )
 
-    def _point(self, point: Point, what: str) -> Array:
-        if np.size(point.x) != (gdim := self._x.shape[1]):
-            raise InputError(f"{what}, {point}, must have {gdim} coordinate(s), as the mesh has.")
-        return np.array(point.x)
+    def _coordinates(self, part: Region, x: Any, what: str) -> Array:
+        if len(x) != (gdim := self._x.shape[1]):
+            raise InputError(f"{what}, {part}, must have {gdim} coordinate(s), as the mesh has.")
+        return np.array(x)
 
     def _corners(self, box: Box, what: str) -> Corners:
-        lower, upper, gdim = np.array(box.lower), np.array(box.upper), self._x.shape[1]
-        if len(lower) != gdim:
-            raise InputError(f"{what}, {box}, must have {gdim} coordinate(s), as the mesh has.")
-        return lower, upper
+        return self._coordinates(box, box.lower, what), np.array(box.upper)
 
     def _contains(self, box: Box, points: Array, what: str) -> Array:
         lower, upper = self._corners(box, what)
@@ -116,14 +116,8 @@ class Coverage:
             valid = ", ".join(
                 f"{g.name or 'unnamed'!r} (tag {g.tag}, dimension {g.dim})" for g in self._groups
             )
-            raise InputError(
-                f"{what} names the unknown group {part.key!r}. "
-                + (
-                    f"Valid: {valid}."
-                    if valid
-                    else "The mesh has no groups: use a Box or Boundary."
-                )
-            )
+            hint = f"Valid: {valid}." if valid else "The mesh has no groups: use a Box or Boundary."
+            raise InputError(f"{what} names the unknown group {part.key!r}. {hint}")
         found = [g for g in found if g.dim >= self._tdim - 1] or found
         if prefer_facets:
             found = [g for g in found if g.dim == self._tdim - 1] or found
@@ -173,10 +167,8 @@ class Coverage:
         topology, tdim = self._mesh.topology, self._tdim
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)
-        cells_of, facets_of = (
-            topology.connectivity(tdim - 1, tdim),
-            topology.connectivity(tdim, tdim - 1),
-        )
+        cells_of = topology.connectivity(tdim - 1, tdim)
+        facets_of = topology.connectivity(tdim, tdim - 1)
         cell_map, facet_map = topology.index_map(tdim), topology.index_map(tdim - 1)
         rows = []
         for facet, number in zip(facets, facet_map.local_to_global(facets), strict=True):

@@ -9,9 +9,6 @@ from fem_sdre.problem.values import owned_value
 from fem_sdre.support.checks import not_negative, of_type
 from fem_sdre.support.errors import InputError
 
-LONE = "y"
-"""The name of the field of a problem without `fields`."""
-
 
 @dataclass(frozen=True)
 class Field:

@@ -12,7 +12,7 @@ from fem_sdre.dynamics.schemes import SCHEMES
 from fem_sdre.dynamics.setting import Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.costs import Norm, Output
-from fem_sdre.problem.fields import LONE, Dirichlet, Field
+from fem_sdre.problem.fields import Dirichlet, Field
 from fem_sdre.problem.regions import Region
 from fem_sdre.problem.terms import Actuator, Term, keywords
 from fem_sdre.problem.values import owned_state
@@ -140,10 +140,8 @@ class Problem:
             self._own(name, dict(of_type(name, getattr(self, name), Mapping, "a dict by name")))
         self._own("bounds", {name: _interval(name, pair) for name, pair in self.bounds.items()})
         samples = [self._named("samples", sample) for sample in self.samples]
-        self._own(
-            "samples",
-            tuple({n: finite(f"The sample of {n!r}", v) for n, v in s.items()} for s in samples),
-        )
+        values = ({n: finite(f"The sample of {n!r}", v) for n, v in s.items()} for s in samples)
+        self._own("samples", tuple(values))
 
     def _named(self, what: str, entries: Any) -> Mapping[str, Any]:
         for name in of_type(what, entries, Mapping, "a dict of values by the names of terms"):
@@ -158,7 +156,7 @@ class Problem:
     def system(self) -> Mapping[str, Field]:
         """`fields`, or the lone one."""
         if self.fields is None:
-            return {LONE: Field(self.degree, capacity=self.capacity)}
+            return {"y": Field(self.degree, capacity=self.capacity)}
         return self.fields
 
     @cached_property
