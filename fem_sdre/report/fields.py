@@ -8,15 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import SymLogNorm
 
-from fem_sdre.report.maps import (
-    Scale,
-    colour_bar,
-    draw_map,
-    mark_line,
-    mark_map,
-    slenderness,
-    slice_name,
-)
+from fem_sdre.report import maps
 from fem_sdre.report.scene import Picture, Scene
 
 _DECADES = 3
@@ -32,7 +24,7 @@ def row_height(picture: Picture, width: float) -> float:
     """In the unit of the page's `width`."""
     if len(picture.sheet.axes) == 1:
         return 0.2 * width
-    return width * (0.062 + 0.19 * float(np.clip(slenderness(picture.sheet), 0.3, 1.2)))
+    return width * (0.062 + 0.19 * float(np.clip(maps.slenderness(picture.sheet), 0.3, 1.2)))
 
 
 def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float) -> None:
@@ -40,33 +32,33 @@ def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float)
     if len(picture.sheet.axes) == 1:
         profiles, history, error = figure.subplots(1, 3)
         _draw_profiles(profiles, scene, name, picture)
-        colour_bar(history, over_time(history, scene, picture, Scale.of(picture.frames).style))
+        style = maps.Scale.of(picture.frames).style
+        maps.colour_bar(history, over_time(history, scene, picture, style))
         history.set_title(f"{name} over time")
         _draw_error(error, scene, name, picture)
         return
     sheet, panels = picture.sheet, figure.subplots(1, 4, sharey=True)
     own, error = scene.pictures[name], picture.end - picture.target
-    shared = Scale.for_maps([(p, v) for p in own for v in (p.start, p.target, p.end)])
-    apart = Scale.for_maps([(p, p.end - p.target) for p in own], signed=True)
+    shared = maps.Scale.for_maps([(p, v) for p in own for v in (p.start, p.target, p.end)])
+    apart = maps.Scale.for_maps([(p, p.end - p.target) for p in own], signed=True)
     contents = {
         "start": (picture.start, shared),
         "target": (picture.target, shared),
         f"end, t = {end:g}": (picture.end, shared),
         "end - target": (error, apart),
     }
-    for k, (axes, (title, (values, scale))) in enumerate(
-        zip(panels, contents.items(), strict=True)
-    ):
-        drawn = draw_map(axes, sheet, values, scale)
+    for k, (title, (values, scale)) in enumerate(contents.items()):
+        axes = panels[k]
+        drawn = maps.draw_map(axes, sheet, values, scale)
         axes.set_title(f"{name}: {title}")
         if scene.dimension == 2:
-            mark_map(axes, sheet, scene.marks_of(picture), labelled=k == 1)
+            maps.mark_map(axes, sheet, scene.marks_of(picture), labelled=k == 1)
         if k:
             axes.set_ylabel("")
         if k > 1:
-            colour_bar(axes, drawn, scale.clipped)
+            maps.colour_bar(axes, drawn, scale.clipped)
     if sheet.cut is not None:
-        panels[0].set_title(f"{name} at {slice_name(sheet)}: start")
+        panels[0].set_title(f"{name} at {maps.slice_name(sheet)}: start")
 
 
 def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
@@ -79,15 +71,15 @@ def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> Non
     low, high = axes.get_ylim()
     axes.set_ylim(low, high + 0.16 * (high - low))
     axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, borderaxespad=0.1)
-    mark_line(axes, scene.marks_of(picture))
+    maps.mark_line(axes, scene.marks_of(picture))
 
 
 def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
     """On a logarithmic scale to either side of zero, so that the late remainder shows."""
-    top = Scale.of(picture.errors, signed=True).high
+    top = maps.Scale.of(picture.errors, signed=True).high
     least = 10.0 ** (np.ceil(np.log10(top)) - _DECADES)
     style = {"cmap": "RdBu_r", "norm": SymLogNorm(least, linscale=0.7, vmin=-top, vmax=top)}
-    colour_bar(axes, over_time(axes, scene, replace(picture, frames=picture.errors), style))
+    maps.colour_bar(axes, over_time(axes, scene, replace(picture, frames=picture.errors), style))
     axes.set_title(f"{name} - target, in logarithmic colours")
 
 

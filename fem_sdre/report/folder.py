@@ -76,9 +76,8 @@ class ResultFolder:
                 values = (round(row.time, 12), row.cost, row.norm, *row.input, *row.outputs, *pairs)
                 values += (*row.target_input, *row.target_outputs)
                 self._write_row([float(value) for value in values])
-        if self._fields and (
-            self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
-        ):
+        due = self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
+        if self._fields and due:
             self._fields.write(state.full, w, row.time)
         self._rows += 1
 

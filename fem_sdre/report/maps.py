@@ -20,7 +20,7 @@ from fem_sdre.support.ranks import Array
 COLOURS = {ACTUATOR: "#009e3c", OUTPUT: "#9420c8", SENSOR: "black"}
 _MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}
 _DASHES = {ACTUATOR: "-", OUTPUT: "--", SENSOR: "none"}
-_LANES = {ACTUATOR: 0.035, OUTPUT: 0.095, SENSOR: 0.155}
+_LANES = 0.035, 0.095, 0.155
 _HALO = [withStroke(linewidth=2.6, foreground="white")]
 _MOST_SLENDER = 8
 
@@ -61,8 +61,8 @@ class Scale(NamedTuple):
         return {"cmap": colours, "norm": Normalize(self.low, self.high)}
 
 
-def coordinate(axis: int, dimension: int = 3) -> str:
-    return "$x$" if dimension == 1 else f"$x_{axis + 1}$"
+def coordinate(axis: int) -> str:
+    return f"$x_{axis + 1}$"
 
 
 def slice_name(sheet: Sheet) -> str:
@@ -154,8 +154,8 @@ def _label_place(sheet: Sheet, corners: Array, role: str) -> tuple[Array, Array]
 
 def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
     """In lanes below the curves of a profile."""
-    lanes = {role: lane for role, lane in _LANES.items() if any(m.role == role for m in marks)}
-    lanes = dict(zip(lanes, _LANES.values(), strict=False))
+    roles = [role for role in COLOURS if any(mark.role == role for mark in marks)]
+    lanes = dict(zip(roles, _LANES, strict=False))
     low, high = axes.get_ylim()
     room = max(lanes.values(), default=-0.03) + 0.03
     axes.set_ylim(low - (high - low) * room / (1 - room), high)
@@ -170,12 +170,9 @@ def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
             else:
                 axes.hlines(lane + 0 * x[:, 0], *x.T, linewidth=9, **style)
             if mark.label:
-                at, wide = (
-                    ((x.min() + x.max()) / 2, lane),
-                    np.ptp(x) > 0.05 * np.ptp(axes.get_xlim()),
-                )
-                if wide and shape.shape[1] == 2:
-                    _label(axes, mark, at, (0, -1), across, color="white", path_effects=[])
+                if shape.shape[1] == 2 and np.ptp(x) > 0.05 * np.ptp(axes.get_xlim()):
+                    middle = (x.min() + x.max()) / 2, lane
+                    _label(axes, mark, middle, (0, -1), across, color="white", path_effects=[])
                 else:
                     _label(axes, mark, (x.min(), lane), (-10, -1), across)
 

@@ -103,15 +103,14 @@ def draw_outputs(axes: Axes, result: Result, field: str) -> None:
     """Those of one field, which share a unit. The target shows where it is not the setpoint."""
     context, lines, keys = result.context, [], Keys()
     for k in [k for k, own in enumerate(context.output_fields) if own == field]:
-        lines.append(
-            _curve(axes, result.times, result.outputs[:, k], color=f"C{k}", label=str(k + 1))
-        )
+        values = result.outputs[:, k]
+        lines.append(_curve(axes, result.times, values, color=f"C{k}", label=str(k + 1)))
         wanted, aimed = context.setpoints[:, k], result.target_outputs[:, k]
         style = {"color": lines[-1].get_color(), "linewidth": 1}
         if not np.isnan(wanted).all():
             _curve(axes, result.times, wanted, **style | _SETPOINT)
             keys["setpoint"] = {"color": "0.3"} | _SETPOINT
-        if not np.allclose(wanted, aimed, rtol=0, atol=1e-3 * np.ptp(result.outputs[:, k])):
+        if not np.allclose(wanted, aimed, rtol=0, atol=1e-3 * np.ptp(values)):
             _curve(axes, result.times, aimed, linestyle="--", **style)
             keys["at the target"] = {"color": "0.3", "linestyle": "--"}
     title = "Outputs" if len(lines) > 1 else f"Output {lines[0].get_label()}"
@@ -128,12 +127,8 @@ def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
     times, mean, spread = times[kept], mean[kept], spread[kept]
     (line,) = axes.plot(times, mean, label=label)
     axes.update_datalim([(times[0], mean[-1] - 1.5 * late), (times[0], mean[-1] + 1.5 * late)])
-    band = PolyCollection(
-        [np.column_stack([np.r_[times, times[::-1]], np.r_[mean - spread, (mean + spread)[::-1]]])],
-        color=line.get_color(),
-        alpha=0.2,
-        linewidth=0,
-    )
+    outline = np.r_[times, times[::-1]], np.r_[mean - spread, (mean + spread)[::-1]]
+    band = PolyCollection([np.transpose(outline)], color=line.get_color(), alpha=0.2, linewidth=0)
     axes.add_collection(band, autolim=False)
     axes.autoscale_view()
     axes.set_xlabel("t")

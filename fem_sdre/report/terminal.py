@@ -26,9 +26,8 @@ def progress_display() -> Iterator[Progress]:
             quarter = 4 * done // total if total > 40 else 0
             if (stage, quarter) not in shown and quarter < 4:
                 shown.add((stage, quarter))
-                print(
-                    f"{stage}: {25 * quarter}%" if quarter else stage, file=sys.stderr, flush=True
-                )
+                text = f"{stage}: {25 * quarter}%" if quarter else stage
+                print(text, file=sys.stderr, flush=True)
 
         yield line
         return
@@ -45,9 +44,8 @@ def print_result(result: Result, truth: Array) -> None:
     facts = Table(box=None, show_header=False)
     facts.add_row("cost", f"{result.cost:.6g}")
     facts.add_row("decay", f"{result.decay:.3g}")
-    facts.add_row(
-        "unknowns", f"{result.unknowns}" + (f", reduced to {result.rank}" if result.rank else "")
-    )
+    reduced = f", reduced to {result.rank}" if result.rank else ""
+    facts.add_row("unknowns", f"{result.unknowns}{reduced}")
     facts.add_row(
         "seconds",
         f"{seconds['offline']:.3g} offline, {seconds['online']:.3g} online, "

@@ -21,9 +21,8 @@ class Held(NamedTuple):
 def setpoints(result: Result) -> list[Held]:
     """Of the outputs that have one."""
     found = []
-    for k, (wanted, got) in enumerate(
-        zip(result.context.setpoints.T, result.outputs.T, strict=True)
-    ):
+    for k, wanted in enumerate(result.context.setpoints.T):
+        got = result.outputs[:, k]
         if not np.isnan(wanted[-1]):
             miss = abs(got[-1] - wanted[-1]) / (np.ptp([wanted, got]) or 1.0)
             found.append(Held(k + 1, float(wanted[-1]), float(got[-1]), float(miss)))
