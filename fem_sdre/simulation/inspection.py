@@ -76,8 +76,14 @@ def inspect(
         with closing(model.pencil(1e-10)) as pencil:
             found = survey(pencil, A, model.inputs(*at), C, costs.W, count)
         log = WarningLog(speak=model.ranks.rank == 0)
-        for message in (*model.warnings, *_doubts(found)):
+        for message in model.warnings:
             log.add(message, message)
+        if rates := [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]:
+            log.add(
+                "unreachable",
+                f"No actuator reaches {len(rates)} of the growing modes, the fastest at the rate "
+                f"{rates[0]:.4g}, so no feedback can hold this target. Add or move an actuator.",
+            )
         fields = DolfinxExport(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
         return Inspection(
             model.space.unknowns,
@@ -101,13 +107,3 @@ def first_target(problem: Problem, model: FullModel, given: Mapping[str, float] 
 def _range(model: FullModel, values: Array) -> tuple[float, float]:
     ends = model.ranks.everyones((values.min(initial=np.inf), values.max(initial=-np.inf)))
     return float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
-
-
-def _doubts(modes: list[Mode]) -> list[str]:
-    lost = [mode.value for mode in modes if mode.value.real > 0 and not mode.reached]
-    if not lost:
-        return []
-    return [
-        f"No actuator reaches {len(lost)} of the growing modes, the fastest at the rate "
-        f"{lost[0].real:.4g}, so no feedback can hold this target. Add or move an actuator."
-    ]
