@@ -42,15 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if own_process and arguments.get("json"):  # PETSc prints its reports as Python ends
         atexit.register(_silence_output)
-    ranks, farewell = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
+    ranks, failure_comm = Ranks(MPI.COMM_WORLD), MPI.COMM_WORLD.Dup()
     source = os.path.realpath(arguments["problem"])
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SdreWarning)  # they are printed with the result
             _execute(arguments, ranks, own_process)
     except (Exception, KeyboardInterrupt) as error:
-        return _fail(farewell, *_explain(error, source))
-    farewell.Free()
+        return _fail(failure_comm, *_explain(error, source))
+    failure_comm.Free()
     return 0
 
 

@@ -138,7 +138,7 @@ def _arrays(contents: FileContents, node_order: str) -> MeshArrays:
     periodic, unpaired = complete_links(contents, renumber, points, cells, element)
     warnings = [*contents.warnings, *lost, *unpaired]
     if contents.without_geometry and tdim < gdim and not contents.warnings:
-        warnings += _outline(corners, sharing, groups[-1], tdim)
+        warnings += _boundary_only_warning(corners, sharing, groups[-1], tdim)
     branching = max(2, int(sharing.max()))
     return MeshArrays(shape, degree, points, cells, branching, groups, periodic, tuple(warnings))
 
@@ -172,7 +172,9 @@ def _cells_per_facet(corners: Array, shape: str) -> Array:
     return np.diff(np.flatnonzero(np.r_[True, (facets[1:] != facets[:-1]).any(axis=1), True]))
 
 
-def _outline(corners: Array, sharing: Array, groups: GroupTable, tdim: int) -> list[str]:
+def _boundary_only_warning(
+    corners: Array, sharing: Array, groups: GroupTable, tdim: int
+) -> list[str]:
     """Without a list of entities, only its shape can show that a mesh may be a mere boundary."""
     named = len(groups.keys) > 1 or any(name for _, name in groups.keys)
     if not (named or (groups.keys and tdim == 1)):

@@ -52,10 +52,10 @@ def parse_gmsh(data: bytes) -> FileContents:
         raise ValueError("an element names a node that does not exist")
     links = [link.renumbered(rows) for link in _periodic(sections, file)]
     names = _names(b"".join(sections.bodies["PhysicalNames"]))
-    return FileContents(points, blocks, names, links, _unsaved(file, names), not file.groups)
+    return FileContents(points, blocks, names, links, _missing_cells(file, names), not file.groups)
 
 
-def _unsaved(file: "_File", names: dict[tuple[int, int], str]) -> list[str]:
+def _missing_cells(file: "_File", names: dict[tuple[int, int], str]) -> list[str]:
     """A warning if the geometry has more to it than the cells in the file."""
     tdim = max((dim for dim, _ in file.meshed), default=0)
     top = max([tdim, *(dim for dim, _ in (*file.groups, *names))])
@@ -118,8 +118,8 @@ class _File:
                 for _ in range(count):
                     key = dim, numbers.one("int")
                     numbers.take("real", 6 if dim else 3)
-                    self.groups[key] = tuple(_listed(numbers))
-                    self._bounds[key] = _listed(numbers) if dim else set()
+                    self.groups[key] = tuple(_tag_list(numbers))
+                    self._bounds[key] = _tag_list(numbers) if dim else set()
         for numbers in sections.numbers("Nodes"):
             for _ in range(numbers.take("size", 4)[0]):
                 dim, entity, parametric = numbers.take("int", 3).tolist()
@@ -156,7 +156,7 @@ class _File:
                 self._add(entity, Block(_TYPES[code][0], np.array(nodes), (tag,) if tag else ()))
 
 
-def _listed(numbers: Numbers) -> set[int]:
+def _tag_list(numbers: Numbers) -> set[int]:
     """A count and as many tags, without the signs that give their orientation."""
     return set(abs(numbers.take("int", numbers.one("size"))).tolist())
 

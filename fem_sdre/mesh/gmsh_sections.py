@@ -9,7 +9,7 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r*\n", re.MULTILINE)
-_OTHERS = {
+_OTHER_FORMATS = {
     b"$NOD": "MSH version 1",
     b"(": "a Fluent mesh",
     b"\x1f\x8b": "a gzip archive",
@@ -65,7 +65,7 @@ class Sections:
         data = data.removeprefix(b"\xef\xbb\xbf").lstrip()
         if re.search(rb"\$MeshFormat\s*\r[\d.]+ +0 ", data):  # text with bare carriage returns
             data = data.replace(b"\r", b"\n")
-        for opening, kind in _OTHERS.items():
+        for opening, kind in _OTHER_FORMATS.items():
             if data.startswith(opening):
                 raise InputError(f"It starts like {kind}. A Gmsh file, 4.1 or 2.2, is needed.")
         self.bodies: dict[str, list[bytes]] = defaultdict(list)

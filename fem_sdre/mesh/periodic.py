@@ -37,7 +37,7 @@ def complete_links(
     """The links between the nodes of `cells`, and warnings. `renumber` is -1 for other nodes."""
     if not contents.links:
         return (), []
-    nodes = _Nodes(points, cells, element)
+    nodes = _NodeMatcher(points, cells, element)
     stated, links, warnings = [link.renumbered(renumber.take) for link in contents.links], [], []
     copied = [link for link in stated if link.dim >= nodes.tdim and len(link.copies)]
     if copied:
@@ -67,7 +67,7 @@ def _within(link: StatedLink, other: StatedLink) -> bool:
     )
 
 
-def _fits(copies: Array, originals: Array) -> Iterator[Map]:
+def _fitted_maps(copies: Array, originals: Array) -> Iterator[Map]:
     """Maps that may take `originals` to `copies`, the simplest first."""
     identity = np.eye(copies.shape[1])
     to, start = copies.mean(axis=0), originals.mean(axis=0)
@@ -83,7 +83,7 @@ def _fits(copies: Array, originals: Array) -> Iterator[Map]:
         yield matrix, to - matrix @ start
 
 
-class _Nodes:
+class _NodeMatcher:
     """The nodes and facets of a whole mesh."""
 
     def __init__(self, points: Array, cells: Array, element: Any) -> None:
@@ -107,7 +107,7 @@ class _Nodes:
         best: tuple[Array, Map, int] | None = None
         for tolerance in (_TIGHT, _LOOSE):
             for affine in self._maps(link, sides, rim):
-                if self._hits(affine, link.pairs, tolerance):
+                if self._reproduces(affine, link.pairs, tolerance):
                     pairs, missed = self._match(link, sides, rim, affine, tolerance)
                     if best is None or missed < best[2]:
                         best = pairs, affine, missed
@@ -143,7 +143,7 @@ class _Nodes:
             yield np.eye(gdim), x[sides[0]].mean(axis=0) - x[sides[1]].mean(axis=0)
             pairs = rim[np.isin(rim[:, 0], sides[0]) & np.isin(rim[:, 1], sides[1])]
         if len(pairs):
-            yield from _fits(x[pairs[:, 0]], x[pairs[:, 1]])
+            yield from _fitted_maps(x[pairs[:, 0]], x[pairs[:, 1]])
 
     def _at(self, places: Array, tolerance: float) -> Array:
         """The node at each place, or -1."""
@@ -151,7 +151,7 @@ class _Nodes:
         found = self._node[nearest[:, 0] % len(self._node)]
         return np.where(distance[:, 0] <= tolerance * distance[:, 1], found, -1)
 
-    def _hits(self, affine: Map, pairs: Array, tolerance: float) -> bool:
+    def _reproduces(self, affine: Map, pairs: Array, tolerance: float) -> bool:
         """Whether a map can be inverted, and takes each listed original to its copy."""
         sizes = np.linalg.svd(affine[0], compute_uv=False)
         found = self._at(self._x[pairs[:, 1]] @ affine[0].T + affine[1], tolerance)

@@ -16,7 +16,7 @@ _TOUCH = 1e-4
 _CHUNK = 2048
 
 
-def examine(mesh: Any) -> tuple[str, ...]:
+def check_mesh(mesh: Any) -> tuple[str, ...]:
     """Refuse a mesh on which no answer can be right, and return the doubts about any other."""
     x, ranks = mesh.geometry.x, Ranks(mesh.comm)
     if x.dtype != np.float64:
@@ -35,22 +35,22 @@ def examine(mesh: Any) -> tuple[str, ...]:
     mesh.topology.create_connectivity(tdim, tdim - 1)
     with np.errstate(all="ignore"):
         with ranks.together():
-            (flat, folded), doubled = _bad_cells(mesh), _doubled(mesh)
-        if where := _somewhere(flat, ranks):
+            (flat, folded), doubled = _degenerate_cells(mesh), _overlapping_cells(mesh)
+        if where := _first_location(flat, ranks):
             size = ("length", "area", "volume")[tdim - 1]
             raise InputError(f"The mesh has a cell of zero {size} at {where}. Mesh it again.")
         warnings = []
-        if where := _somewhere(folded, ranks):
+        if where := _first_location(folded, ranks):
             warnings.append(
                 f"The mesh has a cell at {where} that is partly inside out. Check the order of "
                 "its nodes, or refine the mesh there."
             )
-        if where := _somewhere(doubled, ranks):
+        if where := _first_location(doubled, ranks):
             warnings.append(
                 f"Neighbouring cells of the mesh overlap at {where}, so that part of the domain "
                 "counts more than once. Mesh it again."
             )
-        if where := _somewhere(_seam(mesh, ranks), ranks):
+        if where := _first_location(_unmerged_facets(mesh, ranks), ranks):
             warnings.append(
                 f"Parts of the mesh touch or overlap at {where} without sharing nodes, so the "
                 "seam counts as boundary. Unless it is meant as a slit, join the parts "
@@ -64,7 +64,7 @@ def examine(mesh: Any) -> tuple[str, ...]:
     return tuple(warnings)
 
 
-def _somewhere(places: Array, ranks: Ranks) -> str:
+def _first_location(places: Array, ranks: Ranks) -> str:
     found = ranks.stack(places[:1])
     return f"({', '.join(f'{value:.6g}' for value in found[0])})" if len(found) else ""
 
@@ -89,7 +89,7 @@ def _determinants(square: Array) -> Array:
     return np.vecdot(square[..., 0, :], np.cross(square[..., 1, :], square[..., 2, :]))
 
 
-def _bad_cells(mesh: Any) -> tuple[Array, Array]:
+def _degenerate_cells(mesh: Any) -> tuple[Array, Array]:
     """The centres of the cells without size, and of those whose Jacobian changes sign."""
     (x, cells), tdim = _cells(mesh), mesh.topology.dim
     cmap = mesh.geometry.cmaps[0]
@@ -112,7 +112,7 @@ def _bad_cells(mesh: Any) -> tuple[Array, Array]:
     return np.concatenate(flat), np.concatenate(folded)
 
 
-def _doubled(mesh: Any) -> Array:
+def _overlapping_cells(mesh: Any) -> Array:
     """The centres of straight simplices that lie on the same side of a facet as another."""
     (x, cells), topology, tdim = _cells(mesh), mesh.topology, mesh.topology.dim
     if x.shape[1] != tdim or cells.shape[1] != tdim + 1:
@@ -132,7 +132,7 @@ def _doubled(mesh: Any) -> Array:
     return x[cells[(np.bincount(sides.ravel())[sides] > 1).any(axis=1)][:1]].mean(axis=1)
 
 
-def _seam(mesh: Any, ranks: Ranks) -> Array:
+def _unmerged_facets(mesh: Any, ranks: Ranks) -> Array:
     """Midpoints of boundary facets that lie in or on a cell other than their own."""
     (x, cells), topology, tdim = _cells(mesh), mesh.topology, mesh.topology.dim
     reference = basix.topology(mesh.basix_cell())

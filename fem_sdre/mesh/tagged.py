@@ -12,13 +12,13 @@ from fem_sdre.mesh.files import MeshArrays, geometry_element, read_arrays
 from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
-from fem_sdre.mesh.soundness import examine
+from fem_sdre.mesh.soundness import check_mesh
 from fem_sdre.support.backend import MPI, basix, dolfinx, ufl
 from fem_sdre.support.checks import whole
 from fem_sdre.support.errors import InputError, WarningLog
 from fem_sdre.support.ranks import Array, Ranks
 
-_EXAMINED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
+_CHECKED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 """The warnings about each DOLFINx mesh that has been checked."""
 
 
@@ -56,7 +56,7 @@ def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD)
     require_memory((cells + 1) ** 2, comm)
     corners = [[low, low], [high, high]]
     mesh = dolfinx.mesh.create_rectangle(comm, corners, [cells, cells], partitioner=_partitioner(2))
-    return excuse(mesh)
+    return skip_checks(mesh)
 
 
 def _partitioner(branching: int) -> Any:
@@ -70,19 +70,19 @@ def _partitioner(branching: int) -> Any:
     return dolfinx.mesh.create_cell_partitioner(method, ghosts, branching)
 
 
-def excuse(mesh: Any) -> Any:
+def skip_checks(mesh: Any) -> Any:
     """Spare a mesh the checks, since it is known to pass them."""
-    _EXAMINED[mesh] = ()
+    _CHECKED[mesh] = ()
     return mesh
 
 
 def as_tagged(mesh: Any) -> TaggedMesh:
     """Whatever `Problem.mesh` may be, in one form. Each mesh is checked when it is first seen."""
     tagged = _with_groups(mesh)
-    if tagged.mesh not in _EXAMINED:
-        _EXAMINED[tagged.mesh] = examine(tagged.mesh)
-        _warn(_EXAMINED[tagged.mesh], tagged.mesh.comm)
-    new = [message for message in _EXAMINED[tagged.mesh] if message not in tagged.warnings]
+    if tagged.mesh not in _CHECKED:
+        _CHECKED[tagged.mesh] = check_mesh(tagged.mesh)
+        _warn(_CHECKED[tagged.mesh], tagged.mesh.comm)
+    new = [message for message in _CHECKED[tagged.mesh] if message not in tagged.warnings]
     return replace(tagged, warnings=(*tagged.warnings, *new)) if new else tagged
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fem_sdre.mesh.groups import GroupTable
-from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes, excuse, find_groups
+from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes, find_groups, skip_checks
 from fem_sdre.support.backend import MPI, dolfinx, ufl
 from fem_sdre.support.ranks import Ranks
 
@@ -28,6 +28,6 @@ def whole_copy(tagged: TaggedMesh) -> TaggedMesh:
         tables.append(GroupTable(group.dim, [(group.tag, group.name)], owners, members))
     domain = ufl.Mesh(tagged.mesh.ufl_domain().ufl_coordinate_element())
     # Where a mesh branches, DOLFINx must not limit the cells at a facet.
-    mesh = excuse(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points, None, None))
+    mesh = skip_checks(dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, domain, points, None, None))
     groups = tuple(group for table in tables for group in find_groups(mesh, table))
     return replace(tagged, mesh=mesh, groups=groups)

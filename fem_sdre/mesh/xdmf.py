@@ -63,7 +63,7 @@ def parse_xdmf(content: bytes, folder: Path) -> FileContents:
             _piece(grid, data, points(data.follow(_geometry(grid, first))), names, taken)
             for grid in family
         ]
-        parts.append((family[0].get("Name", ""), _joined(pieces)))
+        parts.append((family[0].get("Name", ""), _merge_pieces(pieces)))
     parts.sort(key=lambda part: -max((DIMENSION[b.shape] for b in part[1].blocks), default=0))
     whole = parts[0][1]
     for name, part in parts[1:]:
@@ -137,7 +137,7 @@ def _piece(
     return FileContents(points, blocks)
 
 
-def _joined(pieces: list[FileContents]) -> FileContents:
+def _merge_pieces(pieces: list[FileContents]) -> FileContents:
     """One mesh from pieces that each have their own copy of the nodes between them."""
     if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces):
         return FileContents(pieces[0].points, [b for piece in pieces for b in piece.blocks])
@@ -178,7 +178,7 @@ def _elements(topology: Element, data: DataItems) -> Iterator[tuple[str, Array, 
     if kind != "mixed":
         width = int(count or topology.get("NodesPerElement", "0")) or CORNERS.get(shape, 0)
         nodes = values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1, width)
-        yield _plain(name, shape, nodes - base, np.arange(len(nodes)))
+        yield _standard_cells(name, shape, nodes - base, np.arange(len(nodes)))
         return
     flat, rows = values.ravel().tolist(), defaultdict(list)
     at = position = 0
@@ -199,10 +199,12 @@ def _elements(topology: Element, data: DataItems) -> Iterator[tuple[str, Array, 
         at, position = at + 1 + width, position + 1
     for (name, shape, _), entries in rows.items():
         table = np.array(entries)
-        yield _plain(name, shape, table[:, 1:] - base, table[:, 0])
+        yield _standard_cells(name, shape, table[:, 1:] - base, table[:, 0])
 
 
-def _plain(name: str, shape: str, nodes: Array, positions: Array) -> tuple[str, Array, Array]:
+def _standard_cells(
+    name: str, shape: str, nodes: Array, positions: Array
+) -> tuple[str, Array, Array]:
     """Polylines as their segments, and polygons as the shapes that they are."""
     width = nodes.shape[1]
     if name == "polyline" and width > 2:

@@ -58,7 +58,7 @@ def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[i
         maps.colour_bar(axes, drawn, scale.clipped)
         if scene.dimension == 2:
             maps.mark_map(axes, sheet, marks)
-        return lambda frame: maps.paint(drawn, sheet, frames[frame])
+        return lambda frame: maps.update_map(drawn, sheet, frames[frame])
     x, targets = sheet.points[:, 0], frames - picture.errors
     (state,) = axes.plot(x, frames[0], linewidth=2, label="state")
     (target,) = axes.plot(x, targets[0], "k--", linewidth=1, label="target")

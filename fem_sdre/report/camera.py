@@ -38,8 +38,8 @@ class Camera:
         """Add a frame."""
         self._times.append(time)
         pairs = zip(self._frames, self._values(state), self._values(target), strict=True)
-        for frames, now, aim in pairs:
-            frames.append(np.array([now, now - aim], dtype=np.float32))
+        for frames, now, wanted in pairs:
+            frames.append(np.array([now, now - wanted], dtype=np.float32))
 
     def scene(self, end: Nodal, target: Nodal) -> Scene:
         layout, pictures = self._layout, dict[str, tuple[Picture, ...]]()
@@ -66,9 +66,9 @@ class Camera:
             return {}
         for field, names in vectors.items():
             plain = len(vectors) == 1 and "vorticity" not in self._layout.fields
-            turns = []
+            curls = []
             for k, picture in enumerate(pictures[names[0]]):
                 first, second = (pictures[names[axis]][k] for axis in picture.sheet.axes)
-                turns.append(vorticity(first, second))
-            found["vorticity" if plain else f"vorticity of {field}"] = tuple(turns)
+                curls.append(vorticity(first, second))
+            found["vorticity" if plain else f"vorticity of {field}"] = tuple(curls)
         return found

@@ -24,7 +24,7 @@ def row_height(picture: Picture, width: float) -> float:
     """In the unit of the page's `width`."""
     if len(picture.sheet.axes) == 1:
         return 0.2 * width
-    return width * (0.062 + 0.19 * float(np.clip(maps.slenderness(picture.sheet), 0.3, 1.2)))
+    return width * (0.062 + 0.19 * float(np.clip(maps.aspect_ratio(picture.sheet), 0.3, 1.2)))
 
 
 def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float) -> None:

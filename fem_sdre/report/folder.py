@@ -21,16 +21,16 @@ from fem_sdre.support.atomic import replacing, require_folder
 from fem_sdre.support.errors import InputError, Interrupted, NumericalError
 from fem_sdre.support.ranks import Array
 
-_OURS = re.compile(
+_RESULT_FILE = re.compile(
     r"summary\.json|history\.csv|report\.png|animation\.gif"
     r"|fields\.(xdmf|h5|pvd)|fields(_p\d+_)?\d{6}\.p?vtu"
 )
 _MOST_FRAMES = 200
 
 
-def _our_files(folder: Path) -> list[Path]:
+def _result_files(folder: Path) -> list[Path]:
     paths = *folder.iterdir(), *folder.glob(f"{FRAMES}/fields*")
-    return [path for path in paths if _OURS.fullmatch(path.name)]
+    return [path for path in paths if _RESULT_FILE.fullmatch(path.name)]
 
 
 class ResultFolder:
@@ -38,7 +38,7 @@ class ResultFolder:
 
     def __init__(self, path: str | PathLike[str], model: FullModel) -> None:
         self._path, self._model, self._ranks = Path(path), model, model.ranks
-        self._draft = self._path / "incomplete"
+        self._staging = self._path / "incomplete"
         self._ranks.on_first(lambda: require_folder(self._path))
         self._history: TextIO | None = None
         self._fields: FieldWriter | None = None
@@ -69,7 +69,7 @@ class ResultFolder:
         steps = self._model.setting.steps
         if not self._rows:
             self._ranks.on_first(self._begin)
-            self._fields = FieldWriter(self._draft, self._model.space)
+            self._fields = FieldWriter(self._staging, self._model.space)
         with self._ranks.together():
             if self._history is not None:
                 pairs = (value for pair in zip(row.mean, row.std, strict=True) for value in pair)
@@ -87,7 +87,7 @@ class ResultFolder:
         def write() -> None:
             from fem_sdre.report.page import report_figure  # Matplotlib is slow to load
 
-            with replacing(self._draft / "report.png") as stream:
+            with replacing(self._staging / "report.png") as stream:
                 report_figure(result, failure).savefig(stream, format="png", dpi=100)
 
         self._ranks.on_first(write)
@@ -101,7 +101,7 @@ class ResultFolder:
             if animate:
                 from fem_sdre.report.animation import write_animation
 
-                write_animation(result, self._draft / "animation.gif")
+                write_animation(result, self._staging / "animation.gif")
             self._write_summary(result.summary())
             self._publish()
 
@@ -109,12 +109,12 @@ class ResultFolder:
         self._finished = True
 
     def _begin(self) -> None:
-        require_folder(self._draft)
-        for path in _our_files(self._draft):
+        require_folder(self._staging)
+        for path in _result_files(self._staging):
             path.unlink()
         self._write_summary(self._incomplete("The run is under way, or was killed."))
         model = self._model
-        self._history = (self._draft / "history.csv").open("w", newline="", encoding="utf-8")
+        self._history = (self._staging / "history.csv").open("w", newline="", encoding="utf-8")
         signals = [f"input:{k + 1}" for k in range(model.setting.inputs)]
         signals += [f"output:{k + 1}" for k in range(len(model.costs.C))]
         # The prefixes keep a spreadsheet from reading a name as a formula or a number.
@@ -132,14 +132,14 @@ class ResultFolder:
             self._history.flush()
         except OSError as error:
             raise InputError(
-                f"Cannot write the history in {self._draft}: {error.strerror}."
+                f"Cannot write the history in {self._staging}: {error.strerror}."
             ) from None
 
     def _incomplete(self, why: str) -> dict[str, Any]:
         return {"version": SUMMARY_VERSION, "complete": False, "error": why}
 
     def _write_summary(self, summary: dict[str, Any]) -> None:
-        with replacing(self._draft / "summary.json") as stream:
+        with replacing(self._staging / "summary.json") as stream:
             stream.write(json.dumps(summary, indent=2).encode() + b"\n")
 
     def _close_history(self) -> None:
@@ -156,16 +156,18 @@ class ResultFolder:
         try:
             return json.loads((self._path / "summary.json").read_text())["complete"] is not False
         except (OSError, ValueError, LookupError, TypeError):
-            return bool(_our_files(self._path))
+            return bool(_result_files(self._path))
 
     def _publish(self) -> None:
         """The old summary goes first and the new one comes last, so none describes a mixture."""
-        for path in sorted(_our_files(self._path), key=lambda path: path.name != "summary.json"):
+        for path in sorted(_result_files(self._path), key=lambda path: path.name != "summary.json"):
             path.unlink()
-        for path in sorted(_our_files(self._draft), key=lambda path: path.name == "summary.json"):
-            target = self._path / path.relative_to(self._draft)
+        for path in sorted(
+            _result_files(self._staging), key=lambda path: path.name == "summary.json"
+        ):
+            target = self._path / path.relative_to(self._staging)
             target.parent.mkdir(exist_ok=True)
             path.replace(target)
-        for folder in (self._draft / FRAMES, self._draft, self._path / FRAMES):
+        for folder in (self._staging / FRAMES, self._staging, self._path / FRAMES):
             with suppress(OSError):  # only if it is empty
                 folder.rmdir()

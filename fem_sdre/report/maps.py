@@ -22,7 +22,7 @@ _MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}
 _DASHES = {ACTUATOR: "-", OUTPUT: "--", SENSOR: "none"}
 _LANES = 0.035, 0.095, 0.155
 _HALO = [withStroke(linewidth=2.6, foreground="white")]
-_MOST_SLENDER = 8
+_MAX_ASPECT = 8
 
 
 class Scale(NamedTuple):
@@ -45,9 +45,9 @@ class Scale(NamedTuple):
     @classmethod
     def for_maps(cls, maps: Sequence[tuple[Picture, Array]], signed: bool = False) -> "Scale":
         """Vorticity peaks at walls, so its scale leaves out the strongest hundredth of the area."""
-        turns = maps[0][0].is_vorticity
-        whole = cls.of(*(values for _, values in maps), signed=signed or turns)
-        if not turns:
+        is_curl = maps[0][0].is_vorticity
+        whole = cls.of(*(values for _, values in maps), signed=signed or is_curl)
+        if not is_curl:
             return whole
         most = 0.0
         for picture, values in maps:
@@ -72,10 +72,10 @@ def slice_name(sheet: Sheet) -> str:
     return f"{coordinate(axis)} = {level if abs(level) > 1e-3 * np.ptp(sheet.points) else 0:.3g}"
 
 
-def slenderness(sheet: Sheet) -> float:
+def aspect_ratio(sheet: Sheet) -> float:
     """The height of its map over the width."""
     width, height = np.ptp(sheet.points[:, sheet.axes], axis=0)
-    return float(np.clip(height / (width or height), 1 / _MOST_SLENDER, _MOST_SLENDER))
+    return float(np.clip(height / (width or height), 1 / _MAX_ASPECT, _MAX_ASPECT))
 
 
 def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collection:
@@ -83,7 +83,7 @@ def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collectio
     points, drawn = sheet.points[:, sheet.axes], Collection()
     if sheet.cells.shape[1] == 2:
         drawn = LineCollection(list(points[sheet.cells]), linewidths=4, **scale.style)
-        paint(drawn, sheet, values)
+        update_map(drawn, sheet, values)
         axes.add_collection(drawn)
         axes.autoscale_view()
     else:
@@ -96,12 +96,12 @@ def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collectio
         low, high = points.min(axis=0), points.max(axis=0)
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.set(xlabel=coordinate(sheet.axes[0]), ylabel=coordinate(sheet.axes[1]), facecolor="0.75")
-    if 1 / _MOST_SLENDER < slenderness(sheet) < _MOST_SLENDER:
+    if 1 / _MAX_ASPECT < aspect_ratio(sheet) < _MAX_ASPECT:
         axes.set_aspect("equal")
     return drawn
 
 
-def paint(drawn: Collection, sheet: Sheet, values: Array) -> None:
+def update_map(drawn: Collection, sheet: Sheet, values: Array) -> None:
     """Give a map other values."""
     drawn.set_array(values if sheet.cells.shape[1] == 3 else values[sheet.cells].mean(axis=1))
 
@@ -129,7 +129,13 @@ def mark_map(axes: Axes, sheet: Sheet, marks: Iterable[Mark], labelled: bool = T
         for shape in mark.shapes:
             corners = shape[..., sheet.axes]
             if shape.shape[1] == 1:
-                axes.plot(*corners[:, 0].T, **style, **_dots(mark.role), scalex=False, scaley=False)
+                axes.plot(
+                    *corners[:, 0].T,
+                    **style,
+                    **_marker_style(mark.role),
+                    scalex=False,
+                    scaley=False,
+                )
             else:
                 lines = LineCollection(list(corners), linestyles=_DASHES[mark.role], **style)
                 halo = LineCollection(list(corners), color="white", clip_on=False, zorder=2.9)
@@ -166,7 +172,9 @@ def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
         for shape in mark.shapes:
             x = shape[..., 0]
             if shape.shape[1] == 1:
-                axes.plot(x[:, 0], lane + 0 * x[:, 0], clip_on=False, **style, **_dots(mark.role))
+                axes.plot(
+                    x[:, 0], lane + 0 * x[:, 0], clip_on=False, **style, **_marker_style(mark.role)
+                )
             else:
                 axes.hlines(lane + 0 * x[:, 0], *x.T, linewidth=9, **style)
             if mark.label:
@@ -187,15 +195,15 @@ def draw_space(axes: Any, scene: Scene, role: str) -> None:
         colour = f"C{int(number) - 1}" if number.isdigit() else COLOURS[role]  # as in the histories
         for shape in mark.shapes:
             if shape.shape[1] == 1:
-                axes.plot(*shape[:, 0].T, color=colour, zorder=9, **_dots(role))
+                axes.plot(*shape[:, 0].T, color=colour, zorder=9, **_marker_style(role))
             else:
                 _pieces(axes, shape, colour, 0.22)
             if mark.label:
                 middle = shape.mean(axis=(0, 1))
-                axes.text(*middle, mark.label, zorder=10, **_lettering(mark) | {"color": colour})
+                axes.text(*middle, mark.label, zorder=10, **_text_style(mark) | {"color": colour})
     points = scene.hull.reshape(-1, 3)
     span = np.ptp(points, axis=0)
-    span = np.maximum(span, span.max() / _MOST_SLENDER)
+    span = np.maximum(span, span.max() / _MAX_ASPECT)
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
     for k, name in enumerate("xyz"):
         ends = middle[k] - span[k] / 2, middle[k] + span[k] / 2
@@ -210,7 +218,7 @@ def legend_entries(marks: Sequence[Mark]) -> list[Artist]:
     for role in COLOURS:
         corners = {shape.shape[1] for mark in marks if mark.role == role for shape in mark.shapes}
         if corners:
-            style = _dots(role) if 1 in corners else {}
+            style = _marker_style(role) if 1 in corners else {}
             style |= {"linestyle": _DASHES[role]} if corners != {1} else {}
             entries.append(Line2D([], [], color=COLOURS[role], label=role, **style))
     return entries
@@ -224,17 +232,17 @@ def _pieces(axes: Any, shape: Array, colour: str, opacity: float) -> None:
         axes.add_collection(faces, autolim=False)
 
 
-def _dots(role: str) -> dict[str, Any]:
+def _marker_style(role: str) -> dict[str, Any]:
     size = {ACTUATOR: 12, OUTPUT: 8, SENSOR: 5.5}[role]  # so that all show at one place
     return {"marker": _MARKERS[role], "linestyle": "none", "markersize": size, "mec": "white"}
 
 
-def _lettering(mark: Mark) -> dict[str, Any]:
+def _text_style(mark: Mark) -> dict[str, Any]:
     style = {"color": COLOURS[mark.role], "ha": "center", "va": "center", "weight": "bold"}
     return style | {"fontsize": 9, "path_effects": _HALO, "in_layout": False}
 
 
 def _label(axes: Axes, mark: Mark, at: Any, aside: Any, system: Any, **style: Any) -> None:
     axes.annotate(
-        mark.label, at, aside, system, "offset points", zorder=4, **_lettering(mark) | style
+        mark.label, at, aside, system, "offset points", zorder=4, **_text_style(mark) | style
     )

@@ -13,12 +13,12 @@ from fem_sdre.mesh.tagged import entity_nodes
 from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark
-from fem_sdre.report.sheets import merged
+from fem_sdre.report.sheets import cluster_vertices
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
 _BINS, _BINS_OF_FACES, _MOST_PIECES = 400, 24, 4000
-_FAINT = 0.1
+_THRESHOLD = 0.1
 """Of its peak. An actuator with a shape is drawn where it is stronger than this."""
 
 
@@ -36,7 +36,7 @@ def find_marks(
         kinds, found = problem.select(actuator.field, ""), None
         if callable(actuator.coefficient):
             effect = model.effects(target.state, target.parameters, target.input)[:, k]
-            found = shapes.of_effect(actuator.region, effect, kinds)
+            found = shapes.of_support(actuator.region, effect, kinds)
         add(ACTUATOR, str(k + 1), kinds, found or shapes.of_region(actuator.region, kinds[0]))
     number = 0
     for output in problem.means:
@@ -74,7 +74,7 @@ class Shapes:
     def of_region(self, region: Region, kind: int) -> list[Array]:
         return [self._part(part, kind) for part in region.parts]
 
-    def of_effect(self, region: Region, effect: Array, kinds: list[int]) -> list[Array] | None:
+    def of_support(self, region: Region, effect: Array, kinds: list[int]) -> list[Array] | None:
         """The cells where an actuator's column of B is strong, unless those are all its cells."""
         space, shares = self._space, self._space.coverage.cover(region, "An actuator").shares
         if shares is None:
@@ -86,7 +86,7 @@ class Shapes:
         for kind in kinds:
             nodes = space.layout.components[kind].grid.cells[cells]
             strength += values[space.elements.dofs[kind][nodes]].max(axis=1)
-        strong = strength >= _FAINT * max(self._ranks.everyones(strength.max(initial=0.0)))
+        strong = strength >= _THRESHOLD * max(self._ranks.everyones(strength.max(initial=0.0)))
         return [self._outline(cells[strong])] if self._ranks.sum((~strong).sum()) else None
 
     def _part(self, part: Region, kind: int) -> Array:
@@ -95,7 +95,7 @@ class Shapes:
             cover = space.coverage.cover(part, "A region")
         except InputError:  # Dirichlet inputs may hold nodes that make up no cell or facet
             mask = space.coverage.nodes(part, space.elements.scalars[kind], "A region")
-            return self._light(space.layout.components[kind].grid.points[mask, None])
+            return self._gather(space.layout.components[kind].grid.points[mask, None])
         if cover.points is not None:
             return cover.points[:, None]
         if cover.facets is not None:
@@ -122,9 +122,9 @@ class Shapes:
         corners = self._x[entity_nodes(self._mesh, dim, entities.astype(np.int32))]
         if corners.shape[1] == 4:
             corners = corners[:, [[0, 1, 2], [1, 3, 2]]].reshape(-1, 3, corners.shape[2])
-        return self._light(corners)
+        return self._gather(corners)
 
-    def _light(self, corners: Array) -> Array:
+    def _gather(self, corners: Array) -> Array:
         """All ranks' pieces. If they are many, they are merged within the box around them."""
         if self._ranks.sum(len(corners)) <= _MOST_PIECES:
             return self._ranks.stack(corners)
@@ -135,7 +135,7 @@ class Shapes:
             points = pieces.reshape(-1, gdim)
             cells = np.arange(len(points)).reshape(-1, each)
             bins = _BINS if each == 2 else _BINS_OF_FACES
-            kept, cells = merged(points, cells, extent, bins)
+            kept, cells = cluster_vertices(points, cells, extent, bins)
             return points[kept][cells]
 
         return thin(self._ranks.stack(thin(corners)))

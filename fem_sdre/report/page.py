@@ -32,7 +32,7 @@ def report_figure(result: Result, failure: str | None = None) -> Figure:
     ]
     roles = dict.fromkeys(mark.role for mark in scene.marks if scene.hull is not None)
     estimates: list[Panel] = [
-        partial(signals.draw_learning, result=result, j=j, legend=k == 0)
+        partial(signals.draw_estimate, result=result, j=j, legend=k == 0)
         for k, j in enumerate(np.flatnonzero(result.stds.any(axis=0)).tolist())
     ]
     blocks, rows = [block for block in (histories, estimates) if block], rows_of(scene)

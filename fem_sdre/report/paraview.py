@@ -18,25 +18,25 @@ class FieldWriter:
     array of its own, at the highest degree among them."""
 
     def __init__(self, folder: Path, space: Space) -> None:
-        self._space, self._outlet, mesh = space, DolfinxExport(space, uniform=True), space.mesh
+        self._space, self._export, mesh = space, DolfinxExport(space, uniform=True), space.mesh
         degree = max(scalar.element.basix_element.degree for scalar in space.elements.scalars)
         if degree == mesh.ufl_domain().ufl_coordinate_element().degree == 1:
-            self._path, self._tidy = folder / "fields.xdmf", _inline_mesh
+            self._path, self._postprocess = folder / "fields.xdmf", _inline_mesh
             self._file = dolfinx.io.XDMFFile(mesh.comm, self._path, "w")
             self._file.write_mesh(mesh)
         else:
-            self._path, self._tidy = folder / FRAMES / "fields.pvd", _move_up
+            self._path, self._postprocess = folder / FRAMES / "fields.pvd", _move_up
             space.ranks.on_first(lambda: self._path.parent.mkdir(exist_ok=True))
             self._file = dolfinx.io.VTKFile(mesh.comm, self._path, "w")
 
     def write(self, state: Array, w: Array, time: float) -> None:
-        fields = list(self._outlet.filled(state, w).values())
+        fields = list(self._export.filled(state, w).values())
         for group in [fields] if self._path.suffix == ".pvd" else fields:
             self._file.write_function(group, time)
 
     def close(self) -> None:
         self._file.close()
-        self._space.ranks.on_first(lambda: self._tidy(self._path))
+        self._space.ranks.on_first(lambda: self._postprocess(self._path))
 
 
 def _inline_mesh(path: Path) -> None:

@@ -14,17 +14,19 @@ from fem_sdre.support.ranks import Array, Ranks
 BINS = {2: 2000, 3: 256}
 """Along each axis, for segments and for triangles. A figure's panel shows no finer detail."""
 _FINEST = 2**20
-_ASIDE = np.array([1.1e-3, 1.3e-3, 1.7e-3])
+_TIE_BREAK = np.array([1.1e-3, 1.3e-3, 1.7e-3])
 """Of a bin. It keeps the nodes of regular meshes from ties, which rounding would decide."""
 
 
-def merged(points: Array, cells: Array, extent: BoundingBox, bins: int) -> tuple[Array, Array]:
+def cluster_vertices(
+    points: Array, cells: Array, extent: BoundingBox, bins: int
+) -> tuple[Array, Array]:
     """Vertex clustering: of the points in each bin, the most central one stands for all.
 
     Returns those points' positions, and the cells that have not collapsed, in their numbers.
     """
     span = np.where(extent.span > 1e-9 * extent.span.max(), extent.span, extent.span.max())
-    places = (points - extent.low) / span * bins + _ASIDE[: len(span)]
+    places = (points - extent.low) / span * bins + _TIE_BREAK[: len(span)]
     nearest = np.clip(np.rint(places), 0, bins)
     keys = np.ravel_multi_index(tuple(nearest.astype(np.int64).T), (bins + 1,) * len(span))
     order = np.lexsort((((places - nearest) ** 2).sum(axis=1), keys))
@@ -127,7 +129,7 @@ def _gather(
     if cut.shares is not None:
         first, second = points[cut.ends.T]
         points = first + cut.shares[:, None] * (second - first)
-    kept, cells = merged(points, cut.cells, extent, bins)
+    kept, cells = cluster_vertices(points, cut.cells, extent, bins)
     ends, shares = cut.ends[kept], 0.0 * kept if cut.shares is None else cut.shares[kept]
     weights = np.column_stack([1 - shares, shares])
     held = (weights * grid.held[ends]).sum(axis=1)
@@ -136,7 +138,7 @@ def _gather(
     if ranks.size > 1:
         cells = ranks.stack(cells + ranks.offset(len(kept)))
         table = [ranks.stack(column) for column in table]
-        kept, cells = merged(table[0], cells, extent, bins)
+        kept, cells = cluster_vertices(table[0], cells, extent, bins)
         table = [column[kept] for column in table]
     points, rows, weights, held, driven = table
     rows = rows - ranks.offset(count)

@@ -135,7 +135,7 @@ def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
     axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def draw_learning(axes: Axes, result: Result, j: int, legend: bool) -> None:
+def draw_estimate(axes: Axes, result: Result, j: int, legend: bool) -> None:
     """An estimate beside the truth, and the bounds if it comes near them."""
     name, truth = result.names[j], result.context.truth[:, j]
     _curve(axes, result.times, truth, color="k", linestyle="--", linewidth=1, label="true value")

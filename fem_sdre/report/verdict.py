@@ -8,7 +8,7 @@ from fem_sdre.report.result import Result
 from fem_sdre.support.ranks import Array
 
 
-class Held(NamedTuple):
+class Tracking(NamedTuple):
     """An output at the end of a run. `relative_miss` is over the range that it and its setpoint
     have covered, so that outputs in different units compare."""
 
@@ -18,14 +18,14 @@ class Held(NamedTuple):
     relative_miss: float
 
 
-def setpoints(result: Result) -> list[Held]:
+def setpoints(result: Result) -> list[Tracking]:
     """Of the outputs that have one."""
     found = []
     for k, wanted in enumerate(result.context.setpoints.T):
         got = result.outputs[:, k]
         if not np.isnan(wanted[-1]):
             miss = abs(got[-1] - wanted[-1]) / (np.ptp([wanted, got]) or 1.0)
-            found.append(Held(k + 1, float(wanted[-1]), float(got[-1]), float(miss)))
+            found.append(Tracking(k + 1, float(wanted[-1]), float(got[-1]), float(miss)))
     return found
 
 

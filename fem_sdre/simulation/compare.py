@@ -61,14 +61,14 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     if folder is not None:
         ranks.on_first(partial(require_folder, folder))
 
-    with _overheard():  # the runs repeat its warnings
+    with _captured_warnings():  # the runs repeat its warnings
         model = _shared_model(problem, chosen, ranks)
     results, failures, said = {}, {}, dict[str, list[str]]()
     for law, (controller, unused) in _LAWS.items():
         own = {k: v for k, v in options.items() if k not in (*unused, *Offline.declared(), "out")}
-        progress = partial(_named, chosen.progress or no_progress, law)
+        progress = partial(_progress_of_law, chosen.progress or no_progress, law)
         own |= {"controller": controller, "model": model, "progress": progress}
-        with _overheard() as messages:
+        with _captured_warnings() as messages:
             try:
                 results[law] = run(problem, **own)
             except NumericalError as error:
@@ -94,12 +94,12 @@ def _shared_model(problem: Problem, options: CompareOptions, ranks: Ranks) -> Re
         return given if isinstance(given, ReducedModel) else load_model(given)
 
 
-def _named(progress: Progress, law: str, stage: str, done: int, total: int) -> None:
+def _progress_of_law(progress: Progress, law: str, stage: str, done: int, total: int) -> None:
     progress(f"{stage} ({law})", done, total)
 
 
 @contextmanager
-def _overheard() -> Iterator[list[str]]:
+def _captured_warnings() -> Iterator[list[str]]:
     """Keeps the package's warnings back: a run that fails has no result to list them in."""
     messages: list[str] = []
     with warnings.catch_warnings():

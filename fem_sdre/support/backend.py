@@ -5,7 +5,7 @@ import sys
 import time
 from typing import Any
 
-from fem_sdre.support.native import environments_compiler
+from fem_sdre.support.native import conda_compiler
 
 __all__ = ["MPI", "PETSc", "SLEPc", "basix", "dolfinx", "ufl"]
 _HELP = """This needs FEniCSx (DOLFINx 0.11 with petsc4py and slepc4py, real scalars): {why}.
@@ -19,7 +19,7 @@ if int(os.environ.get("MPI_LOCALNRANKS", "1")) > (os.cpu_count() or 1):
     # With more ranks than cores, MPICH's busy waiting starves the ranks that have work.
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "300")
-if _compiler := environments_compiler():
+if _compiler := conda_compiler():
     os.environ.setdefault("CC", _compiler)  # for FFCx
 
 try:

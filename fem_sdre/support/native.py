@@ -21,7 +21,7 @@ def has_avx2() -> bool:
     return False
 
 
-def environments_compiler() -> str | None:
+def conda_compiler() -> str | None:
     """The C compiler of this conda environment, which is on PATH only once that is activated."""
     own = Path(sys.prefix, "bin", "cc")
     return (
@@ -37,7 +37,7 @@ def build(path: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         code, new = Path(folder, "code.c"), Path(folder, "code.so")
         code.write_text(source())
-        compiler = shlex.split(os.environ.get("CC") or environments_compiler() or "cc")
+        compiler = shlex.split(os.environ.get("CC") or conda_compiler() or "cc")
         line = [*compiler, *flags, "-shared", str(code), "-o", str(new), "-lm"]
         subprocess.run(line, check=True, capture_output=True, stdin=subprocess.DEVNULL)
         new.replace(path)
