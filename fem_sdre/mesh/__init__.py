@@ -1,1 +1,1 @@
-"""Mesh files, their groups, and the grid as plain arrays."""
+"""Reads and checks meshes with their physical groups, and describes grids as plain arrays."""

@@ -1,4 +1,8 @@
-"""The share of each cell's volume that lies in a union of boxes."""
+"""Computes the volume fraction of each cell that lies in a union of axis-aligned boxes.
+
+The union is expanded by inclusion-exclusion. A cell that a box cuts is split into simplices, which
+are clipped against each face of the box in turn.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations, permutations
@@ -8,10 +12,15 @@ import numpy as np
 from fem_sdre.support.ranks import Array
 
 Corners = tuple[Array, Array]
+"""The lower and the upper corner of a box."""
 
 
 def volume_shares(cells: Array, tdim: int, boxes: Sequence[Corners], slack: float) -> Array:
-    """`cells` holds their corners, as (cells, corners, coordinates). Exact for straight cells."""
+    """The fraction of each cell's volume inside the union of `boxes`, exact for straight cells.
+
+    `cells` holds corner coordinates, with the shape (cells, corners, coordinates). `slack` is the
+    geometric tolerance.
+    """
     low, high = cells.min(axis=1), cells.max(axis=1)
     shares = np.zeros(len(cells))
     for sign, (lower, upper) in _inclusion_exclusion(boxes):
@@ -32,6 +41,7 @@ def split_into_simplices(corners: int, tdim: int) -> list[list[int]]:
 def _inclusion_exclusion(
     boxes: Sequence[Corners], within: Corners | None = None, sign: int = 1
 ) -> Iterator[tuple[int, Corners]]:
+    """Yields each non-empty intersection of the boxes, with its inclusion-exclusion sign."""
     for i, (lower, upper) in enumerate(boxes):
         if within is not None:
             lower, upper = np.maximum(lower, within[0]), np.minimum(upper, within[1])
@@ -41,7 +51,10 @@ def _inclusion_exclusion(
 
 
 def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> Array:
-    """Splits simplices at each edge that crosses a face, and drops the pieces outside it."""
+    """The fraction of each cell's volume inside one box.
+
+    Simplices are split at each edge that crosses a face, and the pieces outside it are dropped.
+    """
     splits = split_into_simplices(cells.shape[1], tdim)
     pieces = cells[:, splits].reshape(-1, tdim + 1, cells.shape[2])
     owner = np.repeat(np.arange(len(cells)), len(splits))
@@ -61,6 +74,6 @@ def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> 
 
 
 def _volumes(simplices: Array) -> Array:
-    """Up to a constant factor."""
+    """The volumes of the simplices, times the factorial of their dimension."""
     edges = simplices[:, 1:] - simplices[:, :1]
     return np.linalg.svd(edges, compute_uv=False).prod(axis=1)

@@ -1,4 +1,4 @@
-"""What a mesh file holds, whatever its format."""
+"""The format-independent description of a mesh file, which the Gmsh and XDMF parsers return."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,10 +14,10 @@ ENTITY = ("point", "curve", "surface", "volume")
 
 
 class Block(NamedTuple):
-    """Elements of one kind, in the file's node order, that all belong to the groups `tags`.
+    """Elements of one shape, with their nodes in the file's order.
 
-    Each of the named `labels` gives every element a further tag of its own. A block that
-    `only_marks` adds no cells to the mesh.
+    All of them belong to the groups `tags`. `labels` holds named attributes, each of which gives
+    every element one more tag. A block with `only_marks` defines groups but adds no cells.
     """
 
     shape: str
@@ -28,10 +28,10 @@ class Block(NamedTuple):
 
 
 class StatedLink(NamedTuple):
-    """One entity as the periodic copy of another, with as much as the file says about them.
+    """A periodic link as the file states it: one geometric entity is a copy of another.
 
-    `pairs` has rows (copy, original) of nodes, and `affine` is 4 x 4. `copies` and `originals`
-    are the nodes that are known to lie on the two entities.
+    `pairs` has rows (copy, original) of nodes, and may be incomplete. `affine` is the 4 x 4 map, if
+    the file has one. `copies` and `originals` are the nodes known to lie on the two entities.
     """
 
     dim: int
@@ -53,9 +53,10 @@ class StatedLink(NamedTuple):
 
 @dataclass
 class FileContents:
-    """All nodes index `points`. `names` is keyed by (dimension, tag).
+    """The nodes, elements, group names and periodic links of a mesh file.
 
-    `without_geometry` marks a Gmsh file that does not list the entities that it was made from.
+    All node numbers index `points`, and `names` is keyed by (dimension, tag). `without_geometry`
+    marks a Gmsh file that does not list the geometric entities that it was made from.
     """
 
     points: Array

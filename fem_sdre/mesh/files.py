@@ -1,4 +1,9 @@
-"""From a mesh file to the arrays that DOLFINx takes, with a clear error where that fails."""
+"""Converts a Gmsh or XDMF file into the arrays from which DOLFINx creates a mesh.
+
+The elements of the highest dimension become the cells, in DOLFINx's node order. Unused nodes and
+trailing coordinates that are zero everywhere are dropped. A file that cannot be used raises an
+`InputError` that names it.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +35,10 @@ _NODES_BY_DEGREE = {
 
 @dataclass(frozen=True, eq=False)
 class MeshArrays:
-    """`branching` is the most cells that share a facet, and at least 2."""
+    """A whole mesh in DOLFINx's node order, with its groups and periodic links.
+
+    `branching` is the largest number of cells that share a facet, and at least 2.
+    """
 
     shape: str
     degree: int
@@ -43,6 +51,7 @@ class MeshArrays:
 
 
 def read_arrays(path: Path, facets: Path | None = None) -> MeshArrays:
+    """Reads the mesh in `path`, and adds the groups of the file `facets` if one is given."""
     with _reading(path):
         contents = _parse(path)
     if facets is not None:
@@ -58,7 +67,7 @@ def read_arrays(path: Path, facets: Path | None = None) -> MeshArrays:
 
 
 def _rename_attributes(marks: FileContents, contents: FileContents) -> None:
-    """An attribute of the second file is not the first file's one of the same name."""
+    """Adds a prime to each attribute name in `marks` that `contents` has on the same shape."""
     taken = {(block.shape, name) for block in contents.blocks for name, _ in block.labels}
     for k, block in enumerate(marks.blocks):
         labels = [
@@ -83,6 +92,7 @@ def _parse(path: Path) -> FileContents:
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Turns the errors of reading `path` into an `InputError` that names the file."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -150,7 +160,7 @@ def geometry_element(shape: str, degree: int, gdim: int) -> Any:
 
 
 def _require_conforming(cells: Array, element: Any) -> None:
-    """DOLFINx takes it for granted that each node lies on one vertex, edge, face or cell."""
+    """Checks that each node belongs to one vertex, edge, face or cell, as DOLFINx assumes."""
     places = 0
     for corners, nodes in zip(basix.topology(element.cell_type), element.entity_dofs, strict=True):
         if nodes[0]:
@@ -175,7 +185,11 @@ def _cells_per_facet(corners: Array, shape: str) -> Array:
 def _boundary_only_warning(
     corners: Array, sharing: Array, groups: GroupTable, tdim: int
 ) -> list[str]:
-    """Without a list of entities, only its shape can show that a mesh may be a mere boundary."""
+    """Warns if a mesh of curves or surfaces may be just the boundary of the intended domain.
+
+    The file lists no entities, so the only evidence is that the mesh has groups and is closed or
+    disconnected.
+    """
     named = len(groups.keys) > 1 or any(name for _, name in groups.keys)
     if not (named or (groups.keys and tdim == 1)):
         return []
@@ -192,7 +206,7 @@ def _boundary_only_warning(
 
 
 def _cell_kind(kinds: set[tuple[str, int]]) -> tuple[str, int, int]:
-    """The one shape of the cells, their number of nodes and their degree."""
+    """The shape, number of nodes and degree of the cells, which must all be of one kind."""
     listing = " and ".join(f"{width}-node {shape}" for shape, width in sorted(kinds))
     if len(kinds) > 1:
         raise InputError(

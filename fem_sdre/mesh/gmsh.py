@@ -1,7 +1,7 @@
-"""Parses Gmsh's MSH 2.2 and 4.1, ASCII and binary.
+"""Parses Gmsh's MSH format, versions 2.2 and 4.1, in ASCII and binary.
 
-The usual readers lose what users' files have: Gmsh's own needs OpenGL libraries, and meshio keeps
-one physical group for each entity.
+The usual readers do not serve: Gmsh's own needs OpenGL libraries, and meshio keeps only one
+physical group for each entity. A node's number in the file is called its label here.
 """
 
 import re
@@ -56,7 +56,7 @@ def parse_gmsh(data: bytes) -> FileContents:
 
 
 def _missing_cells(file: "_File", names: dict[tuple[int, int], str]) -> list[str]:
-    """A warning if the geometry has more to it than the cells in the file."""
+    """Warns if an entity or group of the geometry's highest dimension has no cells in the file."""
     tdim = max((dim for dim, _ in file.meshed), default=0)
     top = max([tdim, *(dim for dim, _ in (*file.groups, *names))])
     empty = sorted(key[1] for key in file.groups if key[0] == top and key not in file.meshed)
@@ -74,7 +74,7 @@ def _missing_cells(file: "_File", names: dict[tuple[int, int], str]) -> list[str
 
 
 class _Rows:
-    """Turns the labels of nodes into their places in the file, or -1."""
+    """Maps node labels to their positions in the file, and unknown labels to -1."""
 
     def __init__(self, labels: Array) -> None:
         self._sorted, self._places = np.unique(labels, return_index=True)
@@ -87,7 +87,7 @@ class _Rows:
 
 
 class _File:
-    """Collects nodes, elements and entities. Nodes go by their labels."""
+    """Collects a file's nodes, elements and entities. Elements refer to nodes by label."""
 
     def __init__(self) -> None:
         self.labels: list[Array] = []
@@ -157,7 +157,7 @@ class _File:
 
 
 def _tag_list(numbers: Numbers) -> set[int]:
-    """A count and as many tags, without the signs that give their orientation."""
+    """Reads a count and that many tags, and drops the signs that give their orientation."""
     return set(abs(numbers.take("int", numbers.one("size"))).tolist())
 
 

@@ -1,4 +1,4 @@
-"""Cuts a Gmsh file into its sections, and reads their numbers from text or from bytes."""
+"""Splits a Gmsh MSH file into its $Name ... $EndName sections, and reads the numbers in them."""
 
 import re
 from collections import defaultdict
@@ -15,6 +15,7 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "a gzip archive",
     b"version https://git-lfs": "a Git LFS pointer",
 }
+"""The first bytes of files that may be mistaken for a supported MSH file."""
 
 
 def numbers_in(text: bytes | str) -> Array:
@@ -28,14 +29,17 @@ def whole_numbers(values: Array) -> Array:
 
 
 class Numbers:
-    """The numbers of one section, read in order. `types` are the binary ones, or None for text."""
+    """Reads the numbers of one section in order.
+
+    `types` maps each kind of number to its NumPy type in a binary file, and is None for ASCII.
+    """
 
     def __init__(self, body: bytes, types: dict[str, str] | None) -> None:
         self._body, self._types, self._at = body, types, 0
         self._values = numbers_in(body) if types is None else np.empty(0)
 
     def take(self, kind: str, count: int) -> Array:
-        """`kind` is "int", "size" or "real"."""
+        """Reads the next `count` numbers. `kind` is "int", "size" or "real"."""
         if not 0 <= count <= len(self._body):
             raise ValueError(f"a section cannot hold the {count} numbers that it announces")
         if self._types is None:
@@ -52,12 +56,16 @@ class Numbers:
         return int(self.take(kind, 1)[0])
 
     def finish(self) -> None:
+        """Checks that the whole section has been read."""
         if self._body[self._at :].strip() if self._types else self._at < len(self._values):
             raise ValueError("a section holds more than it announces")
 
 
 class Sections:
-    """A section may come more than once, so `bodies` lists them by name."""
+    """The sections of an MSH file, with its `version` and its binary `types`.
+
+    `bodies` has a list for each name, since a section may occur more than once.
+    """
 
     def __init__(self, data: bytes) -> None:
         if data.startswith((b"\xff\xfe", b"\xfe\xff")):  # as PowerShell redirects text
@@ -93,7 +101,10 @@ class Sections:
         return [Numbers(body, self.types) for body in self.bodies[name]]
 
     def counted(self, name: str) -> list[tuple[int, bytes]]:
-        """For version 2, where a section starts with a count as text."""
+        """The count and the remaining bytes of each such section.
+
+        Version 2 has the count as text.
+        """
         parts = [body.lstrip().partition(b"\n") for body in self.bodies[name]]
         if any(not 0 <= int(line) <= len(rest) for line, _, rest in parts):
             raise ValueError(f"its ${name} section cannot hold what it announces")

@@ -1,4 +1,8 @@
-"""The finite element grid as plain arrays, and point evaluation on it without DOLFINx."""
+"""A Lagrange finite element grid as plain arrays, and point evaluation on it without DOLFINx.
+
+A point is located by inverting the isoparametric map of each nearby cell with Newton's method. The
+basis functions of the cell that contains it give the interpolation weights.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -29,8 +33,11 @@ class BoundingBox(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """The values at some points are `offset` + `feed` w + the sum over ranks of `weights` x, for
-    a state x and the inputs w that reach the boundary."""
+    """The affine map from a state x to its values at some points.
+
+    The values are `offset` + `feed` w + the sum over ranks of `weights` x, where w holds the inputs
+    that act on the Dirichlet data.
+    """
 
     weights: csr_array
     offset: Array
@@ -39,11 +46,12 @@ class Probe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """This rank's cells, for one scalar component.
+    """This rank's cells and nodes for one scalar component.
 
-    `points` are the nodes' coordinates and `cells` indexes them. `rows` gives each node's row in
-    the distributed state, or -1 where it is held at `held` + `driven` w. `reference` has the nodes
-    of one cell on the unit simplex, square or cube.
+    `points` has the nodes' coordinates, and `cells` indexes them. `rows` gives each node's row in
+    the distributed state, or -1 for a Dirichlet node, whose value is `held` + `driven` w for the
+    boundary inputs w. `reference` has the nodes of the reference cell: the unit simplex, square or
+    cube.
     """
 
     points: Array
@@ -59,7 +67,10 @@ class Grid:
         return bool(halves) and bool(np.isfinite(_Element(self.reference).coefficients).all())
 
     def probe(self, points: Array, count: int, ranks: Ranks, what: str = "The sensor") -> Probe:
-        """For states with `count` rows on this rank."""
+        """The map that evaluates a state at `points`. It is collective.
+
+        The state has `count` rows on this rank. `what` names a point outside the mesh in the error.
+        """
         element = _Element(self.reference)
         corners = self.points[self.cells]
         low, high = corners.min(axis=1), corners.max(axis=1)

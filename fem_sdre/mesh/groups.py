@@ -1,4 +1,7 @@
-"""A file's groups as one table for each dimension, so that many groups cost no more than few."""
+"""Collects a file's physical groups in one table for each dimension.
+
+A table is matched against the mesh in one pass, so that many groups cost no more than few.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -11,7 +14,11 @@ from fem_sdre.support.ranks import Array
 
 
 class GroupTable(NamedTuple):
-    """Row k of `members`, a cell number or corner nodes, is in the group `keys[owners[k]]`."""
+    """The members of all groups of one dimension.
+
+    Row k of `members` holds a cell number, or the corner nodes of an entity of lower dimension. It
+    belongs to the group whose (tag, name) is `keys[owners[k]]`.
+    """
 
     dim: int
     keys: list[tuple[int, str | None]]
@@ -20,7 +27,7 @@ class GroupTable(NamedTuple):
 
 
 def match_rows(wanted: Array, rows: Array) -> Array:
-    """For each row of `wanted`, a row of `rows` with the same numbers in any order, or -1."""
+    """For each row of `wanted`, its index in `rows` or -1. The order within a row is ignored."""
     near = np.flatnonzero(np.isin(rows, wanted).all(axis=1))
     both = np.sort(np.concatenate([rows[near], wanted]))
     kinds = np.unique(both if both.shape[1] > 1 else both[:, 0], axis=0, return_inverse=True)[1]
@@ -60,7 +67,10 @@ def group_tables(
 def _table(
     dim: int, blocks: list[Block], names: dict[tuple[int, int], str], renumber: Array, width: int
 ) -> GroupTable:
-    """Attributes keep their tags apart. Where there are several, they also name the groups."""
+    """The table of one dimension. Equal tags of different attributes are different groups.
+
+    If tags come from several sources, an attribute's groups are named "attribute:tag".
+    """
     entries = defaultdict(list)
     for block in blocks:
         count, fits = len(block.nodes), CORNERS[block.shape] == width

@@ -1,4 +1,7 @@
-"""Which field and which node each row of a state belongs to. It needs no DOLFINx."""
+"""The degree-of-freedom layout: which field and which node each row of a state belongs to.
+
+It needs no DOLFINx, so a saved model can use it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,7 +17,11 @@ from fem_sdre.support.noise import point_keys
 from fem_sdre.support.ranks import SERIAL, Array, Ranks
 
 DYNAMIC, ALGEBRAIC, MULTIPLIER = "dynamic", "algebraic", "multiplier"
-"""A field has a capacity, or its own equation fixes it, or it enforces a constraint on others."""
+"""The roles of a field.
+
+A dynamic field has a time derivative, an algebraic one is determined by its own equation, and a
+Lagrange multiplier enforces a constraint on other fields.
+"""
 
 
 class Component(NamedTuple):
@@ -27,7 +34,7 @@ class Component(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """Points, each with the position of the component that is meant there."""
+    """Points at which to evaluate a state. `kinds` has the index of each one's component."""
 
     points: Array
     kinds: Array
@@ -35,7 +42,10 @@ class Sites(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`nodes` has the coordinates of this rank's rows, and `kinds` their places in `components`."""
+    """The node and the component of each of this rank's rows of a state.
+
+    `nodes` has the rows' coordinates, and `kinds` their indices in `components`.
+    """
 
     components: tuple[Component, ...]
     nodes: Array
@@ -49,11 +59,12 @@ class Layout:
 
     @property
     def driven(self) -> int:
-        """The number of inputs if any reaches the boundary data, and else zero."""
+        """The number of inputs if any of them acts on the Dirichlet data, and otherwise zero."""
         return self.components[0].grid.driven.shape[1]
 
     @cached_property
     def keys(self) -> Array:
+        """A hash of each row's node and component, for random numbers that ignore the partition."""
         return point_keys(self.nodes, self.ranks, self.kinds)
 
     @property
@@ -62,18 +73,20 @@ class Layout:
         return np.array([component.name for component in self.components])[self.kinds]
 
     def select(self, name: str, what: str = "field") -> list[int]:
-        """The positions of a field's components, or of the one that is named."""
+        """The indices of the components of the field `name`, or of the component `name`."""
         require_choice(what, name, {**self.fields, **{c.name: 0 for c in self.components}})
         return [k for k, c in enumerate(self.components) if name in (c.name, c.field)]
 
     def playing(self, *roles: str) -> list[int]:
+        """The indices of the components that have one of the `roles`."""
         return [k for k, component in enumerate(self.components) if component.role in roles]
 
     def rows(self, kinds: Sequence[int]) -> Array:
-        """A mask of this rank's rows."""
+        """A mask of this rank's rows that belong to the components `kinds`."""
         return np.isin(self.kinds, kinds)
 
     def probe(self, sites: Sites, what: str = "The sensor") -> Probe:
+        """The map that evaluates a state at the `sites`, in their order. It is collective."""
         used = np.unique(sites.kinds)
         parts = [
             self.components[k].grid.probe(

@@ -1,4 +1,4 @@
-"""Refuses work that cannot fit into memory, before it starts."""
+"""Estimates the least memory that a mesh needs, and refuses the mesh if there is not enough."""
 
 from pathlib import Path
 
@@ -8,11 +8,11 @@ from fem_sdre.support.backend import MPI
 from fem_sdre.support.errors import InputError
 
 _BYTES_PER_UNKNOWN = 1500
-"""What an uncontrolled run takes in 2D. Controllers take several times as much."""
+"""The memory of an uncontrolled run in 2D. Controllers take several times as much."""
 
 
 def _limit() -> int:
-    """This machine's memory, or less where a container or ulimit says so."""
+    """This machine's memory in bytes, or the limit of a cgroup or of ulimit if that is lower."""
     limits = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         path = Path("/sys/fs/cgroup", name)

@@ -1,4 +1,4 @@
-"""Evaluates the values and states that users give, at nodes."""
+"""Nodal interpolation: evaluates a user's numbers, functions and tuples at the nodes of a grid."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,8 +10,11 @@ from fem_sdre.support.ranks import Array
 
 
 def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) -> Array | None:
-    """Component k, of `count`, of a number, a function of coordinates or a tuple. None if the
-    tuple leaves it out."""
+    """Evaluates component `k` of a value with `count` components at `points`.
+
+    The value is a number, a function of coordinates or a tuple. The result is None if the tuple has
+    None for that component. `what` names the value in errors.
+    """
     x = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))).T)
     if callable(value) and not len(points):
         return np.empty(0)
@@ -46,7 +49,11 @@ def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) 
 
 
 def at_nodes(what: str, state: Any, nodes: Array, kinds: Array, fields: Sequence[str]) -> Array:
-    """A value, or a dict of them by field. `fields` has the field of each kind of node."""
+    """Evaluates a state, which is a value or a dict of values by field, at `nodes`.
+
+    `kinds` has each node's component, and `fields` each component's field. Whatever the state
+    leaves out is zero.
+    """
     values = np.zeros(len(nodes))
     if isinstance(state, Mapping):
         for name in state:

@@ -1,7 +1,8 @@
-"""Completes the periodic links of a file.
+"""Completes the node pairs of the periodic links in a Gmsh file.
 
 Gmsh lists only some of the paired nodes: none on transfinite surfaces, and often no high-order
-ones. The rest are found by the affine map, which is fitted where the file has none.
+ones. The rest are found by applying the link's affine map and searching a k-d tree for the nearest
+node. Where the file has no map that fits, one is fitted to the known pairs.
 """
 
 from collections.abc import Iterator
@@ -19,11 +20,15 @@ _TIGHT, _LOOSE = 1e-7, 1e-2
 """How far a mapped node may miss its partner, as a share of the distance to the next node."""
 
 Map = tuple[Array, Array]
+"""An affine map, as its matrix and its shift."""
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodicLink:
-    """The coordinates of paired geometry nodes, a row each: copy = matrix @ original + shift."""
+    """Pairs of periodic geometry nodes, where copy = matrix @ original + shift.
+
+    `copies` and `originals` hold coordinates, with one row for each pair.
+    """
 
     copies: Array
     originals: Array
@@ -34,7 +39,11 @@ class PeriodicLink:
 def complete_links(
     contents: FileContents, renumber: Array, points: Array, cells: Array, element: Any
 ) -> tuple[tuple[PeriodicLink, ...], list[str]]:
-    """The links between the nodes of `cells`, and warnings. `renumber` is -1 for other nodes."""
+    """Returns the completed links between the nodes of `cells`, and warnings.
+
+    `renumber` maps the file's nodes to rows of `points`, or to -1 if no cell uses them. `element`
+    is the scalar geometry element.
+    """
     if not contents.links:
         return (), []
     nodes = _NodeMatcher(points, cells, element)
@@ -60,7 +69,7 @@ def complete_links(
 
 
 def _within(link: StatedLink, other: StatedLink) -> bool:
-    """Whether `link` only joins the boundary of the one entity of `other` to that of the other."""
+    """Whether all nodes of `link` lie on the two entities of `other`, side for side."""
     return bool(
         np.isin(np.append(link.copies, link.pairs[:, 0]), other.copies).all()
         and np.isin(np.append(link.originals, link.pairs[:, 1]), other.originals).all()
@@ -68,7 +77,11 @@ def _within(link: StatedLink, other: StatedLink) -> bool:
 
 
 def _fitted_maps(copies: Array, originals: Array) -> Iterator[Map]:
-    """Maps that may take `originals` to `copies`, the simplest first."""
+    """Yields candidates for the map from `originals` to `copies`, the simplest first.
+
+    They are a translation, the orthogonal Procrustes fits without and with scaling, and a general
+    least-squares fit.
+    """
     identity = np.eye(copies.shape[1])
     to, start = copies.mean(axis=0), originals.mean(axis=0)
     a, b = originals - start, copies - to
@@ -84,7 +97,7 @@ def _fitted_maps(copies: Array, originals: Array) -> Iterator[Map]:
 
 
 class _NodeMatcher:
-    """The nodes and facets of a whole mesh."""
+    """Pairs the nodes of a whole mesh under affine maps."""
 
     def __init__(self, points: Array, cells: Array, element: Any) -> None:
         topology = basix.topology(element.cell_type)
@@ -96,7 +109,10 @@ class _NodeMatcher:
         self._tree = scipy.spatial.KDTree(distinct)
 
     def pair(self, link: StatedLink, lower: list[StatedLink]) -> tuple[PeriodicLink | None, bool]:
-        """The link if it is in the mesh, and whether nothing that belongs to it was left out."""
+        """Returns the completed link, or None, and whether no node was left without a partner.
+
+        `lower` has the links of lower dimension, which may pair the boundaries of the entities.
+        """
         rim = np.concatenate([link.pairs[:0], *(other.pairs for other in lower)])
         known = link.copies, link.originals
         sides = [np.union1d(nodes, link.pairs[:, k]) for k, nodes in enumerate(known)]
@@ -130,6 +146,7 @@ class _NodeMatcher:
         return facets[among[facets[..., : self._corners]].all(axis=2)]
 
     def _outer(self, facets: Array) -> Array:
+        """Those of `facets` that occur only once, and so lie on the boundary."""
         corners = np.sort(facets[:, : self._corners])
         _, first, count = np.unique(corners, axis=0, return_index=True, return_counts=True)
         return facets[first[count == 1]]
@@ -146,7 +163,7 @@ class _NodeMatcher:
             yield from _fitted_maps(x[pairs[:, 0]], x[pairs[:, 1]])
 
     def _at(self, places: Array, tolerance: float) -> Array:
-        """The node at each place, or -1."""
+        """The node at each of `places`, or -1 if none is within the tolerance."""
         distance, nearest = self._tree.query(places, k=2)
         found = self._node[nearest[:, 0] % len(self._node)]
         return np.where(distance[:, 0] <= tolerance * distance[:, 1], found, -1)

@@ -1,4 +1,7 @@
-"""Checks that apply to any DOLFINx mesh. All are collective, and none depends on the scale."""
+"""Checks a DOLFINx mesh for degenerate, inverted and overlapping cells, and for unmerged parts.
+
+The checks are collective. Their tolerances are relative, so the scale of the mesh does not matter.
+"""
 
 from typing import Any
 
@@ -10,14 +13,14 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array, Ranks
 
 _FLAT = 1e-14
-"""A cell has no size if its measure is below this share of the product of its sides."""
+"""A cell is degenerate if its measure is below this fraction of the product of its sides."""
 _TOUCH = 1e-4
 """A cell touches a facet if it is nearer than this share of the least width of the facet's cell."""
 _CHUNK = 2048
 
 
 def check_mesh(mesh: Any) -> tuple[str, ...]:
-    """Refuse a mesh on which no answer can be right, and return the doubts about any other."""
+    """Raises `InputError` for a mesh that cannot give a right answer, or else returns warnings."""
     x, ranks = mesh.geometry.x, Ranks(mesh.comm)
     if x.dtype != np.float64:
         raise InputError(
@@ -65,6 +68,7 @@ def check_mesh(mesh: Any) -> tuple[str, ...]:
 
 
 def _first_location(places: Array, ranks: Ranks) -> str:
+    """The first of all ranks' `places` as text, or "" if there is none."""
     found = ranks.stack(places[:1])
     return f"({', '.join(f'{value:.6g}' for value in found[0])})" if len(found) else ""
 
@@ -76,12 +80,12 @@ def _cells(mesh: Any) -> tuple[Array, Array]:
 
 
 def _chunks(cells: Array) -> list[Array]:
-    """At least one. Their temporary arrays stay small."""
+    """Splits `cells` into one or more chunks, so that temporary arrays stay small."""
     return np.split(cells, range(_CHUNK, len(cells), _CHUNK))
 
 
 def _determinants(square: Array) -> Array:
-    """Of up to three rows. LAPACK would take them one by one."""
+    """The determinants of a stack of matrices up to 3 x 3. LAPACK would take them one by one."""
     if square.shape[-1] == 1:
         return square[..., 0, 0]
     if square.shape[-1] == 2:
@@ -90,7 +94,7 @@ def _determinants(square: Array) -> Array:
 
 
 def _degenerate_cells(mesh: Any) -> tuple[Array, Array]:
-    """The centres of the cells without size, and of those whose Jacobian changes sign."""
+    """The centres of the cells of zero measure, and of those whose Jacobian changes sign."""
     (x, cells), tdim = _cells(mesh), mesh.topology.dim
     cmap = mesh.geometry.cmaps[0]
     variant = basix.LagrangeVariant(int(cmap.variant))
@@ -113,7 +117,7 @@ def _degenerate_cells(mesh: Any) -> tuple[Array, Array]:
 
 
 def _overlapping_cells(mesh: Any) -> Array:
-    """The centres of straight simplices that lie on the same side of a facet as another."""
+    """The centre of the first straight simplex on the same side of a facet as another, if any."""
     (x, cells), topology, tdim = _cells(mesh), mesh.topology, mesh.topology.dim
     if x.shape[1] != tdim or cells.shape[1] != tdim + 1:
         return x[:0]
@@ -169,7 +173,7 @@ def _unmerged_facets(mesh: Any, ranks: Ranks) -> Array:
 
 
 def _distance(points: Array, simplices: Array) -> Array:
-    """No less than the distance from each point to its simplex, and zero inside it."""
+    """An upper bound on the distance from each point to its simplex, which is zero inside it."""
     edges, offsets = simplices[:, 1:] - simplices[:, :1], (points - simplices[:, 0])[..., None]
     basis, triangle = np.linalg.qr(edges.swapaxes(1, 2))
     triangle[(np.diagonal(triangle, axis1=1, axis2=2) == 0).any(axis=1)] = np.eye(edges.shape[1])

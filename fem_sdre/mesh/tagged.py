@@ -1,4 +1,8 @@
-"""Distributed meshes with their groups of cells and facets."""
+"""Creates distributed DOLFINx meshes together with their physical groups of cells and facets.
+
+A mesh comes from a file, from DOLFINx or from the built-in square. `as_tagged` brings each of them
+into one form, and checks it once.
+"""
 
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -24,7 +28,7 @@ _CHECKED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 
 @dataclass(frozen=True, eq=False)
 class MeshGroup:
-    """A physical group. `entities` are this rank's, by their local index."""
+    """A physical group of dimension `dim`. `entities` has the local indices of its members."""
 
     dim: int
     tag: int
@@ -36,8 +40,8 @@ class MeshGroup:
 class TaggedMesh:
     """A DOLFINx `mesh` and its `groups`, which may overlap.
 
-    `periodic` has the file's periodic links, and `warnings` the doubts about the mesh. Both are
-    the same on every rank.
+    `periodic` has the file's periodic links, and `warnings` the suspected defects of the mesh. Both
+    are the same on every rank.
     """
 
     mesh: Any
@@ -52,6 +56,7 @@ def unit_square(cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
 
 
 def square(low: float, high: float, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Any:
+    """A mesh of [low, high]^2, divided as by `unit_square`."""
     cells = whole("The number of cells", cells)
     require_memory((cells + 1) ** 2, comm)
     corners = [[low, low], [high, high]]
@@ -71,13 +76,13 @@ def _partitioner(branching: int) -> Any:
 
 
 def skip_checks(mesh: Any) -> Any:
-    """Spare a mesh the checks, since it is known to pass them."""
+    """Marks a mesh that is known to be sound as checked, and returns it."""
     _CHECKED[mesh] = ()
     return mesh
 
 
 def as_tagged(mesh: Any) -> TaggedMesh:
-    """Whatever `Problem.mesh` may be, in one form. Each mesh is checked when it is first seen."""
+    """Converts any valid `Problem.mesh` to a `TaggedMesh`. Each mesh is checked on first use."""
     tagged = _with_groups(mesh)
     if tagged.mesh not in _CHECKED:
         _CHECKED[tagged.mesh] = check_mesh(tagged.mesh)
@@ -142,7 +147,7 @@ def _warn(messages: tuple[str, ...], comm: MPI.Comm) -> None:
 
 
 def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:
-    """The geometry nodes at the corners of entities: by default all this rank's, ghosts too."""
+    """The geometry nodes at the corners of `entities`, by default all local ones with ghosts."""
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(dim, topology.dim)
@@ -155,7 +160,7 @@ def entity_nodes(mesh: Any, dim: int, entities: Array | None = None) -> Array:
 
 
 def find_groups(mesh: Any, table: GroupTable) -> list[MeshGroup]:
-    """The file's groups of one dimension, with this rank's entities."""
+    """Locates the members of a table's groups among this rank's entities."""
     if not table.keys:
         return []
     if table.dim == mesh.topology.dim:

@@ -1,4 +1,4 @@
-"""A copy of a distributed mesh, whole on each rank."""
+"""Gathers a distributed mesh, so that each rank has a serial copy of all of it."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from fem_sdre.support.ranks import Ranks
 
 
 def whole_copy(tagged: TaggedMesh) -> TaggedMesh:
-    """With its groups and periodic links."""
+    """A copy on MPI.COMM_SELF, with the same groups and periodic links. It is collective."""
     geometry, topology, ranks = tagged.mesh.geometry, tagged.mesh.topology, Ranks(tagged.mesh.comm)
     nodes, own = geometry.index_map(), topology.index_map(topology.dim).size_local
     numbers = nodes.local_to_global(np.arange(len(geometry.x), dtype=np.int32))

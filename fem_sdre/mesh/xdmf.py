@@ -1,7 +1,7 @@
-"""Parses XDMF meshes as DOLFINx, old DOLFIN, meshio and ParaView write them.
+"""Parses XDMF meshes as DOLFINx, legacy DOLFIN, meshio and ParaView write them.
 
-The first grid of the highest dimension, or all pieces of its collection, is the mesh. Whole-number
-cell attributes of any grid on the same nodes become groups.
+The mesh is the first grid of the highest dimension, or all pieces of its collection. Cell
+attributes with integer values, of any grid on the same nodes, become groups.
 """
 
 from collections import defaultdict
@@ -41,7 +41,9 @@ _MIXED = {
     49: ("hexahedron", 24),
     50: ("hexahedron", 27),
 }
+"""The shape and the number of nodes of each element code in a mixed topology."""
 _COUNTED = {1: "polyvertex", 2: "polyline", 3: "polygon"}
+"""The codes in a mixed topology that are followed by their number of nodes."""
 _AXES = {"X": 1, "XY": 2, "XYZ": 3, "X_Y": 2, "X_Y_Z": 3}
 
 
@@ -78,7 +80,7 @@ def parse_xdmf(content: bytes, folder: Path) -> FileContents:
 
 
 def add_marks(whole: FileContents, other: FileContents) -> bool:
-    """Add the groups of `other`, if its nodes are among those of `whole`."""
+    """Adds the groups of `other` to `whole`, or returns False if `whole` lacks their nodes."""
     rows = np.arange(len(other.points))
     if not np.array_equal(other.points, whole.points):
         distance, found = scipy.spatial.KDTree(whole.points).query(other.points, k=2)
@@ -93,7 +95,7 @@ def add_marks(whole: FileContents, other: FileContents) -> bool:
 
 
 def _pieces(grid: Element) -> Iterator[Element]:
-    """The grids of a collection that make up one mesh: of a time series, the first."""
+    """Yields the grids that make up one mesh. Of a time series, only the first step counts."""
     children = grid.findall("Grid")
     if grid.find("Topology") is not None:
         yield grid
@@ -109,7 +111,11 @@ def _geometry(grid: Element, default: Element) -> Element:
 def _piece(
     grid: Element, data: DataItems, points: Array, names: dict[str, str], taken: set[str]
 ) -> FileContents:
-    """`names` tells this collection's attributes from those that other grids have `taken`."""
+    """Reads one grid, with its integer cell attributes as labels.
+
+    `names` maps the attribute names of this collection to unique ones, and `taken` has those in use
+    in the whole file. Both are updated.
+    """
     topology = data.follow(grid.findall("Topology")[0])
     elements = list(_elements(topology, data))
     if any(n.size and not 0 <= n.min() <= n.max() < len(points) for _, n, _ in elements):
@@ -138,7 +144,7 @@ def _piece(
 
 
 def _merge_pieces(pieces: list[FileContents]) -> FileContents:
-    """One mesh from pieces that each have their own copy of the nodes between them."""
+    """Joins pieces into one mesh, merging the nodes that coincide between different pieces."""
     if all(np.array_equal(piece.points, pieces[0].points) for piece in pieces):
         return FileContents(pieces[0].points, [b for piece in pieces for b in piece.blocks])
     points, sizes = np.concatenate([p.points for p in pieces]), [len(p.points) for p in pieces]
@@ -167,7 +173,7 @@ def _points(geometry: Element, data: DataItems) -> Array:
 
 
 def _elements(topology: Element, data: DataItems) -> Iterator[tuple[str, Array, Array]]:
-    """Each kind of element with its nodes, and with its positions among all the elements."""
+    """Yields the shape, the nodes and the positions in the topology of each kind of element."""
     kind = topology.get("TopologyType", topology.get("Type", "")).lower()
     name, _, count = kind.partition("_")
     shape = (_SHAPES | _SHORT).get(name, name)
@@ -205,7 +211,7 @@ def _elements(topology: Element, data: DataItems) -> Iterator[tuple[str, Array, 
 def _standard_cells(
     name: str, shape: str, nodes: Array, positions: Array
 ) -> tuple[str, Array, Array]:
-    """Polylines as their segments, and polygons as the shapes that they are."""
+    """Splits polylines into segments, and names polygons as triangles or quadrilaterals."""
     width = nodes.shape[1]
     if name == "polyline" and width > 2:
         segments = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2).reshape(-1, 2)

@@ -1,4 +1,7 @@
-"""The arrays of an XDMF file: inline, in HDF5 or raw, and never larger than what is stored."""
+"""Reads the DataItem arrays of an XDMF file, which are inline XML, HDF5 or raw binary.
+
+Limits on compression and on reuse keep a small file from claiming a huge amount of memory.
+"""
 
 import re
 from pathlib import Path
@@ -11,13 +14,13 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
 _COMPRESSION = 1100
-"""More than deflate can reach."""
+"""The largest ratio of an array's size to its stored size. Deflate cannot reach it."""
 _REUSE = 64
 """How often, on average, a large file may refer to each of its numbers."""
 
 
 class DataItems:
-    """Follows references from `root`, and reads each array once."""
+    """Resolves references within the XML tree `root`, and reads each array only once."""
 
     def __init__(self, root: Element, folder: Path) -> None:
         self._root, self._folder = root, folder
@@ -42,6 +45,7 @@ class DataItems:
         raise ValueError("its references do not end")
 
     def values(self, parent: Element) -> list[Array]:
+        """The arrays of the DataItem children of `parent`."""
         items = parent.findall("DataItem")
         if not items:
             raise ValueError(f"its {parent.tag} has no DataItem")
