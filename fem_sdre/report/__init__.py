@@ -1,1 +1,1 @@
-"""What a run reports: its result, tables, plots and files."""
+"""The output of a run: its result object, terminal tables, plots and files."""

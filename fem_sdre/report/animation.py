@@ -1,4 +1,4 @@
-"""A run as a film: its fields, above the distance and the inputs."""
+"""Writes a run as an animated GIF, with its fields above the distance and the inputs over time."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +17,7 @@ _MOST_FRAMES, _MOST_FIELDS, _PER_SECOND = 81, 4, 10
 
 
 def write_animation(result: Result, path: Path) -> None:
-    """A GIF. Of a flow it shows the vorticity alone, and of a solid the widest slice."""
+    """Writes the GIF. It shows only the vorticity of a flow, and the widest slice in 3D."""
     scene = result.scene
     shown = {name: own[0] for name, own in scene.pictures.items()}
     shown = {name: picture for name, picture in shown.items() if picture.is_vorticity} or shown
@@ -49,7 +49,7 @@ def write_animation(result: Result, path: Path) -> None:
 
 
 def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[int], None]:
-    """Draws the first frame, and returns what shows another."""
+    """Draws the first frame, and returns a function that shows the frame of a given index."""
     sheet, frames, marks = picture.sheet, picture.frames, scene.marks_of(picture)
     axes.set_title(f"{name} at {maps.slice_name(sheet)}" if sheet.cut else name)
     if len(sheet.axes) > 1:

@@ -1,4 +1,4 @@
-"""Takes the pictures of a run while it goes on."""
+"""Samples the state on the plotting meshes during a run, and collects the samples in a `Scene`."""
 
 import numpy as np
 
@@ -8,12 +8,17 @@ from fem_sdre.report.sheets import sheets
 from fem_sdre.support.ranks import Array
 
 Nodal = tuple[Array, Array]
-"""A state, and the inputs on the boundary."""
+"""A full state, and the inputs that act on its Dirichlet data."""
 _MOST_SLICES = 6
+"""The slices of a 3D domain to share among the components. Each gets at least one."""
 
 
 class Camera:
-    """Every method is collective. Its memory does not grow with the mesh."""
+    """Records the frames of a run.
+
+    Every method is collective. The plotting meshes are of bounded size, so the memory does not grow
+    with the mesh.
+    """
 
     def __init__(self, layout: Layout, start: Nodal) -> None:
         self._layout, components = layout, layout.components
@@ -35,13 +40,14 @@ class Camera:
         ]
 
     def shoot(self, time: float, state: Nodal, target: Nodal) -> None:
-        """Add a frame."""
+        """Adds a frame with the state and its deviation from the target."""
         self._times.append(time)
         pairs = zip(self._frames, self._values(state), self._values(target), strict=True)
         for frames, now, wanted in pairs:
             frames.append(np.array([now, now - wanted], dtype=np.float32))
 
     def scene(self, end: Nodal, target: Nodal) -> Scene:
+        """The recorded frames, with the final state and target, and the vorticity of any flow."""
         layout, pictures = self._layout, dict[str, tuple[Picture, ...]]()
         stills = zip(self._start, self._values(target), self._values(end), strict=True)
         for (name, sheet, _), still, frames in zip(self._views, stills, self._frames, strict=True):
@@ -60,7 +66,7 @@ class Camera:
     def _vorticities(
         self, pictures: dict[str, tuple[Picture, ...]], vectors: dict[str, tuple[str, ...]]
     ) -> dict[str, tuple[Picture, ...]]:
-        """In a solid, each slice has the component across it."""
+        """The vorticity of each vector field. In 3D, each slice has the component normal to it."""
         grid, found = self._layout.components[0].grid, {}
         if not 1 < grid.reference.shape[1] == grid.points.shape[1]:
             return {}

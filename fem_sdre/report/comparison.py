@@ -1,4 +1,4 @@
-"""Several laws on one problem, side by side: as numbers, as a table and as a plot."""
+"""Holds the results of several control laws on one problem, and shows them as a table or a plot."""
 
 import json
 from dataclasses import dataclass
@@ -19,6 +19,11 @@ if TYPE_CHECKING:
 
 
 class _Column(NamedTuple):
+    """A column of the table.
+
+    Its values are multiplied by `factor`, and shown to `digits` digits.
+    """
+
     title: str
     factor: float
     digits: int
@@ -39,8 +44,11 @@ _WIDE = 30.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `compare` returns. Each of the `laws` has its `Result` in `results`, or the message of
-    its failure in `failures`. `rank` is that of the reduced model that they shared."""
+    """The results of `compare`.
+
+    Each of the `laws` has its `Result` in `results`, or its error message in `failures`. `rank` is
+    the dimension of the reduced model that they shared.
+    """
 
     laws: tuple[str, ...]
     results: dict[str, Result]
@@ -75,7 +83,7 @@ class Comparison:
         }
 
     def figure(self) -> "Figure":
-        """A Matplotlib figure: the table's columns as bars, above the runs' courses."""
+        """A Matplotlib figure: the table's columns as bars, above the runs' time histories."""
         from matplotlib.figure import Figure  # it is slow to load
 
         figure = Figure(figsize=(12, 6.6), layout="constrained")

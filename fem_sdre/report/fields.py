@@ -1,4 +1,4 @@
-"""The report's rows of fields: where each began, where it should go, and where it ended."""
+"""Draws the report's rows of fields: the initial, target and final states, and the error."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,23 +12,24 @@ from fem_sdre.report import maps
 from fem_sdre.report.scene import Picture, Scene
 
 _DECADES = 3
+"""How many powers of ten the logarithmic colour scale of an error spans."""
 
 
 def rows_of(scene: Scene) -> list[tuple[str, Picture]]:
-    """A flow's vorticity comes first."""
+    """The name and the picture of each row, with vorticity first."""
     rows = [(name, picture) for name, own in scene.pictures.items() for picture in own]
     return sorted(rows, key=lambda row: not row[1].is_vorticity)
 
 
 def row_height(picture: Picture, width: float) -> float:
-    """In the unit of the page's `width`."""
+    """The height of a picture's row, in the same unit as the page's `width`."""
     if len(picture.sheet.axes) == 1:
         return 0.2 * width
     return width * (0.062 + 0.19 * float(np.clip(maps.aspect_ratio(picture.sheet), 0.3, 1.2)))
 
 
 def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float) -> None:
-    """`figure` is a subfigure of its own, and `end` the last time."""
+    """Draws one row into the subfigure `figure`. `end` is the final time."""
     if len(picture.sheet.axes) == 1:
         profiles, history, error = figure.subplots(1, 3)
         _draw_profiles(profiles, scene, name, picture)
@@ -75,7 +76,7 @@ def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> Non
 
 
 def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
-    """On a logarithmic scale to either side of zero, so that the late remainder shows."""
+    """Draws the error of a 1D field in symmetric logarithmic colours, so that small ones show."""
     top = maps.Scale.of(picture.errors, signed=True).high
     least = 10.0 ** (np.ceil(np.log10(top)) - _DECADES)
     style = {"cmap": "RdBu_r", "norm": SymLogNorm(least, linscale=0.7, vmin=-top, vmax=top)}
@@ -84,7 +85,7 @@ def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
 
 
 def over_time(axes: Axes, scene: Scene, picture: Picture, style: dict[str, Any]) -> Collection:
-    """A line's frames, over time and space."""
+    """Draws the frames of a 1D field as a space-time diagram."""
     x, times = picture.sheet.points[:, 0], scene.times
     drawn = axes.pcolormesh(times, x, picture.frames.T, shading="nearest", **style)
     axes.set(xlabel="t", ylabel="$x$", ylim=(x[0], x[-1]))

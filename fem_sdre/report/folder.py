@@ -1,7 +1,7 @@
-"""The folder of a run's results. See docs/results.md.
+"""Writes the folder of a run's results, which docs/results.md describes.
 
-A run writes into the subfolder "incomplete", and moves its files up when it ends. A run that
-fails moves them up only if that replaces no complete result.
+A run writes into the subfolder "incomplete", and moves its files up when it ends. A run that fails
+moves them up only if that replaces no complete result.
 """
 
 import csv
@@ -34,7 +34,10 @@ def _result_files(folder: Path) -> list[Path]:
 
 
 class ResultFolder:
-    """Use it in a `with` block, on every rank. Nothing is written before the first `record`."""
+    """Writes the history, the fields, the report and the summary of one run.
+
+    Use it in a `with` block, on every rank. No file is written before the first `record`.
+    """
 
     def __init__(self, path: str | PathLike[str], model: FullModel) -> None:
         self._path, self._model, self._ranks = Path(path), model, model.ranks
@@ -65,7 +68,10 @@ class ResultFolder:
                 self._publish()
 
     def record(self, row: Row, state: State, w: Array) -> None:
-        """`w` has the inputs on the boundary."""
+        """Appends a row to history.csv, and at regular steps a frame to the fields.
+
+        `w` has the inputs that act on the Dirichlet data.
+        """
         steps = self._model.setting.steps
         if not self._rows:
             self._ranks.on_first(self._begin)
@@ -93,6 +99,7 @@ class ResultFolder:
         self._ranks.on_first(write)
 
     def finish(self, result: Result, animate: bool) -> None:
+        """Writes the remaining files, and moves them all into the result folder."""
         self._close_fields()
         self.draw(result)
 
@@ -152,14 +159,21 @@ class ResultFolder:
         self._fields = None
 
     def _holds_complete_result(self) -> bool:
-        """Files that cannot be told from a complete result count as one."""
+        """Whether the folder has a complete result.
+
+        Without a readable summary, any file of a result counts.
+        """
         try:
             return json.loads((self._path / "summary.json").read_text())["complete"] is not False
         except (OSError, ValueError, LookupError, TypeError):
             return bool(_result_files(self._path))
 
     def _publish(self) -> None:
-        """The old summary goes first and the new one comes last, so none describes a mixture."""
+        """Replaces the old result files by the new ones.
+
+        The old summary is removed first and the new one arrives last, so that no summary ever
+        describes a mixture of two runs.
+        """
         for path in sorted(_result_files(self._path), key=lambda path: path.name != "summary.json"):
             path.unlink()
         for path in sorted(

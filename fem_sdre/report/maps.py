@@ -1,4 +1,4 @@
-"""Draws values on a sheet, and the marks of actuators, outputs and sensors."""
+"""Draws fields as Matplotlib colour maps, and marks actuators, outputs and sensors on plots."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -21,12 +21,13 @@ COLOURS = {ACTUATOR: "#009e3c", OUTPUT: "#9420c8", SENSOR: "black"}
 _MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}
 _DASHES = {ACTUATOR: "-", OUTPUT: "--", SENSOR: "none"}
 _LANES = 0.035, 0.095, 0.155
+"""The heights of the rows of marks below a 1D profile, as fractions of the axes."""
 _HALO = [withStroke(linewidth=2.6, foreground="white")]
 _MAX_ASPECT = 8
 
 
 class Scale(NamedTuple):
-    """Of colours. It is `clipped` if some values lie beyond it."""
+    """The range of a colour scale. It is `clipped` if some values lie beyond it."""
 
     low: float
     high: float
@@ -34,7 +35,10 @@ class Scale(NamedTuple):
 
     @classmethod
     def of(cls, *values: Array, signed: bool = False) -> "Scale":
-        """Centred on zero, unless all values lie well to one side of it."""
+        """A range that holds all `values`.
+
+        It is centred on zero, unless `signed` is false and all values lie well to one side of zero.
+        """
         low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
         top = max(-low, high)
         if not signed and (low > 0.05 * top or high < -0.05 * top):
@@ -44,7 +48,10 @@ class Scale(NamedTuple):
 
     @classmethod
     def for_maps(cls, maps: Sequence[tuple[Picture, Array]], signed: bool = False) -> "Scale":
-        """Vorticity peaks at walls, so its scale leaves out the strongest hundredth of the area."""
+        """A common range for several maps.
+
+        Vorticity peaks at walls, so its range may leave out the strongest 1% of the area.
+        """
         is_curl = maps[0][0].is_vorticity
         whole = cls.of(*(values for _, values in maps), signed=signed or is_curl)
         if not is_curl:
@@ -73,13 +80,13 @@ def slice_name(sheet: Sheet) -> str:
 
 
 def aspect_ratio(sheet: Sheet) -> float:
-    """The height of its map over the width."""
+    """The height of a sheet's map over its width, limited to `_MAX_ASPECT` either way."""
     width, height = np.ptp(sheet.points[:, sheet.axes], axis=0)
     return float(np.clip(height / (width or height), 1 / _MAX_ASPECT, _MAX_ASPECT))
 
 
 def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collection:
-    """Grey is outside the domain."""
+    """Draws `values` at the points of a sheet in colour. The outside of the domain is grey."""
     points, drawn = sheet.points[:, sheet.axes], Collection()
     if sheet.cells.shape[1] == 2:
         drawn = LineCollection(list(points[sheet.cells]), linewidths=4, **scale.style)
@@ -102,12 +109,15 @@ def draw_map(axes: Axes, sheet: Sheet, values: Array, scale: Scale) -> Collectio
 
 
 def update_map(drawn: Collection, sheet: Sheet, values: Array) -> None:
-    """Give a map other values."""
+    """Replaces the values of a map that `draw_map` returned."""
     drawn.set_array(values if sheet.cells.shape[1] == 3 else values[sheet.cells].mean(axis=1))
 
 
 def colour_bar(axes: Axes, drawn: Any, clipped: bool = False, make_room: bool = False) -> None:
-    """As high as the axes. Where no layout engine finds room for it, it must `make_room` itself."""
+    """Adds a colour bar beside `axes`.
+
+    In a figure without a layout engine, set `make_room` to take its space from the axes.
+    """
     place: dict[str, Any] = (
         {"ax": axes, "shrink": 0.85} if make_room else {"cax": axes.inset_axes((1.03, 0, 0.04, 1))}
     )
@@ -123,7 +133,7 @@ def colour_bar(axes: Axes, drawn: Any, clipped: bool = False, make_room: bool = 
 
 
 def mark_map(axes: Axes, sheet: Sheet, marks: Iterable[Mark], labelled: bool = True) -> None:
-    """On a plane domain."""
+    """Draws the marks on the map of a 2D domain."""
     for mark in marks:
         style: dict[str, Any] = {"color": COLOURS[mark.role], "clip_on": False, "zorder": 3}
         for shape in mark.shapes:
@@ -147,7 +157,7 @@ def mark_map(axes: Axes, sheet: Sheet, marks: Iterable[Mark], labelled: bool = T
 
 
 def _label_place(sheet: Sheet, corners: Array, role: str) -> tuple[Array, Array]:
-    """A point of a shape, and the way from there to its label."""
+    """The anchor of a shape's label, and the label's offset from it in points."""
     points, domain = corners.reshape(-1, 2), sheet.points[:, sheet.axes]
     side, size = (1 if role == ACTUATOR else -1), np.ptp(points, axis=0) / np.ptp(domain, axis=0)
     if size.min() > 0.1:
@@ -159,7 +169,7 @@ def _label_place(sheet: Sheet, corners: Array, role: str) -> tuple[Array, Array]
 
 
 def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
-    """In lanes below the curves of a profile."""
+    """Draws the marks below the curves of a 1D profile, in one row for each role."""
     roles = [role for role in COLOURS if any(mark.role == role for mark in marks)]
     lanes = dict(zip(roles, _LANES, strict=False))
     low, high = axes.get_ylim()
@@ -186,7 +196,7 @@ def mark_line(axes: Axes, marks: Sequence[Mark]) -> None:
 
 
 def draw_space(axes: Any, scene: Scene, role: str) -> None:
-    """The domain with the marks of one role, on three-dimensional axes."""
+    """Draws the domain and the marks of one role on 3D axes."""
     assert scene.hull is not None
     _pieces(axes, scene.hull, "0.5", 0.07)
     axes.set_title(f"{role.capitalize()}s")

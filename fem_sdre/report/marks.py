@@ -1,4 +1,7 @@
-"""Finds the shapes of a problem's actuators, outputs and sensors. Every function is collective."""
+"""Computes the outlines of a problem's actuators, outputs and sensors, for plotting.
+
+Every function is collective.
+"""
 
 from itertools import product
 
@@ -19,13 +22,16 @@ from fem_sdre.support.ranks import Array
 
 _BINS, _BINS_OF_FACES, _MOST_PIECES = 400, 24, 4000
 _THRESHOLD = 0.1
-"""Of its peak. An actuator with a shape is drawn where it is stronger than this."""
+"""An actuator with a coefficient function is drawn where it exceeds this fraction of its peak."""
 
 
 def find_marks(
     problem: Problem, model: FullModel, sensors: Sites | None, target: Target
 ) -> tuple[Mark, ...]:
-    """Labelled with the numbers of the inputs and outputs. `target` is one of the full model."""
+    """The marks of all actuators, outputs and sensors, with the inputs and outputs numbered.
+
+    `target` must be a target of the full model.
+    """
     shapes, names, marks = Shapes(model), list(problem.components), []
 
     def add(role: str, label: str, kinds: list[int], found: list[Array]) -> None:
@@ -54,7 +60,7 @@ def find_marks(
 
 
 class Shapes:
-    """Outlines, as `Mark` holds them, of bounded size."""
+    """Computes outlines on a model's mesh, in the format of `Mark.shapes` and of bounded size."""
 
     def __init__(self, model: FullModel) -> None:
         self._model, self._space, self._ranks = model, model.space, model.ranks
@@ -67,7 +73,7 @@ class Shapes:
         self._facets_of = facets.array.reshape(-1, mesh.ufl_cell().num_facets)
 
     def hull(self) -> Array:
-        """The surface of a solid, or the cells of a surface or a curve."""
+        """The boundary of a 3D domain, or the cells of a surface or a curve."""
         cells = np.arange(self._owned, dtype=np.int32)
         return self._outline(cells) if self._tdim == 3 else self._entities(self._tdim, cells)
 
@@ -75,7 +81,10 @@ class Shapes:
         return [self._part(part, kind) for part in region.parts]
 
     def of_support(self, region: Region, effect: Array, kinds: list[int]) -> list[Array] | None:
-        """The cells where an actuator's column of B is strong, unless those are all its cells."""
+        """The outline of the cells where `effect`, an actuator's column of B, is strong.
+
+        It is None if the region is not made of cells, or if the effect is strong in all of them.
+        """
         space, shares = self._space, self._space.coverage.cover(region, "An actuator").shares
         if shares is None:
             return None
@@ -110,7 +119,10 @@ class Shapes:
         return self._outline(np.flatnonzero(cover.shares[: self._owned] > 0))
 
     def _outline(self, cells: Array) -> Array:
-        """The facets that just one of all ranks' `cells` has. On a line, the cells themselves."""
+        """The facets that belong to exactly one of all ranks' `cells`.
+
+        In 1D, the cells themselves.
+        """
         if self._tdim == 1:
             return self._entities(1, cells)
         facets = np.flatnonzero(np.bincount(self._facets_of[cells].ravel()) == 1).astype(np.int32)
@@ -125,7 +137,7 @@ class Shapes:
         return self._gather(corners)
 
     def _gather(self, corners: Array) -> Array:
-        """All ranks' pieces. If they are many, they are merged within the box around them."""
+        """Gathers the pieces of all ranks. If they are many, vertex clustering thins them out."""
         if self._ranks.sum(len(corners)) <= _MOST_PIECES:
             return self._ranks.stack(corners)
         _, each, gdim = corners.shape

@@ -1,4 +1,4 @@
-"""The report: one page that says whether a run worked, and why."""
+"""Lays out report.png, the one-page Matplotlib summary of a run."""
 
 import math
 import textwrap
@@ -21,7 +21,10 @@ Panel = Callable[[Any], None]
 
 
 def report_figure(result: Result, failure: str | None = None) -> Figure:
-    """From the top: the verdict, the histories, the fields, and the estimates."""
+    """The page.
+
+    From the top it has a headline, the time histories, the fields and the estimates.
+    """
     scene, remarks = result.scene, _remarks(result, failure)
     outputs = dict.fromkeys(result.context.output_fields)
     histories: list[Panel] = [
@@ -57,6 +60,7 @@ def report_figure(result: Result, failure: str | None = None) -> Figure:
 
 
 def _grid(block: list[Panel]) -> tuple[int, int]:
+    """The numbers of rows and columns for a block of panels."""
     rows = math.ceil(len(block) / 4)
     return rows, max(3, math.ceil(len(block) / rows))
 

@@ -1,4 +1,4 @@
-"""The state as a time series that ParaView opens."""
+"""Writes the state as a time series for ParaView, in the XDMF or the VTK format."""
 
 from pathlib import Path
 from xml.etree import ElementTree
@@ -14,8 +14,10 @@ FRAMES = "fields"
 
 
 class FieldWriter:
-    """Writes fields.xdmf, or fields.pvd where a field or the mesh has degree 2. Each field is an
-    array of its own, at the highest degree among them."""
+    """Writes fields.xdmf, or fields.pvd if a field or the mesh has a degree above 1.
+
+    Each field is a separate array, and all are written at the highest degree among them.
+    """
 
     def __init__(self, folder: Path, space: Space) -> None:
         self._space, self._export, mesh = space, DolfinxExport(space, uniform=True), space.mesh
@@ -40,7 +42,10 @@ class FieldWriter:
 
 
 def _inline_mesh(path: Path) -> None:
-    """DOLFINx's frames point to the mesh by an XInclude, which crashes VTK's XDMF 2 reader."""
+    """Copies the mesh into each frame, and joins the fields in one time series.
+
+    DOLFINx's frames point to the mesh by an XInclude, which crashes VTK's XDMF 2 reader.
+    """
     tree = ElementTree.parse(path)
     (domain,) = tree.getroot()
     mesh = domain[0]
@@ -53,6 +58,7 @@ def _inline_mesh(path: Path) -> None:
 
 
 def _move_up(path: Path) -> None:
+    """Moves the .pvd index out of the folder of the frames, and adjusts its paths."""
     tree = ElementTree.parse(path)
     for frame in tree.iter("DataSet"):
         frame.set("file", f"{FRAMES}/{frame.get('file')}")

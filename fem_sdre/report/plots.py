@@ -1,4 +1,4 @@
-"""Figures of a result on a user's own axes. They need no display, and no other rank."""
+"""Plots a result on the user's own Matplotlib axes. It needs no display, and is not collective."""
 
 import numpy as np
 from matplotlib.axes import Axes

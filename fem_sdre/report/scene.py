@@ -1,4 +1,4 @@
-"""What the figures of a run show, as plain arrays that are small and the same on every rank."""
+"""The data that a run's figures show, as small plain arrays that are the same on every rank."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -13,8 +13,11 @@ ACTUATOR, OUTPUT, SENSOR = "actuator", "output", "sensor"
 
 
 class Sheet(NamedTuple):
-    """Segments or triangles, which are drawn against the coordinates `axes`. A slice of a solid
-    lies in the plane where the coordinate `cut[0]` is `cut[1]`."""
+    """A plotting mesh of segments or triangles, which is drawn against the coordinates `axes`.
+
+    For a slice of a 3D domain, `cut` is (axis, level): the plane where that coordinate has that
+    value.
+    """
 
     points: Array
     cells: Array
@@ -23,17 +26,18 @@ class Sheet(NamedTuple):
 
     @property
     def areas(self) -> Array:
-        """Of the triangles as they are drawn: negative for those that run clockwise."""
+        """The signed areas of the triangles as they are drawn, negative for clockwise ones."""
         a, b, c = self.points[:, self.axes][self.cells.T]
         return ((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """One quantity at the points of a sheet, made of the `components` of a state.
+    """The values of one scalar quantity at the points of a sheet, over a run.
 
-    `target` is the last one. `frames` has a row for each of the scene's times, and `errors` has
-    those rows less the target of their own time.
+    `components` names the components of the state that it is computed from. `start` and `end` are
+    the initial and final values, and `target` is the final target. `frames` has a row for each of
+    the scene's times, and `errors` has those rows minus the target at that time.
     """
 
     sheet: Sheet
@@ -47,8 +51,11 @@ class Picture:
 
 
 class Mark(NamedTuple):
-    """Where an actuator, an output or some sensors are. Each of the `shapes` holds the corners of
-    points, of segments or of triangles: (count, 1 to 3, coordinates)."""
+    """The location of an actuator, an output or a set of sensors.
+
+    Each of the `shapes` holds the corners of points, segments or triangles, in an array of the
+    shape (count, 1 to 3, coordinates).
+    """
 
     role: str
     label: str
@@ -58,9 +65,12 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """`pictures` has for each name one picture, or in a solid one for each slice. `vectors` has
-    the components of each vector field. Only a run with `out` has `marks`, and in three dimensions
-    the domain's `hull`."""
+    """Everything that the figures show of a run's fields.
+
+    `pictures` has one picture for each name, or in a 3D domain one for each slice. `vectors` has
+    the component names of each vector field. Only a run with `out` has `marks`, and in three
+    dimensions `hull`, the outline of the domain.
+    """
 
     pictures: Mapping[str, tuple[Picture, ...]]
     times: Array
@@ -74,11 +84,12 @@ class Scene:
         return next(iter(self.pictures.values()))[0].sheet.points.shape[1]
 
     def marks_of(self, picture: Picture) -> list[Mark]:
+        """The marks on any component of `picture`."""
         return joined(m for m in self.marks if set(m.components) & set(picture.components))
 
 
 def joined(marks: Iterable[Mark]) -> list[Mark]:
-    """Marks of one role and shape become one, whose label would otherwise hide the others."""
+    """Merges marks of the same role and shape, whose labels would otherwise hide each other."""
     found: dict[object, Mark] = {}
     for mark in marks:
         key = mark.role, *(shape.tobytes() for shape in mark.shapes)
@@ -89,8 +100,11 @@ def joined(marks: Iterable[Mark]) -> list[Mark]:
 
 
 def vorticity(first: Picture, second: Picture) -> Picture:
-    """d second / dx - d first / dy in a sheet's plane. At each point it is the circulation around
-    the adjoining triangles, over their area."""
+    """The curl d second / dx - d first / dy in the plane of the pictures' sheet.
+
+    By Stokes' theorem, its value at a point is taken as the circulation around the adjoining
+    triangles, divided by their area.
+    """
     points, cells, axes, _ = first.sheet
     corners = points[:, axes][cells]
     sides = np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)

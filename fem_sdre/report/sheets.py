@@ -1,4 +1,8 @@
-"""Turns a distributed grid of any size into a few sheets that are light enough to draw."""
+"""Reduces a distributed grid of any size to a few small plotting meshes, called sheets.
+
+Cells are split into straight simplices, and a 3D domain is sliced by marching tetrahedra. Large
+meshes are simplified by vertex clustering (Rossignac and Borrel, 1993).
+"""
 
 from itertools import combinations, permutations, product
 from typing import NamedTuple
@@ -12,18 +16,22 @@ from fem_sdre.report.scene import Sheet
 from fem_sdre.support.ranks import Array, Ranks
 
 BINS = {2: 2000, 3: 256}
-"""Along each axis, for segments and for triangles. A figure's panel shows no finer detail."""
+"""The bins along each axis, by the corners of a cell: segments or triangles.
+
+A panel shows no finer detail.
+"""
 _FINEST = 2**20
 _TIE_BREAK = np.array([1.1e-3, 1.3e-3, 1.7e-3])
-"""Of a bin. It keeps the nodes of regular meshes from ties, which rounding would decide."""
+"""An offset in bins. Without it, nodes of regular meshes tie, and rounding would decide."""
 
 
 def cluster_vertices(
     points: Array, cells: Array, extent: BoundingBox, bins: int
 ) -> tuple[Array, Array]:
-    """Vertex clustering: of the points in each bin, the most central one stands for all.
+    """Simplifies a mesh by replacing all points in a bin by the one nearest to its centre.
 
-    Returns those points' positions, and the cells that have not collapsed, in their numbers.
+    Returns the indices of the points that are kept, and the cells that have not collapsed, numbered
+    among those points.
     """
     span = np.where(extent.span > 1e-9 * extent.span.max(), extent.span, extent.span.max())
     places = (points - extent.low) / span * bins + _TIE_BREAK[: len(span)]
@@ -42,8 +50,11 @@ def cluster_vertices(
 
 
 def sheets(grid: Grid, count: int, ranks: Ranks, slices: int = 3) -> list[tuple[Sheet, Probe]]:
-    """Each with what gives its values from a state of `count` rows on this rank. A solid has up to
-    three `slices` through its middle, the widest first."""
+    """The sheets of a grid, each with the probe that evaluates a state at its points.
+
+    The state has `count` rows on this rank. A 3D domain gives up to three `slices` through its
+    middle, the widest first, and any other gives one sheet.
+    """
     extent, pattern = BoundingBox.of(grid.points, ranks), _simplices(grid.reference)
     widest = np.argsort(-np.round(extent.span / extent.span.max(), 6), kind="stable").tolist()
     if grid.reference.shape[1] < 3:
@@ -65,7 +76,11 @@ def sheets(grid: Grid, count: int, ranks: Ranks, slices: int = 3) -> list[tuple[
 
 
 class _Cut(NamedTuple):
-    """This rank's `cells`. Each of their points lies that share of the way between two nodes."""
+    """This rank's part of a sheet.
+
+    Point k lies the fraction `shares[k]` of the way between the two nodes `ends[k]`. If `shares` is
+    None, the points are the nodes themselves.
+    """
 
     ends: Array
     shares: Array | None
@@ -73,7 +88,7 @@ class _Cut(NamedTuple):
 
 
 def _simplices(reference: Array) -> Array:
-    """A cell as straight simplices between its nodes."""
+    """Splits the reference cell into straight simplices between its nodes."""
     tdim, degree = reference.shape[1], len(np.unique(reference[:, 0].round(9))) - 1
     if len(reference) == (degree + 1) ** tdim:  # Kuhn's: each walk along a small cube's edges
         lattice = np.empty((degree + 1,) * tdim, dtype=int)
@@ -92,7 +107,7 @@ def _crossed(grid: Grid, axis: int, level: float) -> Array:
 
 
 def _level(grid: Grid, axis: int, extent: BoundingBox, ranks: Ranks) -> float:
-    """The middle, or for a mesh in pieces with a gap there, the middle of the nearest cell."""
+    """Where to slice: at the middle, or if no cell is there, at the nearest cell's centre."""
     middle = float(extent.low[axis] + extent.high[axis]) / 2
     if ranks.sum(len(_crossed(grid, axis, middle))):
         return middle
@@ -102,7 +117,7 @@ def _level(grid: Grid, axis: int, extent: BoundingBox, ranks: Ranks) -> float:
 
 
 def _slice(grid: Grid, pattern: Array, axis: int, level: float) -> _Cut:
-    """Marching tetrahedra."""
+    """Cuts the grid where the coordinate `axis` equals `level`, by marching tetrahedra."""
     height = grid.points[:, axis] - level
     solids = _crossed(grid, axis, level)[:, pattern].reshape(-1, 4)
     solids = np.take_along_axis(solids, np.argsort(height[solids], axis=1), axis=1)
@@ -120,7 +135,10 @@ def _slice(grid: Grid, pattern: Array, axis: int, level: float) -> _Cut:
 def _gather(
     grid: Grid, cut: _Cut, extent: BoundingBox, count: int, ranks: Ranks
 ) -> tuple[Array, Array, Probe]:
-    """Each rank merges its own points first, so that none ever holds a whole large mesh."""
+    """Gathers the points, the cells and the probe of a sheet.
+
+    Each rank clusters its own points first, so that none ever holds a whole large mesh.
+    """
     corners = cut.cells.shape[1]
     bins = BINS[corners]
     if ranks.sum(len(cut.cells)) <= (2 * bins) ** (corners - 1) / 2:

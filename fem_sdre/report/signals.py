@@ -1,4 +1,4 @@
-"""A run's histories against time, each beside what it should be."""
+"""Plots a run's time histories: distance from the target, cost, inputs, outputs and estimates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,10 +16,14 @@ from fem_sdre.support.ranks import Array
 _MOST_DRAWN, _MOST_NAMED = 4000, 8
 _SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}
 Keys = dict[str, dict[str, Any]]
+"""Extra legend entries: the line style for each label."""
 
 
 def thinned(*series: Array) -> Array:
-    """Positions in long series: both ends, and the extremes of each short stretch."""
+    """The indices to plot, by min-max decimation.
+
+    A long series keeps both ends and the extremes of each short stretch, and a short one keeps all.
+    """
     count = len(series[0])
     if count <= _MOST_DRAWN:
         return np.arange(count)
@@ -37,7 +41,7 @@ def _curve(axes: Axes, times: Array, values: Array, **style: Any) -> Line2D:
 
 
 def _legend(axes: Axes, lines: Sequence[Line2D], keys: Keys) -> None:
-    """The signals by number, if they are few, and then the `keys` to the other lines."""
+    """Adds a legend with the numbered `lines`, if they are few, and then the `keys`."""
     entries = [*lines] if 1 < len(lines) <= _MOST_NAMED else []
     entries += [Line2D([], [], label=name, **key) for name, key in keys.items()]
     if entries:
@@ -61,7 +65,7 @@ def draw_distance(axes: Axes, result: Result) -> None:
 
 
 def draw_cost(axes: Axes, result: Result) -> None:
-    """The inputs' part is from their mean over each step."""
+    """Plots the accumulated cost, and the inputs' part of it from their mean over each step."""
     context = result.context
     effort = result.inputs - result.target_inputs[:-1]
     spent = np.einsum("ti,ij,tj->t", effort, context.control_weight, effort) * np.diff(result.times)
@@ -72,7 +76,7 @@ def draw_cost(axes: Axes, result: Result) -> None:
 
 
 def draw_inputs(axes: Axes, result: Result) -> None:
-    """A limit that no input comes near stays outside the axes."""
+    """Plots the inputs, with their target values and those limits that they come near."""
     times, inputs, limits = result.times, result.inputs, result.context.limits
     held, lines, keys = np.vstack([inputs, inputs[-1:]]), [], Keys()
     for k, values in enumerate(held.T):
@@ -100,7 +104,10 @@ def draw_inputs(axes: Axes, result: Result) -> None:
 
 
 def draw_outputs(axes: Axes, result: Result, field: str) -> None:
-    """Those of one field, which share a unit. The target shows where it is not the setpoint."""
+    """Plots the outputs of one field, which share a unit, with their setpoints.
+
+    An output's value at the target is shown where it differs from the setpoint.
+    """
     context, lines, keys = result.context, [], Keys()
     for k in [k for k, own in enumerate(context.output_fields) if own == field]:
         values = result.outputs[:, k]
@@ -119,7 +126,7 @@ def draw_outputs(axes: Axes, result: Result, field: str) -> None:
 
 
 def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
-    """The estimate of parameter j, with its 95% band."""
+    """Plots the estimate of parameter j, with its 95% band."""
     times, mean, spread = result.times[1:], result.means[1:, j], 1.96 * result.stds[1:, j]
     # The first bands can be far wider than the rest, so the limits follow the later ones.
     late = float(np.median(spread))
@@ -136,7 +143,7 @@ def draw_band(axes: Axes, result: Result, j: int, label: str) -> None:
 
 
 def draw_estimate(axes: Axes, result: Result, j: int, legend: bool) -> None:
-    """An estimate beside the truth, and the bounds if it comes near them."""
+    """Plots the estimate of parameter j with the true value, and any bound that is in view."""
     name, truth = result.names[j], result.context.truth[:, j]
     _curve(axes, result.times, truth, color="k", linestyle="--", linewidth=1, label="true value")
     draw_band(axes, result, j, "estimate, 95% band")

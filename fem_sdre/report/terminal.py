@@ -1,4 +1,4 @@
-"""What the command shows: progress on standard error, and a table on standard output."""
+"""Prints progress on standard error and tables on standard output for the command, with Rich."""
 
 import sys
 from collections.abc import Iterator
@@ -18,7 +18,10 @@ from fem_sdre.support.ranks import Array
 
 @contextmanager
 def progress_display() -> Iterator[Progress]:
-    """A bar on a terminal, and a line for each quarter of a stage elsewhere, as under mpirun."""
+    """Yields a progress callback that draws a bar on a terminal.
+
+    Elsewhere, as under mpirun, it prints a line for each stage, and for each quarter of a long one.
+    """
     if not sys.stderr.isatty():
         shown: set[tuple[str, int]] = set()
 
@@ -39,7 +42,7 @@ def progress_display() -> Iterator[Progress]:
 
 
 def print_result(result: Result, truth: Array) -> None:
-    """`truth` has the true parameters at the end of the run."""
+    """Prints the tables of a run. `truth` has the true parameters at its end."""
     seconds, console = result.seconds, Console(highlight=False)
     facts = Table(box=None, show_header=False)
     facts.add_row("cost", f"{result.cost:.6g}")

@@ -1,4 +1,4 @@
-"""How a run stands to its setpoints and its limits, for the terminal and for the report."""
+"""Measures and formats a run's setpoint errors and input saturation, for tables and plots."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,11 @@ from fem_sdre.support.ranks import Array
 
 
 class Tracking(NamedTuple):
-    """An output at the end of a run. `relative_miss` is over the range that it and its setpoint
-    have covered, so that outputs in different units compare."""
+    """An output's final value and its setpoint.
+
+    `relative_miss` is their distance, divided by the range that both have covered during the run,
+    so that outputs in different units can be compared.
+    """
 
     number: int
     setpoint: float
@@ -19,7 +22,7 @@ class Tracking(NamedTuple):
 
 
 def setpoints(result: Result) -> list[Tracking]:
-    """Of the outputs that have one."""
+    """The final tracking of each output that has a setpoint."""
     found = []
     for k, wanted in enumerate(result.context.setpoints.T):
         got = result.outputs[:, k]
@@ -41,7 +44,7 @@ def percent(share: float) -> str:
 
 
 def plus_minus(value: float, spread: float) -> str:
-    """Both end at the spread's second digit."""
+    """Formats "value ± spread", both rounded to the second significant digit of the spread."""
     if not 0 < spread < np.inf:
         return f"{value:.6g} ± {spread:g}"
     decimals = 1 - int(np.floor(np.log10(spread)))
