@@ -1,4 +1,4 @@
-"""What each subcommand does with its problem and its flags."""
+"""The subcommands run, compare, reduce and inspect. Each calls the library with its flags."""
 
 import time
 from collections.abc import Callable
@@ -18,7 +18,10 @@ from fem_sdre.support.ranks import Ranks
 
 
 class Outcome(NamedTuple):
-    """`summary` is for --json, and lists the warnings. `show` prints the same for people."""
+    """The result of a subcommand.
+
+    `summary` is what --json prints, and includes the warnings. `show` prints the result as text.
+    """
 
     summary: dict[str, Any]
     show: Callable[[], None]

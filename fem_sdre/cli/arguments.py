@@ -1,4 +1,4 @@
-"""The command line's grammar."""
+"""Builds the argparse parser from the option classes, and separates PETSc's options from ours."""
 
 import argparse
 from collections.abc import Collection
@@ -13,12 +13,14 @@ _PLACEHOLDERS = {int: "N", float: "X", str: "PATH"}
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that raises `InputError` instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
 def parser() -> argparse.ArgumentParser:
-    """Options that are not given stay out of the result, so the functions' defaults apply."""
+    """The command's parser. It omits flags that are not given, so the library's defaults apply."""
     top = _Parser(
         prog="fem-sdre",
         description="Stabilise a nonlinear PDE with SDRE feedback while learning its parameters.",
@@ -77,7 +79,11 @@ def _add_flags(add: Any, group: Any, without: Collection[str]) -> None:
 
 
 def split_petsc(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """Ours, and PETSc's: each word with one dash, and the value after it."""
+    """Splits the arguments into ours and PETSc's.
+
+    A PETSc option is -info, or a word with one leading dash and an underscore. The next word is its
+    value, unless it starts with two dashes.
+    """
     ours: list[str] = []
     petsc: list[str] = []
     takes_value = False

@@ -1,4 +1,8 @@
-"""The fem-sdre command: one message and one exit status, on any number of ranks."""
+"""The entry point of the fem-sdre command.
+
+It starts PETSc, runs a subcommand, and handles signals. On any number of MPI ranks, a failure ends
+in one error message and one exit status.
+"""
 
 import atexit
 import gc
@@ -21,7 +25,11 @@ _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, 2 for bad input, 1 for a numerical failure, or 130 after a signal."""
+    """Runs the command on `argv`, by default the process's arguments, and returns the exit status.
+
+    That is 0 for success, 2 for bad input, 1 for a numerical or unexpected failure, and 130 after a
+    signal.
+    """
     own_process = argv is None
     with _loading(own_process):
         from fem_sdre.cli.arguments import parser, split_petsc
@@ -56,7 +64,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _loading(own_process: bool) -> Iterator[None]:
-    """Libraries are never searched for garbage, which would cost a short run a tenth."""
+    """Pauses garbage collection during imports, and exempts their objects from later collections.
+
+    Scanning them would take a tenth of a short run. A caller's process is left as it is.
+    """
     paused = own_process and gc.isenabled()
     if paused:
         gc.disable()
@@ -69,7 +80,7 @@ def _loading(own_process: bool) -> Iterator[None]:
 
 
 def _start_petsc(words: list[str]) -> None:
-    """Options such as -log_view work only if PETSc has them as it starts."""
+    """Starts PETSc with the options `words`. Some, such as -log_view, work only at its start."""
     options = " ".join(f'"{word}"' if " " in word else word for word in words)
     running, before = "petsc4py.PETSc" in sys.modules, os.environ.get("PETSC_OPTIONS", "")
     os.environ["PETSC_OPTIONS"] = f"{before} {options}"
@@ -128,7 +139,10 @@ def _output_to_stderr() -> Iterator[None]:
 
 @contextmanager
 def _interruptible(show: Progress, ranks: Ranks) -> Iterator[Progress]:
-    """A signal ends all ranks at their next step, with their files in order. A second one kills."""
+    """Yields a progress callback that raises `Interrupted` on all ranks after SIGINT or SIGTERM.
+
+    The run thus stops at its next step, with its files in order. A repeated signal kills it.
+    """
     received = []
 
     def note(number: int, frame: object) -> None:
@@ -175,7 +189,11 @@ def _explain(error: BaseException, source: str) -> tuple[str, int]:
 
 
 def _fail(comm: Any, message: str, status: int) -> int:
-    """If all ranks have failed, the first speaks. If some still work or wait, end them."""
+    """Prints the error and returns `status`.
+
+    If all ranks arrive within a few seconds, only the first prints. Otherwise some still work or
+    wait, so this rank prints and aborts them all.
+    """
     arrived, deadline = comm.Ibarrier(), time.monotonic() + 3 + 0.2 * min(comm.rank, 20)
     while not (together := arrived.Test()) and time.monotonic() < deadline:
         time.sleep(0.005)

@@ -1,4 +1,4 @@
-"""Finds the problem that the command line names, and calls it with its settings."""
+"""Loads the built-in problem or Python file that the command names, with its --set arguments."""
 
 import ast
 import inspect

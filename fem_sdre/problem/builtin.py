@@ -1,4 +1,8 @@
-"""The two test problems of Alla and Pacifico's paper."""
+"""The Allen-Cahn and the advection test problem, which are built into the command.
+
+They are Tests 1 and 2 of Alla and Pacifico, "A POD approach to identify and control PDEs online
+through State Dependent Riccati equations", arXiv:2402.08186.
+"""
 
 from itertools import product
 from typing import Any
@@ -67,6 +71,7 @@ def advection(
 
 
 def _shared(cells: int, amplitude: float, grid: str) -> dict[str, Any]:
+    """The arguments of `Problem` that both tests have in common."""
     require_choice("grid", grid, ("unit", "paper"))
     cells, height = whole("cells", cells, least=2), finite("amplitude", amplitude)
     paper = grid == "paper"

@@ -1,4 +1,4 @@
-"""What the running cost holds besides u^T R u."""
+"""The state terms of the quadratic running cost: means over regions, and L2 norms."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -34,7 +34,7 @@ class Output:
             object.__setattr__(self, "setpoint", tuple(own) if isinstance(own, list) else own)
 
     def courses(self, label: str, count: int) -> list[Course | None]:
-        """The setpoint of each of its `count` components."""
+        """The setpoint of each of the `count` components: a number, a function of time or None."""
         setpoint, what = self.setpoint, f"The setpoint of {label}"
         if setpoint is None or (count == 1 and not isinstance(setpoint, tuple)):
             courses = [setpoint] * count
@@ -50,9 +50,9 @@ class Output:
 
 @dataclass(frozen=True)
 class Norm:
-    """In `outputs`, it costs `weight` times the integral of |y - y*|^2 over `region`.
+    """An entry of `outputs` that costs `weight` times the integral of |y - y*|^2 over `region`.
 
-    By default that is everywhere, and over every field with a capacity.
+    By default the region is the whole domain, and every field with a capacity counts.
     """
 
     region: Region | None = None

@@ -1,4 +1,4 @@
-"""Finds the cells, facets and nodes that a region covers on a mesh."""
+"""Locates regions on a distributed mesh: the cells, facets or nodes that each one covers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,11 @@ from fem_sdre.support.ranks import Array, Ranks
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """Each local cell's share of a region, its facets as (cell, local facet), or its points."""
+    """The domain of an integral over a region. At most one of the attributes is set.
+
+    `shares` has the fraction of each local cell in the region, `facets` has rows (cell, local
+    facet), and `points` has coordinates.
+    """
 
     shares: Array | None = None
     facets: Array | None = None
@@ -27,8 +31,11 @@ class Cover:
 
 
 class Coverage:
-    """Every method is collective. `what` names the region's role in messages. The sides of
-    the `seams` are no part of the boundary."""
+    """Locates regions on one mesh. Every method is collective.
+
+    The sides that the periodic `seams` join do not count as boundary. In each method, `what` names
+    the region's role in error messages.
+    """
 
     def __init__(self, tagged: TaggedMesh, seams: Sequence[Seam] = ()) -> None:
         self._joined = [side for seam in seams for side in (seam.copies, seam.originals)]
@@ -40,7 +47,7 @@ class Coverage:
         self._slack = 1e-10 * float(self.span.max())
 
     def cover(self, region: Region, what: str) -> Cover:
-        """For integrals over the region."""
+        """The cells, facets or points over which to integrate for `region`."""
         if points := [
             self._coordinates(p, p.x, what) for p in region.parts if isinstance(p, Point)
         ]:
@@ -80,6 +87,7 @@ class Coverage:
         return mask
 
     def require_some(self, found: Any, region: Region, what: str, kind: str) -> None:
+        """Raises `InputError` if the count `found` is zero on all ranks."""
         if not self._ranks.sum(found):
             span = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(self._low, self._high, strict=True))
             raise InputError(
@@ -163,7 +171,7 @@ class Coverage:
         return shares
 
     def _one_sided(self, facets: Array) -> Array:
-        """Each facet once among all ranks, seen from a cell that its rank owns."""
+        """Each facet once among all ranks, as a row (owned cell, local facet)."""
         topology, tdim = self._mesh.topology, self._tdim
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)

@@ -1,4 +1,4 @@
-"""The fields of a system, and their boundary data."""
+"""Declares the unknown fields of a PDE system, and their Dirichlet boundary conditions."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,16 +32,17 @@ class Field:
 
     @property
     def dynamic(self) -> bool:
+        """Whether the field has a time derivative."""
         return callable(self.capacity) or self.capacity > 0
 
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """Holds `field` at `value` on `region`.
+    """A Dirichlet condition, which holds `field` at `value` on `region`.
 
     A value is a number, a function of coordinates, or for a vector field a tuple, in which None
-    leaves a component free. Without `field`, zero holds every field that has a capacity, and a
-    dict holds those that it names.
+    leaves a component free. Without `field`, the value zero applies to every field that has a
+    capacity, and a dict of values applies to the fields that it names.
     """
 
     region: Region

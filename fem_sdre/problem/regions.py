@@ -1,4 +1,4 @@
-"""Parts of the domain or of its boundary."""
+"""Describes parts of the domain or of its boundary, independently of any mesh."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -85,8 +85,11 @@ class Boundary(Region):
 
 @dataclass(frozen=True)
 class Point(Region):
-    """One point of the mesh, a node or not. An actuator there is a point source, and an output
-    is the value there. In `dirichlet` it must be a node."""
+    """One point of the domain, which need not be a node.
+
+    An actuator there is a point source, and an output is the value there. In `dirichlet` it must be
+    a node.
+    """
 
     x: Sequence[float] | float
 

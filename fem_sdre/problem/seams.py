@@ -1,4 +1,4 @@
-"""The pairs of sides that a periodic problem joins."""
+"""Finds the pairs of sides that periodic boundary conditions join. Such a pair is called a seam."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,11 @@ from fem_sdre.support.ranks import Array, Ranks
 
 @dataclass(frozen=True, eq=False)
 class Seam:
-    """This rank's facets on two sides, where copy = matrix @ original + shift to within `slack`."""
+    """This rank's facets on two periodic sides.
+
+    Their points satisfy copy = matrix @ original + shift to within `slack`. `label` describes the
+    pair in error messages.
+    """
 
     label: str
     copies: Array
@@ -26,7 +30,7 @@ class Seam:
 
 
 def find_seams(tagged: TaggedMesh, axes: Sequence[int] | None) -> list[Seam]:
-    """Along the `axes`, or if they are None, as the mesh file has them."""
+    """The seams across the coordinate `axes`, or those of the mesh file if `axes` is None."""
     if not (tagged.periodic if axes is None else axes):
         return []
     mesh, ranks = tagged.mesh, Ranks(tagged.mesh.comm)

@@ -1,4 +1,8 @@
-"""The statement of a control problem, checked as it is made."""
+"""Defines `Problem`, the statement of an optimal control problem for a PDE in weak form.
+
+A problem checks its arguments when it is created, and keeps its own copies of their lists, dicts
+and arrays.
+"""
 
 import keyword
 from collections.abc import Mapping, Sequence
@@ -23,7 +27,9 @@ from fem_sdre.support.ranks import Array
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """Hold y at a steady state y* under capacity * y' = sum_j mu_j term_j(y) + B(y) u, at the
+    """An optimal control problem for a PDE in weak form.
+
+    Hold y at a steady state y* under capacity * y' = sum_j mu_j term_j(y) + B(y) u, at the
     least cost
 
         J = integral over time of (the costs of `outputs`) + (u - u*)^T R (u - u*).
@@ -154,7 +160,7 @@ class Problem:
 
     @cached_property
     def system(self) -> Mapping[str, Field]:
-        """`fields`, or the lone one."""
+        """The fields by name. A problem without `fields` has one, which is named "y"."""
         if self.fields is None:
             return {"y": Field(self.degree, capacity=self.capacity)}
         return self.fields
@@ -169,7 +175,11 @@ class Problem:
         }
 
     def select(self, name: str | None, user: str, default_all: bool = False) -> list[int]:
-        """The positions in `components` of a field, or of one component."""
+        """The indices in `components` of the field or the component `name`.
+
+        None means the field with a capacity. If there are several, it means all of them with
+        `default_all`, and is otherwise an error. `user` names the caller in errors.
+        """
         chosen = [str(name)]
         if name is None:
             chosen = [field for field, entry in self.system.items() if entry.dynamic]
@@ -182,10 +192,12 @@ class Problem:
 
     @cached_property
     def drives(self) -> tuple[Actuator, ...]:
+        """The actuators, with each bare region wrapped in an `Actuator`."""
         return tuple(a if isinstance(a, Actuator) else Actuator(a) for a in self.actuators)
 
     @cached_property
     def means(self) -> tuple[Output, ...]:
+        """The outputs other than norms, with each bare region wrapped in an `Output`."""
         means = (entry for entry in self.outputs if not isinstance(entry, Norm))
         return tuple(entry if isinstance(entry, Output) else Output(entry) for entry in means)
 
@@ -200,7 +212,7 @@ class Problem:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Of all parameters: the terms', then those inside functions, then the actuators' gains."""
+        """All parameter names: of terms, then of keyword arguments, then of actuator gains."""
         functions = [f for term in self.terms for f in (term.form, term.coefficient)]
         functions += [actuator.coefficient for actuator in self.drives]
         names = [term.name for term in self.terms]
@@ -209,7 +221,7 @@ class Problem:
 
     @property
     def setting(self) -> Setting:
-        """What a controller may know: nothing of the unknown parameters but their bounds."""
+        """The data that a controller may use. Of unknown parameters it has only the bounds."""
         self._named("parameters", self.parameters)
         self._named("bounds", self.bounds)
         known: dict[str, Course] = {}

@@ -1,4 +1,4 @@
-"""The terms of the equation, and the actuators."""
+"""Declares the terms of the PDE's weak form and its actuators, and offers streamline upwinding."""
 
 import inspect
 from collections.abc import Callable, Collection, Sequence
@@ -15,8 +15,9 @@ from fem_sdre.support.errors import InputError
 
 @dataclass(frozen=True)
 class Term:
-    """mu * integral of form(y, v), over the domain or over `region`, where mu is the parameter
-    `name`. Terms may share a name.
+    """One term of the weak form: mu * integral of form(y, v), over the domain or over `region`.
+
+    mu is the parameter called `name`. Terms may share a name.
 
     `form` is scalar UFL, linear in the test function v. It may be linear in the state y,
     nonlinear, or a source without y. With `fields`, write y.name and v.name. A third argument is
@@ -80,7 +81,7 @@ class Actuator:
 
 
 def is_function(candidate: object) -> bool:
-    """UFL expressions can be called too, but are none."""
+    """Whether `candidate` is callable, and not a UFL expression or form, which are callable too."""
     return callable(candidate) and not isinstance(candidate, ufl.core.expr.Expr | ufl.Form)
 
 
@@ -90,7 +91,10 @@ def _require_coefficient(owner: str, coefficient: object) -> None:
 
 
 def keywords(function: object, offered: Collection[str]) -> list[str]:
-    """The parameters that a function takes. One with a default counts only if it is `offered`."""
+    """The names of a function's keyword-only arguments, which stand for parameters.
+
+    An argument with a default counts only if its name is among `offered`.
+    """
     try:
         arguments = inspect.signature(function).parameters.values()  # type: ignore[arg-type]
     except (TypeError, ValueError):

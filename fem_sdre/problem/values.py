@@ -1,4 +1,4 @@
-"""Values and states as users give them: checked, and copied so that later changes miss them."""
+"""Checks the values and states that a user gives, and copies them so later edits have no effect."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,7 +11,7 @@ from fem_sdre.support.errors import InputError, require_choice
 
 
 def owned_value(what: str, value: Any) -> Any:
-    """A number, a function of coordinates, or a tuple of them in which None may stand."""
+    """A checked copy of a number, a function of coordinates, or a tuple of these and None."""
     if isinstance(value, np.ndarray) and value.ndim < 2:
         value = value.tolist()
     if isinstance(value, list | tuple):
@@ -32,7 +32,7 @@ def _scalar(what: str, value: Any) -> Any:
 
 
 def owned_state(what: str, state: Any, fields: Collection[str]) -> Any:
-    """A value, or a dict of values by field."""
+    """A checked copy of a state, which is a value or a dict of values by field."""
     if isinstance(state, Mapping):
         for name in state:
             require_choice(f"field in {what}:", name, fields)

@@ -1,4 +1,4 @@
-"""Every law on one problem, from one offline stage."""
+"""Compares no control, LQR, SDRE and the optimal law on one problem, with one reduced model."""
 
 import warnings
 from collections.abc import Iterator
@@ -32,12 +32,15 @@ _LAWS = {
     "sdre": ("reduced", ("horizon",)),
     "optimal": ("optimal", ()),
 }
-"""For each row: its controller, and the options that do not apply to it."""
+"""For each law in the comparison: its controller, and the options that do not apply to it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CompareOptions(RunOptions):
-    """Those of a run under the optimal law, which takes the most, but for two that are fixed."""
+    """The options of `run`, with `controller` and `animate` fixed.
+
+    They are checked as for the optimal law, which accepts the most options.
+    """
 
     controller: str = field(default="optimal", init=False, metadata=option(None, "").metadata)
     animate: bool = field(default=False, init=False, metadata=option(None, "").metadata)
@@ -100,7 +103,10 @@ def _progress_of_law(progress: Progress, law: str, stage: str, done: int, total:
 
 @contextmanager
 def _captured_warnings() -> Iterator[list[str]]:
-    """Keeps the package's warnings back: a run that fails has no result to list them in."""
+    """Collects the messages of `SdreWarning`s in a list instead of showing them.
+
+    A run that fails has no result from which they could be read afterwards.
+    """
     messages: list[str] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", SdreWarning)

@@ -1,4 +1,8 @@
-"""A look at a problem before any run: its target, and the modes that grow there."""
+"""Linear stability analysis of a problem's target steady state, without a simulation.
+
+It finds the rightmost eigenvalues of the linearisation, and tests whether each mode is controllable
+by the actuators and observable in the cost.
+"""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -21,11 +25,12 @@ from fem_sdre.support.threads import single_thread
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inspection:
-    """A problem's target at t = 0, and its stability, at those `parameters`.
+    """A problem's target at t = 0 and its linear stability, for the values in `parameters`.
 
-    `modes` has every eigenvalue that does not decay and a few that do, rightmost first, each as
-    (value, reached, seen): whether the actuators reach it, and whether the cost sees it. `fields`
-    has the target as DOLFINx functions by name, and `inputs` hold it there, with those `outputs`.
+    `modes` has every eigenvalue that does not decay and a few that do, rightmost first. Each is
+    (value, reached, seen): whether the actuators reach the mode, and whether the cost sees it.
+    `fields` has the target as DOLFINx functions by name. `inputs` are the steady inputs that hold
+    it, and `outputs` are its outputs.
     """
 
     unknowns: int
@@ -98,7 +103,7 @@ def inspect(
 
 
 def first_target(problem: Problem, model: FullModel, given: Mapping[str, float] | None) -> Target:
-    """At t = 0. The `given` values come before the true ones."""
+    """The target at t = 0. Parameter values in `given` override the problem's."""
     setting = model.setting
     with closing(SteadyStates(model)) as steady:
         return steady.at(setting.chosen(problem.parameters, given), setting.setpoints_at(0.0))

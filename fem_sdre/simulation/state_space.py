@@ -1,4 +1,4 @@
-"""The linearisation at the target, as SciPy and python-control take it."""
+"""Exports the linearisation at the target as state-space matrices for SciPy and python-control."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
@@ -17,16 +17,17 @@ from fem_sdre.support.ranks import Array
 from fem_sdre.support.threads import single_thread
 
 _MOST_DENSE = 12_000
-"""Unknowns. Each dense matrix then takes about a gigabyte."""
+"""The most unknowns for dense matrices. Each matrix then takes about a gigabyte."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StateSpace:
-    """E x' = A x + B u with the mean outputs C x + D u, for the distances x and u from the target.
+    """The linear system E x' = A x + B u with the mean outputs C x + D u. It unpacks as A, B, C, D.
 
-    The running cost is x^T Q x + u^T R u, and u = -`gain` x is our LQR law, or None with a warning
-    if there is none. E is the identity unless the matrices are sparse. It unpacks as A, B, C, D.
-    `state` and `input` are the target. A full model's x holds values at `nodes`, of `node_fields`.
+    x and u are the deviations from the target, which is `state` and `input`. E is the identity
+    unless the matrices are sparse. The running cost is x^T Q x + u^T R u, and the LQR law is u =
+    -`gain` x. If there is no such law, `gain` is None and a warning is given. For a full model, x
+    holds the values of the fields `node_fields` at `nodes`.
     """
 
     A: Any
@@ -75,6 +76,7 @@ def state_space(
 
 
 def _gain(model: Model, target: Target, whole: Callable[[Array], Array]) -> Array | None:
+    """The LQR gain, or None with a warning. `whole` gathers the rows of a distributed array."""
     try:
         with closing(model.gain_solver()) as solver:
             return whole(solver.gain(target.state, target).T).T

@@ -1,1 +1,1 @@
-"""Errors, checks, options, MPI ranks, threads, atomic files and building C."""
+"""Shared infrastructure: errors, input checks, options, MPI, threads, files and compiling C."""

@@ -1,4 +1,4 @@
-"""Writing a file so that a reader sees the old one or the new one, never a part."""
+"""Writes files atomically, by renaming a temporary file, so that no reader sees a partial one."""
 
 import os
 import tempfile
@@ -13,7 +13,7 @@ from fem_sdre.support.errors import InputError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose contents take the place of `path` once the block has ended well."""
+    """Yields a binary stream whose contents replace `path` if the block ends without an error."""
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
     try:
         with open(temporary, "xb") as stream:

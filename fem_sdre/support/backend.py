@@ -1,4 +1,8 @@
-"""FEniCSx, checked and loaded in the right order. Where it is missing, says how to get it."""
+"""Imports FEniCSx, PETSc and SLEPc in an order that works, and checks the DOLFINx build.
+
+If they are missing or unsuitable, the `ImportError` says how to install them. On several MPI ranks,
+importing this module also makes an uncaught exception abort all ranks.
+"""
 
 import os
 import sys
@@ -41,7 +45,7 @@ if dolfinx.__version__.split(".")[:2] != ["0", "11"] or _scalar != "float64":
 
 
 def _end_all_ranks(*exception: Any) -> None:
-    """Without this, a script's uncaught error on one rank leaves the others waiting."""
+    """An exception hook that aborts all ranks, which would otherwise wait for the failed one."""
     sys.__excepthook__(*exception)
     sys.stderr.flush()
     time.sleep(0.1)  # lets the launcher pass the message on

@@ -1,4 +1,7 @@
-"""Checks of the numbers that users hand over."""
+"""Validates the numbers and arrays that a user passes in.
+
+Each check returns the value in a standard form, or raises an `InputError` that calls it `what`.
+"""
 
 from functools import partial
 from math import isfinite

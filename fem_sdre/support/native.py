@@ -1,4 +1,7 @@
-"""Compiles C source into a shared library, with the compiler that belongs to this Python."""
+"""Compiles C source into a shared library at run time.
+
+The compiler is $CC, or else that of the conda environment, or else cc.
+"""
 
 import os
 import shlex
@@ -30,7 +33,10 @@ def conda_compiler() -> str | None:
 
 
 def build(path: Path, source: Callable[[], str], flags: Sequence[str]) -> None:
-    """Unless the library is there. It appears whole, so it needs no lock."""
+    """Compiles `source()` into the library `path`, unless that exists.
+
+    The file appears by an atomic rename, so concurrent builds need no lock.
+    """
     if path.exists():
         return
     path.parent.mkdir(parents=True, exist_ok=True)

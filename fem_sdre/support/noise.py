@@ -1,4 +1,7 @@
-"""Random numbers tied to points in space, so that they do not depend on the number of ranks."""
+"""Counter-based random numbers, keyed by a hash of each point's coordinates.
+
+A point gets the same numbers however the mesh is numbered or distributed over the ranks.
+"""
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,8 +17,10 @@ def _mix(z: Array) -> Array:
 
 
 def point_keys(points: Array, ranks: Ranks, kinds: Array | None = None) -> Array:
-    """A 64-bit key for each point, which round-off in its coordinates does not change. Whole
-    numbers in `kinds` tell apart points that lie in one place."""
+    """A 64-bit hash of each point's coordinates, rounded so that round-off does not change it.
+
+    Integers in `kinds` distinguish points at the same place. It is collective.
+    """
     extent = max(ranks.everyones(float(abs(points).max(initial=0.0)))) or 1.0
     # The irrational scale keeps the nodes of regular grids away from the rounding boundaries.
     cells = np.rint(points * (np.pi * 1e8 / extent)).astype(np.int64).view(np.uint64)

@@ -1,4 +1,8 @@
-"""Declares an option once. Its keyword, its flag, its check and its help all derive from that."""
+"""Declares options as dataclass fields.
+
+An option's keyword argument, command-line flag, check and help text all derive from that one
+declaration.
+"""
 
 import inspect
 import textwrap
@@ -12,6 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Option(NamedTuple):
+    """The metadata of one option, as given to `option`."""
+
     about: str
     check: Callable[[str, Any], object] | None
     choices: Collection[str]
@@ -26,14 +32,19 @@ def option(
     choices: Collection[str] = (),
     flag: type | None = None,
 ) -> Any:
-    """A field of `Options`. `check` gets its name and value. The command has a flag for it if
-    there are `choices`, or if `flag` gives the type to read."""
+    """Declares a field of an `Options` class, with the help text `about`.
+
+    `check` is called with the field's name and value. The command has a flag for the option if
+    there are `choices`, or if `flag` gives the type to read.
+    """
     about += f". Default: {default}" if default not in (None, False) else ""
     return field(default=default, metadata={"option": Option(about, check, choices, flag)})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
+    """The base of option classes. It checks each field's value as its declaration says."""
+
     def __post_init__(self) -> None:
         for entry in fields(self):
             value, declared = getattr(self, entry.name), entry.metadata["option"]
@@ -50,7 +61,10 @@ class Options:
 
 
 def takes(kind: type[Options], first: str = "") -> Callable[[F], F]:
-    """Spells out a function's ``**options`` in its signature and docstring, with `first` first."""
+    """A decorator that lists the options of `kind` in a function's signature and docstring.
+
+    They replace its ``**options``, and the option named `first` leads the list.
+    """
 
     def spell_out(function: Any) -> Any:
         own, declared = inspect.signature(function), kind.declared()

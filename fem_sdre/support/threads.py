@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread while the package works."""
+"""Limits BLAS and OpenMP to one thread while the package works, through threadpoolctl."""
 
 import sys
 from collections.abc import Iterator
@@ -9,7 +9,10 @@ from typing import Any
 
 @cache
 def _libraries(petsc_loaded: bool) -> list[Any]:
-    """Finding them is slow, so it is repeated only once PETSc has brought its own."""
+    """The controllers of the loaded thread pools.
+
+    The search is slow, so it is cached, and repeated only after PETSc has loaded its own BLAS.
+    """
     import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that it is found)
 
     try:
@@ -21,7 +24,10 @@ def _libraries(petsc_loaded: bool) -> list[Any]:
 
 @contextmanager
 def single_thread() -> Iterator[None]:
-    """Ranks already fill the cores, and the small dense work is slower on several threads."""
+    """Limits each thread pool to one thread within the block.
+
+    MPI ranks already fill the cores, and small dense products are slower on several threads.
+    """
     counts = [(lib, lib.get_num_threads()) for lib in _libraries("petsc4py.PETSc" in sys.modules)]
     counts = [(library, count) for library, count in counts if count != 1]
     for library, _ in counts:
