@@ -1,47 +1,56 @@
 """The part of the right-hand side that is assembled once."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import ufl
 
+from fem_sdre.dynamics.setting import Setting
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.forces import Forces
-from fem_sdre.full.integrals import Integral
+from fem_sdre.full.integrals import Integral, Integrals
+from fem_sdre.full.pattern import Pattern
+from fem_sdre.full.space import Space
+from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import Sites
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
-
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
 
 
 class Affine:
     """sum_j mu_j (A_j x + c_j + G_j w) + B w, where G_j comes from the inputs on the boundary.
     `matrices`, `constants` and `lifts` hold the A_j, c_j and G_j by j."""
 
-    def __init__(self, model: "FullModel") -> None:
-        self._model, self._space, integrals = model, model.space, model.integrals
-        space, count = model.space, len(model.setting.names)
-        terms = [term for term in integrals.terms if term not in model.varying.parts]
+    def __init__(
+        self,
+        setting: Setting,
+        space: Space,
+        integrals: Integrals,
+        pattern: Pattern,
+        own: Callable[[Array], Sparse],
+        holding: Callable[[Array], Sparse],
+    ) -> None:
+        self._space, self._holding = space, holding
+        terms = [term for term in integrals.terms if term.is_affine]
         self.forces = Forces("the linear terms", terms, integrals, space)
         self.matrices: dict[int, Array] = {}
         for term in terms:
             if term.degree:
                 form = ufl.derivative(term.form, space.field, integrals.trial)
-                values = self._finite(model.pattern.values(compile_form(form, term.label)), term)
+                values = self._finite(pattern.values(compile_form(form, term.label)), term)
                 self.matrices[term.owner] = self.matrices.get(term.owner, 0) + values
         self.driving = space.ranks.sum(abs(space.boundary.driven).sum(axis=0)) > 0
         self.constants: dict[int, Array] = {}
         self.lifts: dict[int, Array] = {}
         for term in terms:
             self._add_vectors(term)
-        self.B = np.zeros((space.size, model.setting.inputs))
+        self.B = np.zeros((space.size, setting.inputs))
         for actuator in integrals.actuators:
-            if actuator not in model.actuation.parts:
+            if actuator.is_constant:
                 self.B[:, actuator.owner] = self._column(actuator)
-        self._values, self._mu = np.zeros(model.pattern.size), np.zeros(count)
-        self._sum = model.own(self._values)
+        self._values, self._mu = np.zeros(pattern.size), np.zeros(len(setting.names))
+        self._sum = own(self._values)
         self._constant: Array | float = 0.0
         self._effects = self.B
 
@@ -120,7 +129,7 @@ class Affine:
     def terms(self, x: Array, w: Array) -> Array:
         columns = np.zeros((len(x), len(self._mu)), order="F")
         for owner, values in self.matrices.items():
-            columns[:, owner] = self._model.holding(values) @ x
+            columns[:, owner] = self._holding(values) @ x
         for owner, constant in self.constants.items():
             columns[:, owner] += constant
         for owner, lift in self.lifts.items():

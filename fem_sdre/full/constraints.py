@@ -1,64 +1,25 @@
 """Fields without a capacity: what role each plays, and states that obey their equations."""
 
 from contextlib import closing
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.full.forces import Forces
-from fem_sdre.full.space import Space
+from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.linalg.sparse import Solver, Sparse
-from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER
+from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.noise import normal, point_keys
+from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
-
-_NIL = 1e-10
-"""Of the response to a random field: what is smaller is round-off."""
-_LEAK = 1e-2
-"""Of the flux through the boundary: interpolated data may leave this much unbalanced."""
 _MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
 """Without constraints the matrix is a mass matrix, which needs no factorisation."""
-
-
-def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
-    """Tells multipliers from algebraic fields, and holds one node of a field at zero where only
-    its gradient acts, as for the pressure of an enclosed flow."""
-    layout, ranks, elements = space.layout, space.ranks, space.elements
-    constraints, pinned = layout.rows(layout.playing(ALGEBRAIC)), []
-    for field in [name for name, role in layout.fields.items() if role == ALGEBRAIC]:
-        kinds = layout.select(field)
-        own = layout.rows(kinds)
-        response = forces.directional(x, mu, own * normal(layout.keys, 0))
-        if not ranks.norm(response):
-            raise InputError(
-                f"Field {field!r} has no capacity and is in no term, so nothing fixes it."
-            )
-        if not ranks.norm(response[constraints]):
-            space.roles[field] = MULTIPLIER
-        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _NIL * ranks.norm(
-            response
-        ):
-            forces.require_balance(field, own, x, mu, _LEAK)
-            pinned.append(kinds[0])
-    for kind in pinned:
-        keys = point_keys(elements.points[: elements.owned], ranks)
-        candidates = space.free[elements.kinds[space.free] == kind]
-        least = min(ranks.everyones(keys[candidates].min(initial=np.iinfo(np.uint64).max)))
-        space.boundary.fixed[candidates[keys[candidates] == least]] = True
-    if space.joins is not None:
-        space.joins.share(space.boundary)
-    space.number()
 
 
 class Constraints:
     """Solves with the matrix of a step of length zero, linearised at x: it changes the fields with
     a capacity as little as the constraints allow, and then finds the algebraic ones."""
 
-    def __init__(self, model: "FullModel", x: Array, mu: Array, u: Array) -> None:
+    def __init__(self, model: Discretisation, x: Array, mu: Array, u: Array) -> None:
         layout = model.space.layout
         self._model, self._at = model, (x, mu, u)
         self.dynamic = layout.rows(layout.playing(DYNAMIC))

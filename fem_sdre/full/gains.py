@@ -1,11 +1,11 @@
 """The full-order gains of a model, and its growth rate."""
 
 from contextlib import closing
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_sdre.dynamics.model import Target
+from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.secant import Secant
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import inverse_root
@@ -15,9 +15,6 @@ from fem_sdre.riccati.spectra.rightmost import rightmost_modes
 from fem_sdre.support.errors import NotStabilisableError, RiccatiError
 from fem_sdre.support.ranks import Array
 
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
-
 _ROUGH_GAIN = 1e-3  # such gains are for samples, whose modes count too and are far apart
 _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
 """Modes that resolve the first reach take half the solves. Their errors cannot feign the second."""
@@ -26,7 +23,7 @@ _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
 class FullGains:
     """Each gain is good to a relative `tolerance`."""
 
-    def __init__(self, model: "FullModel", tolerance: float, least_reach: float) -> None:
+    def __init__(self, model: Discretisation, tolerance: float, least_reach: float) -> None:
         costs = model.costs
         C = np.sqrt(costs.weights)[:, None] * costs.C
         pencil = model.pencil()
@@ -62,7 +59,7 @@ class FullGains:
         return K
 
 
-def growth_rate(model: "FullModel", target: Target, start: Array) -> float:
+def growth_rate(model: Discretisation, target: Target, start: Array) -> float:
     """At the target. Raises if a growing mode is out of the actuators' reach.
 
     Where nothing grows at the target, as under a diffusion that vanishes there, only a failure at

@@ -53,6 +53,16 @@ class Integral:
         return self.second_derivatives or self.cover.facets is not None
 
     @property
+    def is_affine(self) -> bool:
+        """Whether it is affine in y and holds no parameter, so that one assembly serves."""
+        return self.degree <= 1 and not self.inner
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it holds neither y nor a parameter."""
+        return not (self.degree or self.inner)
+
+    @property
     def form(self) -> Any:
         return self.integrand * self.measure
 
@@ -174,7 +184,7 @@ class Integrals:
         factors = [*coefficient] if shape else [coefficient]
         integrand = sum(self._nonzero(c) * v[k] for c, k in zip(factors, kinds, strict=True))
         integral = self.over(actuator.region, integrand, label, pointwise=True)
-        if integral.cover.points is not None and (integral.degree or integral.inner):
+        if integral.cover.points is not None and not integral.is_constant:
             raise InputError(
                 f"{what} depends on the state or on a parameter, which at a Point it cannot. "
                 "Use gain=, or a small Box."

@@ -1,21 +1,18 @@
 """Refuses a problem whose terms are not finite, vanish, or leave a field undetermined."""
 
 from contextlib import closing
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fem_sdre.full.constraints import Constraints
+from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.noise import uniform
 
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
 
-
-def require_sound(model: "FullModel") -> None:
+def require_sound(model: Discretisation) -> None:
     _require_finite(model)
     for forces in (model.affine.forces, model.varying):
         for term in forces.parts:
@@ -27,7 +24,7 @@ def require_sound(model: "FullModel") -> None:
             constraints.require_regular()
 
 
-def _require_finite(model: "FullModel") -> None:
+def _require_finite(model: Discretisation) -> None:
     space, ranks = model.space, model.ranks
     states = {"the guess steady" if ranks.norm(model.guess) else "y = 0": model.guess}
     if not model.relative:
@@ -50,7 +47,7 @@ def _require_finite(model: "FullModel") -> None:
                         )
 
 
-def _require_effect(model: "FullModel", forces: Forces, term: Integral) -> None:
+def _require_effect(model: Discretisation, forces: Forces, term: Integral) -> None:
     """At a random state, and with random values on the boundary."""
     space, ranks, elements = model.space, model.ranks, model.space.elements
     size = max(ranks.everyones(np.abs([model.guess, model.initial]).max(initial=0.0))) or 1.0

@@ -1,21 +1,17 @@
 """Factors that make the fields of a system comparable, whatever their units."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.linalg import matrix_balance
 
+from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.support.ranks import Array
-
-if TYPE_CHECKING:
-    from fem_sdre.full.model import FullModel
 
 _WORTH = 4.0
 """Fields whose factors differ by less are left as they are."""
 
 
-def field_scales(model: "FullModel") -> Array | None:
+def field_scales(model: Discretisation) -> Array | None:
     """For each row, the scale of `Pencil`: with it, as much leads into each field as out of it,
     counting the other fields, the inputs and the cost. None if no field needs one."""
     layout, ranks = model.space.layout, model.ranks

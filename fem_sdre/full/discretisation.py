@@ -1,0 +1,234 @@
+"""The full-order model: every operator assembled by DOLFINx, and distributed by rows."""
+
+from abc import ABC, abstractmethod
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_sdre.dynamics.model import Target, line_rule, parameter_step
+from fem_sdre.full.affine import Affine
+from fem_sdre.full.compiler import compile_form
+from fem_sdre.full.costs import Costs
+from fem_sdre.full.forces import Forces
+from fem_sdre.full.integrals import Integrals
+from fem_sdre.full.pattern import Pattern
+from fem_sdre.full.roles import assign_roles
+from fem_sdre.full.space import Space
+from fem_sdre.linalg import kernels
+from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.mesh.tagged import as_tagged
+from fem_sdre.problem.statement import Problem
+from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.support.ranks import Array
+
+
+class Discretisation(ABC):
+    """Use it in a `with` block, which releases its PETSc objects.
+
+    Terms that are linear in the state are assembled once. The `varying` ones, and the `actuation`
+    that depends on the state, are assembled as needed. The inputs times their gains are w.
+    """
+
+    def __init__(self, problem: Problem, stack: ExitStack) -> None:
+        self._stack = stack
+        self.known_modes: Array | None = None
+        """The rightmost eigenvectors of some A(x), which start the next gain solver's search."""
+        self.setting, self.space = problem.setting, Space(problem)
+        self.ranks, space = self.space.ranks, self.space
+        kernels.agree(self.ranks)
+        self.integrals = integrals = Integrals(problem, space)
+        self.warnings = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
+        self.degrees = {name: field.degree for name, field in problem.system.items()}
+        self.constrained = not all(field.dynamic for field in problem.system.values())
+        if self.constrained:
+            everything = Forces("the terms", integrals.terms, integrals, space)
+            assign_roles(space, everything, space.state("steady", problem.steady), self.typical)
+        self.guess = space.state("steady", problem.steady)
+        self.relative = problem.initial is None
+        given = problem.disturbance if self.relative else problem.initial
+        self.initial = space.state("disturbance" if self.relative else "initial", given)
+
+        mass = compile_form(integrals.mass(), "the mass")
+        self.pattern = Pattern(space, mass)
+        self.mass_values = self.pattern.values(mass)
+        self._values = np.zeros(self.pattern.size)
+        self.M, self._A = self.own(self.mass_values), self.own(self._values)
+        self.M.symmetric = True
+        self._unit = all(field.capacity in (0, 1) for field in problem.system.values())
+        varying = [term for term in integrals.terms if not term.is_affine]
+        self.varying = Forces("the nonlinear terms", varying, integrals, space, often=True)
+        varying = [actuator for actuator in integrals.actuators if not actuator.is_constant]
+        self.actuation = Forces("the actuators", varying, integrals, space, often=True)
+        self.affine = Affine(self.setting, space, integrals, self.pattern, self.own, self.holding)
+        self.costs = self._stack.enter_context(
+            closing(Costs(problem, space, integrals, self.pattern))
+        )
+        self.degree = max(
+            [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
+        )
+        if self.degree > 1 and problem.scheme != "euler":
+            self.setting = replace(self.setting, rough=space.jumps(self.initial, not self.relative))
+        self.homogeneous = not space.lifted and all(term.lowest > 0 for term in integrals.terms)
+        self.at_rest = self.homogeneous and not self.ranks.norm(self.guess)
+        layout = space.layout
+        self._fields = [
+            layout.rows(layout.select(name))
+            for name, role in layout.fields.items()
+            if role == DYNAMIC
+        ]
+
+    def own(self, values: Array) -> Sparse:
+        """A matrix that follows `values`, and lives as long as the model."""
+        return self._stack.enter_context(closing(self.pattern.sparse(values)))
+
+    @cached_property
+    def typical(self) -> Array:
+        """Parameters that are not zero, unless they are known to stay so."""
+        setting, mu = self.setting, self.setting.middle
+        mu[setting.unknown] = np.where(mu[setting.unknown], mu[setting.unknown], setting.upper / 2)
+        return mu
+
+    @cached_property
+    def gram(self) -> Sparse:
+        """The L2 product of all fields, without their capacities."""
+        if self._unit and not self.constrained:
+            return self.M
+        product = self.integrals.product(list(range(len(self.space.layout.components))))
+        form = self.integrals.over(None, product, "the mass").form
+        return self.own(self.pattern.values(compile_form(form, "the mass")))
+
+    def mass(self, x: Array) -> Array:
+        return self.M @ x
+
+    def norm(self, e: Array) -> float:
+        if self.constrained:
+            e = e * np.any(self._fields, axis=0)
+        return max(float(self.ranks.dot(e, (self.M if self._unit else self.gram) @ e)), 0.0) ** 0.5
+
+    def sizes(self, x: Array) -> Array:
+        if len(self.degrees) == 1:
+            return np.array([self.ranks.norm(x)])
+        return np.sqrt(self.ranks.sum(np.array([x[rows] @ x[rows] for rows in self._fields])))
+
+    def load(self, x: Array, mu: Array, u: Array) -> Array:
+        """Make these the arguments of all forms. Returns w."""
+        w = u * self.setting.amplification(mu)
+        if self.varying or self.actuation:
+            self.space.load(x, w)
+            for forces, weights in ((self.varying, mu), (self.actuation, w)):
+                if forces:
+                    forces.weigh(weights[forces.owners], mu)
+        return w
+
+    def rate(self, x: Array, mu: Array, u: Array) -> Array:
+        rate = self.affine.rate(x, mu, self.load(x, mu, u))
+        for forces in (self.varying, self.actuation):
+            if forces:
+                rate += self.space.vector(forces.residual)
+        return rate
+
+    def terms(self, x: Array, mu: Array, u: Array) -> Array:
+        """A column for each parameter: the sum of the terms that it multiplies."""
+        columns = self.affine.terms(x, self.load(x, mu, u))
+        for owner in np.unique(self.varying.owners):
+            self.varying.weigh(1.0 * (self.varying.owners == owner), mu)
+            columns[:, owner] += self.space.vector(self.varying.residual)
+        return columns
+
+    def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
+        setting, columns = self.setting, self.terms(x, mu, u)
+        inside = {j for part in (*self.varying.parts, *self.actuation.parts) for j in part.inner}
+        for j in sorted({*inside, *setting.gains} & {*setting.unknown}):
+            step = parameter_step(setting, j, mu) * (np.arange(len(mu)) == j)
+            columns[:, j] = self.rate(x, mu + step, u) - self.rate(x, mu - step, u)
+            columns[:, j] /= 2 * step[j]
+        return columns[:, setting.unknown]
+
+    def effects(self, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of F in w."""
+        B = self.affine.effects(mu)
+        if not (self.actuation or (self.space.driven and self.varying)):
+            return B
+        B = B.copy()
+        self.load(x, mu, u)
+        for k, w in enumerate(np.eye(self.space.driven)):
+            if self.affine.driving[k]:
+                B[:, k] += sum(f.tangent(0 * x, w) for f in (self.varying, self.actuation))
+        for actuator in self.actuation.parts:
+            self.actuation.only(actuator, mu)
+            B[:, actuator.owner] = self.space.vector(self.actuation.residual)
+        return B
+
+    def inputs(self, x: Array, mu: Array, u: Array) -> Array:
+        return self.effects(x, mu, u) * self.setting.amplification(mu)
+
+    def boundary_inputs(self, mu: Array, u: Array) -> Array:
+        return (u * self.setting.amplification(mu))[: self.space.driven]
+
+    def outputs(self, x: Array, mu: Array, u: Array) -> Array:
+        return self.costs.outputs(x, self.boundary_inputs(mu, u))
+
+    def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
+        D = self.costs.D if self.space.driven else np.zeros((len(self.costs.C), len(u)))
+        return self.costs.C, D * self.setting.amplification(mu)
+
+    def loss(self, e: Array, du: Array, target: Target) -> float:
+        return float(self.costs.matrix(e, self.boundary_inputs(target.parameters, du)))
+
+    def _add_slopes(self, forces: Forces, values: Array) -> None:
+        if any(part.degree for part in forces.parts):
+            # Where a term has no derivative, as |grad y| at 0, Newton and SDRE do without it.
+            values += np.nan_to_num(self.pattern.values(forces.jacobian), posinf=0, neginf=0)
+
+    def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
+        """Its values on the `pattern`."""
+        values = self.affine.values(mu).copy()
+        self.load(x, mu, u)
+        self._add_slopes(self.varying, values)
+        self._add_slopes(self.actuation, values)
+        return values
+
+    def operator(self, x: Array, target: Target) -> Sparse:
+        """A(x), as `GainSolver` defines it. The next call overwrites it."""
+        mu, varying, values = target.parameters, self.varying, self._values
+        factored = np.array([target.zero and part.bilinear is not None for part in varying.parts])
+        if factored.any():
+            self.load(x, mu, target.input)
+            self.pattern.values(varying.factored, out=values)
+            values += self.affine.values(mu)
+        else:
+            values[:] = self.affine.values(mu)
+        if not factored.all() or (self.actuation and not target.zero):
+            rule = line_rule(1 if x is target.state else self.degree)
+            for share, weight in zip(*rule, strict=True):
+                w = self.load(target.state + share * (x - target.state), mu, target.input)
+                varying.weigh(weight * mu[varying.owners] * ~factored.astype(bool), mu)
+                self.actuation.weigh(weight * w[self.actuation.owners], mu)
+                self._add_slopes(varying, values)
+                self._add_slopes(self.actuation, values)
+        return self._A
+
+    def matrix(self, form: Any) -> Sparse:
+        """Of a compiled form. It shares its storage with `operator`."""
+        return self.holding(self.pattern.values(form))
+
+    def holding(self, values: Array) -> Sparse:
+        self._values[:] = values
+        return self._A
+
+    @cached_property
+    def node_volumes(self) -> Array:
+        """The volume that each node stands for: row sums of |gram|, positive at any degree."""
+        return self.gram.absolute_row_sums()
+
+    @abstractmethod
+    def solver_options(self, rtol: float) -> dict[str, Any]:
+        """The PETSc options of a linear solve to that relative tolerance."""
+
+    @abstractmethod
+    def pencil(self, rtol: float = 0.03) -> Pencil:
+        """A new pencil with the mass matrix M, for shifted solves to that relative tolerance."""
