@@ -5,7 +5,7 @@ import hashlib
 import os
 import platform
 from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -35,11 +35,8 @@ class AssemblyLoop:
         space = cells.arguments()[0].ufl_function_space()
         topology, geometry = space.mesh.topology, space.mesh.geometry
         self._count = topology.index_map(topology.dim).size_local
-        self._mesh = (
-            space.dofmap.list,
-            _NODES.setdefault(space.mesh, geometry.dofmaps[0]),
-            geometry.x,
-        )
+        nodes = _NODES.setdefault(space.mesh, geometry.dofmaps[0])
+        self._mesh = space.dofmap.list, nodes, geometry.x
         self._maps = [f.function_space.dofmap.list for f in cells.coefficients()]
         self._values = [f.x.array for f in cells.coefficients()]
         self._tables = [np.array(_addresses(*a), np.uintp) for a in (self._maps, self._values)]
@@ -104,7 +101,8 @@ def _suits(form: Any) -> bool:
 
 def _built(form: Any, flags: tuple[str, ...]) -> str | None:
     """The library's path in FFCx's cache."""
-    recipe = form.signature(), flags, ffcx.__version__, platform.machine(), _template()
+    template = Path(assembly_source.__file__).read_text()
+    recipe = form.signature(), flags, ffcx.__version__, platform.machine(), template
     name = hashlib.sha1(repr(recipe).encode()).hexdigest()
     path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_sweep_{name}.so"
     include = "-I", ffcx.codegeneration.get_include_path()
@@ -113,8 +111,3 @@ def _built(form: Any, flags: tuple[str, ...]) -> str | None:
     except Exception:  # if the form is at fault, compile_form will say how
         return None
     return str(path)
-
-
-@cache
-def _template() -> str:
-    return Path(assembly_source.__file__).read_text()

@@ -84,10 +84,9 @@ class BoundaryData:
             at = np.flatnonzero(elements.marked(kind, inside))
             if needed:
                 self._coverage.require_some(len(at), region, what, "node")
+            points = elements.points[at]
             with elements.ranks.together():
-                values = at_points(
-                    f"The value of {label}", value, elements.points[at], k, len(kinds)
-                )
+                values = at_points(f"The value of {label}", value, points, k, len(kinds))
             if not any(elements.ranks.everyones(values is None)):
                 assert values is not None
                 yield at, values

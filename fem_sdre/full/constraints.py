@@ -60,9 +60,10 @@ class Constraints:
                 "degree more (Taylor-Hood), and each field without capacity needs an equation."
             )
 
-    def obeying(self, x: Array, mu: Array, u: Array) -> Array:
+    def obeying(self) -> Array:
         """The state nearest to x that obeys the constraints."""
-        model, state, last = self._model, np.where(self.multipliers, 0.0, x), np.inf
+        model, (x, mu, u) = self._model, self._at
+        state, last = np.where(self.multipliers, 0.0, x), np.inf
         for _ in range(50):
             step = self._solver.solve(np.where(self.dynamic, 0.0, model.rate(state, mu, u)))
             state = np.where(self.multipliers, 0.0, state + step)

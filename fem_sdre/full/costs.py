@@ -90,10 +90,8 @@ class Costs:
             for k, w in enumerate(np.eye(space.driven)):
                 space.load(np.zeros(space.size), w, data=False)
                 whole = space.elements.assemble(action)
-                self.cross[:, k], self.corner[k] = (
-                    space.restrict(whole),
-                    space.on_boundary(whole)[1],
-                )
+                self.cross[:, k] = space.restrict(whole)
+                self.corner[k] = space.on_boundary(whole)[1]
 
     def outputs(self, x: Array, w: Array) -> Array:
         return self._space.ranks.sum(self.C @ x) + self.D @ w + self.offset

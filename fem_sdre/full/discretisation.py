@@ -64,9 +64,7 @@ class Discretisation(ABC):
         varying = [actuator for actuator in integrals.actuators if not actuator.is_constant]
         self.actuation = Forces("the actuators", varying, integrals, space, often=True)
         self.affine = Affine(self.setting, space, integrals, self.pattern, self.own, self.holding)
-        self.costs = self._stack.enter_context(
-            closing(Costs(problem, space, integrals, self.pattern))
-        )
+        self.costs = stack.enter_context(closing(Costs(problem, space, integrals, self.pattern)))
         self.degree = max(
             [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
         )
@@ -74,12 +72,7 @@ class Discretisation(ABC):
             self.setting = replace(self.setting, rough=space.jumps(self.initial, not self.relative))
         self.homogeneous = not space.lifted and all(term.lowest > 0 for term in integrals.terms)
         self.at_rest = self.homogeneous and not self.ranks.norm(self.guess)
-        layout = space.layout
-        self._fields = [
-            layout.rows(layout.select(name))
-            for name, role in layout.fields.items()
-            if role == DYNAMIC
-        ]
+        self.field_rows = [space.layout.rows(space.layout.select(n)) for n in space.named(DYNAMIC)]
 
     def own(self, values: Array) -> Sparse:
         """A matrix that follows `values`, and lives as long as the model."""
@@ -106,13 +99,13 @@ class Discretisation(ABC):
 
     def norm(self, e: Array) -> float:
         if self.constrained:
-            e = e * np.any(self._fields, axis=0)
+            e = e * np.any(self.field_rows, axis=0)
         return max(float(self.ranks.dot(e, (self.M if self._unit else self.gram) @ e)), 0.0) ** 0.5
 
     def sizes(self, x: Array) -> Array:
         if len(self.degrees) == 1:
             return np.array([self.ranks.norm(x)])
-        return np.sqrt(self.ranks.sum(np.array([x[rows] @ x[rows] for rows in self._fields])))
+        return np.sqrt(self.ranks.sum(np.array([x[rows] @ x[rows] for rows in self.field_rows])))
 
     def load(self, x: Array, mu: Array, u: Array) -> Array:
         """Make these the arguments of all forms. Returns w."""
@@ -211,10 +204,6 @@ class Discretisation(ABC):
                 self._add_slopes(varying, values)
                 self._add_slopes(self.actuation, values)
         return self._A
-
-    def matrix(self, form: Any) -> Sparse:
-        """Of a compiled form. It shares its storage with `operator`."""
-        return self.holding(self.pattern.values(form))
 
     def holding(self, values: Array) -> Sparse:
         self._values[:] = values

@@ -48,11 +48,6 @@ class Integral:
     second_derivatives: bool = False
 
     @property
-    def suspect(self) -> bool:
-        """Whether the elements or the boundary data may make it vanish."""
-        return self.second_derivatives or self.cover.facets is not None
-
-    @property
     def is_affine(self) -> bool:
         """Whether it is affine in y and holds no parameter, so that one assembly serves."""
         return self.degree <= 1 and not self.inner
@@ -136,12 +131,10 @@ class Integrals:
             )
         coefficient = None
         if term.coefficient is not None:
-            coefficient = self._nonzero(
-                self._call(f"The coefficient of {label}", term.coefficient, self._y)
-            )
-        integral = self.over(
-            term.region, form if coefficient is None else coefficient * form, label
-        )
+            what = f"The coefficient of {label}"
+            coefficient = self._nonzero(self._call(what, term.coefficient, self._y))
+        integrand = form if coefficient is None else coefficient * form
+        integral = self.over(term.region, integrand, label)
         if integral.cover.points is not None:
             raise InputError(
                 f"The region of {label} is a Point, which only actuators and outputs take."

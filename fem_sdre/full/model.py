@@ -51,9 +51,8 @@ class FullModel(Discretisation):
         """x, projected onto the constraints."""
         if not self.constrained:
             return x
-        at = x, target.parameters, target.input
-        with closing(Constraints(self, *at)) as constraints:
-            return constraints.obeying(*at)
+        with closing(Constraints(self, x, target.parameters, target.input)) as constraints:
+            return constraints.obeying()
 
     def solver_options(self, rtol: float) -> dict[str, Any]:
         space = self.space
@@ -75,9 +74,8 @@ class FullModel(Discretisation):
 
     def pencil(self, rtol: float = 0.03) -> Pencil:
         keys, shift = self.space.layout.keys, 10 / self.setting.t_end
-        return Pencil(
-            self.M, keys, shift, self.solver_options(rtol), self._scales, self._coarsenings
-        )
+        options = self.solver_options(rtol)
+        return Pencil(self.M, keys, shift, options, self._scales, self._coarsenings)
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
         return FullGains(self, tolerance, least_reach)

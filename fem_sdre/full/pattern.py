@@ -26,7 +26,7 @@ class Pattern:
         self._places: Array | None = None
         if space.joins is not None:
             rows, columns = self._merge(rows, columns)
-        own = (columns >= space.first) & (columns < space.first + size)
+        own = space.owns(columns)
         self._blocks, kept = [], []
         for mask, shift in ((own, space.first), (~own & (columns >= 0), 0)):
             entries = np.flatnonzero(mask & (rows >= 0))
@@ -42,15 +42,11 @@ class Pattern:
     def _merge(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """Periodic copies add their entries to their leaders', which may be on another rank."""
         space = self._space
-
-        def is_mine(rows: Array) -> Array:
-            return (rows >= space.first) & (rows < space.first + space.size)
-
         used, keys = (rows >= 0) & (columns >= 0), rows * space.unknowns + columns
-        self._stay = np.flatnonzero(used & is_mine(rows))
-        self._leave = np.flatnonzero(used & ~is_mine(rows))
+        self._stay = np.flatnonzero(used & space.owns(rows))
+        self._leave = np.flatnonzero(used & ~space.owns(rows))
         moved = space.ranks.stack(keys[self._leave])
-        self._arrive = is_mine(moved // space.unknowns)
+        self._arrive = space.owns(moved // space.unknowns)
         keys, self._merged = np.unique(
             np.concatenate([keys[self._stay], moved[self._arrive]]), return_inverse=True
         )

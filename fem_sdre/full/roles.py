@@ -20,19 +20,17 @@ def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
     its gradient acts, as for the pressure of an enclosed flow."""
     layout, ranks, elements = space.layout, space.ranks, space.elements
     constraints, pinned = layout.rows(layout.playing(ALGEBRAIC)), []
-    for field in [name for name, role in layout.fields.items() if role == ALGEBRAIC]:
+    for field in space.named(ALGEBRAIC):
         kinds = layout.select(field)
         own = layout.rows(kinds)
         response = forces.directional(x, mu, own * normal(layout.keys, 0))
-        if not ranks.norm(response):
+        if not (size := ranks.norm(response)):
             raise InputError(
                 f"Field {field!r} has no capacity and is in no term, so nothing fixes it."
             )
         if not ranks.norm(response[constraints]):
             space.roles[field] = MULTIPLIER
-        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _NIL * ranks.norm(
-            response
-        ):
+        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _NIL * size:
             forces.require_balance(field, own, x, mu, _LEAK)
             pinned.append(kinds[0])
     for kind in pinned:
@@ -40,6 +38,4 @@ def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
         candidates = space.free[elements.kinds[space.free] == kind]
         least = min(ranks.everyones(keys[candidates].min(initial=np.iinfo(np.uint64).max)))
         space.boundary.fixed[candidates[keys[candidates] == least]] = True
-    if space.joins is not None:
-        space.joins.share(space.boundary)
     space.number()

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.mesh.whole import whole_copy
@@ -33,9 +32,6 @@ class SerialCopy:
         whole = np.zeros((len(self.model.guess), *parts.shape[1:]))
         whole[self._all] = parts
         return whole
-
-    def target(self, target: Target) -> Target:
-        return replace(target, state=self.whole(target.state))
 
     def agrees(self, shared: FullModel, x: Array, mu: Array, u: Array) -> bool:
         whole, matched = self.whole(x), len(np.unique(self._all)) == len(self.model.guess)

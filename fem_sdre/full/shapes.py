@@ -38,7 +38,7 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, _ROUGH)
     values, found = model.pattern.values(form), {}
     with closing(model.solver(values, options)) as solver:
-        for field in [name for name, role in layout.fields.items() if role == DYNAMIC]:
+        for field in space.named(DYNAMIC):
             rows = layout.rows(layout.select(field))
             width = min(count + _SPARE, int(ranks.sum(rows.sum())))
             X = np.column_stack([rows * normal(layout.keys, 3, k) for k in range(width)])

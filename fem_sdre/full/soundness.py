@@ -16,7 +16,8 @@ def require_sound(model: Discretisation) -> None:
     _require_finite(model)
     for forces in (model.affine.forces, model.varying):
         for term in forces.parts:
-            if term.suspect:
+            # Only the elements or the Dirichlet data can make a term vanish.
+            if term.second_derivatives or term.cover.facets is not None:
                 _require_effect(model, forces, term)
     if model.constrained:
         at = model.guess, model.typical, np.zeros(model.setting.inputs)
@@ -26,25 +27,24 @@ def require_sound(model: Discretisation) -> None:
 
 def _require_finite(model: Discretisation) -> None:
     space, ranks = model.space, model.ranks
+
+    def is_finite(forces: Forces, part: Integral) -> bool:
+        forces.only(part, model.typical)
+        return np.isfinite(ranks.norm(space.vector(forces.residual)))
+
     states = {"the guess steady" if ranks.norm(model.guess) else "y = 0": model.guess}
     if not model.relative:
         states["the initial state"] = model.initial
     for where, x in states.items():
         space.load(x)
+        hint = "" if x is model.initial else " Give a state near the target as steady."
         for forces in (model.varying, model.actuation):
             for part in forces.parts:
-                forces.only(part, model.typical)
+                if is_finite(forces, part):
+                    continue
                 # A weight of zero does not silence a NaN, so a failure needs the part alone.
-                if not np.isfinite(ranks.norm(space.vector(forces.residual))):
-                    alone = Forces(part.label, [part], model.integrals, space)
-                    alone.only(part, model.typical)
-                    if not np.isfinite(ranks.norm(space.vector(alone.residual))):
-                        hint = (
-                            "" if x is model.initial else " Give a state near the target as steady."
-                        )
-                        raise InputError(
-                            f"The values of {part.label} are not finite at {where}.{hint}"
-                        )
+                if not is_finite(Forces(part.label, [part], model.integrals, space), part):
+                    raise InputError(f"The values of {part.label} are not finite at {where}.{hint}")
 
 
 def _require_effect(model: Discretisation, forces: Forces, term: Integral) -> None:

@@ -36,8 +36,6 @@ class Space:
         self.field = fem.Function(self.functions, name="y")
         self.boundary = BoundaryData(problem, elements, self.coverage)
         self.joins = Periodicity(elements, seams) if seams else None
-        if self.joins is not None:
-            self.joins.share(self.boundary)
         self._names = list(problem.components)
         self.roles = {n: DYNAMIC if f.dynamic else ALGEBRAIC for n, f in problem.system.items()}
         self.number()
@@ -45,6 +43,8 @@ class Space:
     def number(self) -> None:
         """Again after `boundary` or `roles` have changed."""
         data, joins, ranks = self.boundary, self.joins, self.ranks
+        if joins is not None:
+            joins.share(data)
         free = ~data.fixed
         if joins is not None:
             free[joins.followers] = False
@@ -54,13 +54,13 @@ class Space:
         self.rows = np.full(len(free), -1, dtype=np.int64)
         self.rows[self.free] = self.first + np.arange(self.size)
         if joins is not None:
-            self.rows[joins.members] = joins.own(
-                ranks.stack(self.rows[joins.members])[joins.leaders]
-            )
+            everyones = ranks.stack(self.rows[joins.members])
+            self.rows[joins.members] = joins.own(everyones[joins.leaders])
             self._followers = joins.followers[self.rows[joins.followers] >= 0]
-            followed = ranks.stack(self.rows[self._followers]) - self.first
-            self._led = (followed >= 0) & (followed < self.size)
-            self._leaders, self._offset = followed[self._led], ranks.offset(len(self._followers))
+            followed = ranks.stack(self.rows[self._followers])
+            self._led = self.owns(followed)
+            self._leaders = followed[self._led] - self.first
+            self._offset = ranks.offset(len(self._followers))
         self._fixed = np.flatnonzero(data.fixed)
         self._held, self._driven = data.held[self._fixed], data.driven[self._fixed]
         self.lifted = bool(ranks.norm(self._held))
@@ -73,6 +73,14 @@ class Space:
                 raise InputError(
                     f"Every node of {which} is held by Dirichlet data. Refine the mesh."
                 )
+
+    def owns(self, numbers: Array) -> Array:
+        """A mask of those global numbers of unknowns that belong to this rank."""
+        return (numbers >= self.first) & (numbers < self.first + self.size)
+
+    def named(self, role: str) -> list[str]:
+        """The names of the fields that play this role."""
+        return [name for name, own in self.roles.items() if own == role]
 
     @cached_property
     def layout(self) -> Layout:
@@ -115,8 +123,7 @@ class Space:
         elements = self.elements
         with self.ranks.together():
             own = elements.points[self.free], elements.kinds[self.free]
-            state = at_nodes(what, given, *own, elements.fields)
-        return state
+            return at_nodes(what, given, *own, elements.fields)
 
     def jumps(self, x: Array, data: bool) -> bool:
         """Whether a field with a capacity crosses much of its range within one cell."""

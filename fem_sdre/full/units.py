@@ -4,7 +4,6 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from fem_sdre.full.discretisation import Discretisation
-from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.support.ranks import Array
 
 _WORTH = 4.0
@@ -14,15 +13,12 @@ _WORTH = 4.0
 def field_scales(model: Discretisation) -> Array | None:
     """For each row, the scale of `Pencil`: with it, as much leads into each field as out of it,
     counting the other fields, the inputs and the cost. None if no field needs one."""
-    layout, ranks = model.space.layout, model.ranks
-    rows = [layout.rows(layout.select(n)) for n, role in layout.fields.items() if role == DYNAMIC]
+    rows, ranks = model.field_rows, model.ranks
     if len(rows) < 2:
         return None
     x = model.initial + model.relative * model.guess
-    at, masks = (
-        ((x + model.guess) / 2, model.typical, np.zeros(model.setting.inputs)),
-        np.array(rows),
-    )
+    at = (x + model.guess) / 2, model.typical, np.zeros(model.setting.inputs)
+    masks = np.array(rows)
     masses = ranks.sum(masks @ model.M.absolute_row_sums())
     links = np.zeros((len(rows) + 1, len(rows) + 1))
     links[:-1, :-1] = ranks.sum(masks @ (model.holding(abs(model.jacobian(*at))) @ (1.0 * masks.T)))

@@ -86,7 +86,7 @@ def row_deim(
 
     def operator(state: Array) -> Sparse:
         frame.load(state)
-        return model.matrix(model.varying.factored)
+        return model.holding(model.pattern.values(model.varying.factored))
 
     at_zero = operator(0 * states[:, 0]) @ modes
     pod = IncrementalPod(

@@ -48,9 +48,11 @@ class TaskFarm:
         for k, (run, parameters, near) in enumerate(jobs):
             gain = None if run.gain is None else twin.whole(np.asarray(run.gain).T).T
             shift = None if run.shift is None else twin.whole(run.shift)
-            job = Job(replace(run, gain=gain, shift=shift), parameters, twin.target(near))
+            near = replace(near, state=twin.whole(near.state))
             if k % ranks.size == ranks.rank:
-                self._courses[k] = self._course(job)
+                self._courses[k] = self._course(
+                    replace(run, gain=gain, shift=shift), parameters, near
+                )
         self._made: dict[int, list[Step | None]] = {k: [] for k in self._courses}
         self._current, self._received = -1, deque[Step | None]()
 
@@ -58,13 +60,13 @@ class TaskFarm:
         for course in self._courses.values():
             course.close()
 
-    def _course(self, job: Job) -> Generator[Step]:
+    def _course(self, run: Run, parameters: Parameters, near: Target) -> Generator[Step]:
         """It ends at a failure, which all ranks then meet together on the split mesh."""
         model = self._twin.model
-        with suppress(Exception), open_plant(model, *job[1:], self._tolerance) as plant:
-            plant.restart(job.run.start(model, plant.target))
-            for _ in range(job.run.length(model.setting.steps)):
-                job.run.advance(plant)
+        with suppress(Exception), open_plant(model, parameters, near, self._tolerance) as plant:
+            plant.restart(run.start(model, plant.target))
+            for _ in range(run.length(model.setting.steps)):
+                run.advance(plant)
                 yield plant.state, plant.input
 
     def next_step(self, run: Run) -> Step | None:
