@@ -13,10 +13,8 @@ from fem_sdre.support.ranks import Array
 def add_adjoints(model: FullModel, store: Store, sample: Sample, start: Array) -> None:
     """-M p' = A^T p - M x with p(T) = 0, along the sample's linear closed loop, in 30 steps."""
     target, K, count = sample.target, sample.gain, min(30, model.setting.steps)
-    shift, B = (
-        count / model.setting.t_end,
-        model.inputs(target.state, target.parameters, target.input),
-    )
+    shift = count / model.setting.t_end
+    B = model.inputs(target.state, target.parameters, target.input)
     A = model.operator(target.state, target)
     with closing(model.pencil(max(store.tolerance / 10, 1e-10))) as pencil:
         with closing(A.transposed()) as AT:

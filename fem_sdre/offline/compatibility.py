@@ -57,12 +57,10 @@ def _basis(source: Basis, model: FullModel) -> Basis:
     arrays = {name: getattr(source, name) for name in ("modes", "origin", "extra")}
     if (rows := _rows(source.layout, layout)) is not None:
         arrays = {name: source.ranks.stack(array)[rows] for name, array in arrays.items()}
-    rank = source.modes.shape[1]
-    duals = model.mass(arrays["modes"]) / source.scales[:rank] ** 2
-    scaled = (
-        model.ranks.dot(duals, arrays["modes"]) * source.scales[:rank, None] / source.scales[:rank]
-    )
-    if not np.allclose(scaled, np.eye(rank), rtol=0, atol=1e-7):
+    scales = source.scales[: source.modes.shape[1]]
+    duals = model.mass(arrays["modes"]) / scales**2
+    scaled = model.ranks.dot(duals, arrays["modes"]) * scales[:, None] / scales
+    if not np.allclose(scaled, np.eye(len(scales)), rtol=0, atol=1e-7):
         raise _refusal("mesh, capacity or quadrature, with another mass matrix")
     return replace(source, duals=duals, layout=layout, readout=model.costs.C.T, **arrays)
 

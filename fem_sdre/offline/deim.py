@@ -9,7 +9,7 @@ from scipy.linalg import qr
 from fem_sdre.linalg.pivoted_qr import pivot_rows, take_rows
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.offline.frame import Frame
-from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
+from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank
 from fem_sdre.offline.sampling import PointSampler, quadrature
 from fem_sdre.offline.training import Training
 from fem_sdre.reduced.coefficient import Coefficient
@@ -22,7 +22,13 @@ _ROUND_OFF = 1e-11
 
 
 def _count(sizes: Array, wanted: int | None, label: str, log: WarningLog) -> int:
-    return choose_count(sizes, wanted, _ROUND_OFF, log, f" of {label}", "it has {} DEIM points")
+    held = numerical_rank(sizes, _ROUND_OFF if wanted else LEFT_OUT)
+    if wanted and wanted > held:
+        outcome = f"it has {held} DEIM points and not {wanted}"
+        log.add(
+            f" of {label}", f"The snapshots of {label} hold only {held} directions, so {outcome}."
+        )
+    return min(wanted or held, held)
 
 
 def interpolate(
@@ -89,9 +95,8 @@ def row_deim(
         return model.holding(model.pattern.values(model.varying.factored))
 
     at_zero = operator(0 * states[:, 0]) @ modes
-    pod = IncrementalPod(
-        model.gram.__matmul__, space.size, ranks, _ROUND_OFF if wanted else 0.1 * LEFT_OUT
-    )
+    tolerance = _ROUND_OFF if wanted else 0.1 * LEFT_OUT
+    pod = IncrementalPod(model.gram.__matmul__, space.size, ranks, tolerance)
     random = np.random.default_rng(0)
     shapes = states / np.linalg.norm(states, axis=0)
     for state, shape in zip(states.T, shapes.T, strict=True):
@@ -119,15 +124,9 @@ def row_deim(
     cells, weights = cells.astype(np.int32), quadrature(term, space.mesh.basix_cell())[1]
     density = sampler.compile(abs(ufl.JacobianDeterminant(space.mesh)) * term.bilinear)
     shape = len(cells), len(weights), cell_rows.shape[1]
-    right = np.column_stack(
-        [
-            (
-                density.eval(space.mesh, cells).reshape(shape)[np.arange(len(cells)), :, corner]
-                * weights
-            ).ravel()
-            for _ in frame.each_mode()
-        ]
-    )
+    at_node = np.arange(len(cells)), slice(None), corner
+    values = (density.eval(space.mesh, cells).reshape(shape) for _ in frame.each_mode())
+    right = np.column_stack([(mode[at_node] * weights).ravel() for mode in values])
     coefficient = sampler.coefficient(frame, np.column_stack([cells, np.zeros_like(cells)]))
     right, which = ranks.stack(right), ranks.stack(np.repeat(which, len(weights)))
     used = np.flatnonzero(abs(right).max(axis=1) > 1e-14 * abs(right).max())

@@ -8,7 +8,7 @@ import numpy as np
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
-from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, choose_count
+from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank, signed_svd
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.store import ROUGH, FieldProduct
 from fem_sdre.reduced.basis import Basis
@@ -31,6 +31,7 @@ class Choice(NamedTuple):
     states: Array
     centres: Array
     upsets: Array
+    covariance_root: Array
     truncation_error: float
 
 
@@ -38,7 +39,7 @@ def choose_basis(
     model: FullModel, snapshots: Snapshots, wanted: int | None, log: WarningLog
 ) -> Choice:
     store, main = snapshots.store, snapshots.main
-    fields = [name for name, role in store.roles.items() if role == DYNAMIC]
+    fields = model.space.named(DYNAMIC)
     directions, truncation_error = _directions(snapshots, fields, wanted, log)
     largest = max(store.peaks[name] for name in fields)
     columns, coordinates, scales, importance = [], [], [], []
@@ -59,30 +60,29 @@ def choose_basis(
         importance = [importance[k] for k in kept]
     duals = model.mass(modes)
     duals /= scale[: modes.shape[1]] ** 2
-    values, layout = snapshots.singular_values, model.space.layout
-    basis = Basis(
-        modes,
-        duals,
-        values,
-        layout,
-        store.origin,
-        extra,
-        scale,
-        np.array(importance),
-        model.costs.C.T,
-    )
+    values, layout, readout = snapshots.singular_values, model.space.layout, model.costs.C.T
+    weights = np.array(importance)
+    basis = Basis(modes, duals, values, layout, store.origin, extra, scale, weights, readout)
 
     X = np.vstack([X, np.transpose([record.inputs for record in store.records])])
     is_state = np.array([record.centre is not None for record in store.records])
     centres = X[:, [record.centre or 0 for record in store.records]]
     X = X + centres
-    return Choice(
-        basis,
-        X[:, is_state & main],
-        centres[:, is_state & main],
-        X[:, is_state & ~main],
-        truncation_error,
-    )
+    states, centres = X[:, is_state & main], centres[:, is_state & main]
+    root = _covariance_root(snapshots, basis, states - centres)
+    return Choice(basis, states, centres, X[:, is_state & ~main], root, truncation_error)
+
+
+def _covariance_root(snapshots: Snapshots, basis: Basis, deviations: Array) -> Array:
+    """Half of it is in the shapes of the main snapshots, and half in the smooth ones."""
+    rank = len(basis.importance)
+    size = np.linalg.norm(deviations[:rank], axis=0).max()
+    roots = [np.diag(size * basis.importance / length(basis.importance))]
+    if snapshots.upsets is not None:
+        smooth = basis.ranks.dot(basis.duals, snapshots.upsets.shapes)
+        roots.append(smooth * size / (length(smooth) or 1.0))
+    root = np.hstack(roots) / len(roots) ** 0.5
+    return np.linalg.cholesky(root @ root.T + (1e-8 * size) ** 2 * np.eye(rank))
 
 
 def _embedded(model: FullModel, rows: Array, vectors: Array) -> Array:
@@ -115,7 +115,7 @@ def _directions(
     everyones = np.sort(np.concatenate(values))[::-1]
     if wanted is not None and wanted < len(fields):
         raise InputError(f"rank must be at least {len(fields)}: each field has modes of its own.")
-    usual = min(choose_count(everyones, None, 0.0, log), _MOST)
+    usual = min(numerical_rank(everyones), _MOST)
 
     def rest(counts: list[int]) -> list[tuple[Array, Array]]:
         found = []
@@ -123,20 +123,15 @@ def _directions(
             upsets = pod.coordinates()[:, ~main] * (0.1 * ROUGH / store.tolerance)
             for _ in range(2):
                 upsets -= U[:, :count] @ (U[:, :count].T @ upsets)
-            V, sizes, _ = (
-                np.linalg.svd(upsets, full_matrices=False)
-                if upsets.size
-                else (upsets[:, :0], upsets.ravel(), 0)
-            )
-            V *= np.where(V.T @ upsets @ np.linspace(1, 2, upsets.shape[1]) < 0, -1, 1)
+            V, sizes = signed_svd(upsets)
             most = 2 * snapshots.upsets.count if snapshots.upsets else 0
             found.append((V[:, :most][:, sizes[:most] > ROUGH], sizes[:most][sizes[:most] > ROUGH]))
         return found
 
     extra = sum(len(sizes) for _, sizes in rest(_leading([*values], usual)))
-    count = (
-        usual if wanted is None else min(max(wanted - extra, min(wanted, usual)), len(everyones))
-    )
+    count = usual
+    if wanted is not None:
+        count = min(max(wanted - extra, min(wanted, usual)), len(everyones))
     counts = _leading([*values], count)
     others = rest(counts)
     more = _leading([sizes for _, sizes in others], extra if wanted is None else wanted - count)
@@ -187,7 +182,7 @@ def _algebraic(
     those fields, with their scales."""
     store, layout = snapshots.store, model.space.layout
     columns, coordinates, more = [], [], []
-    for name in [name for name, role in store.roles.items() if role == ALGEBRAIC]:
+    for name in model.space.named(ALGEBRAIC):
         # They must hold their answer to every mode, or a fourth-order term would miss that mode.
         rows, stored = store.rows[name], store.pods[name]
         product = FieldProduct(model.gram, rows, len(whole))
@@ -197,7 +192,7 @@ def _algebraic(
             pod.add(x)
         for x, value in zip(stored.vectors(U)[0].T, values, strict=True):
             pod.add(x, weight=0.1 * value / values[0])
-        vectors = pod.modes(choose_count(pod.singular_values, None, 0.0, WarningLog()))[0]
+        vectors = pod.modes(numerical_rank(pod.singular_values))[0]
         every, own = stored.vectors(np.eye(len(stored.coordinates())))
         scale = (store.peaks[name] or store.bulks[name] or largest) / largest
         images = np.column_stack([product(x) for x in vectors.T])

@@ -60,4 +60,4 @@ class Watching(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class ReduceOptions(Watching, Offline):
-    pass
+    """The options of `reduce`."""

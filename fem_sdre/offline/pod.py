@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.support.errors import WarningLog
 from fem_sdre.support.ranks import Array, Ranks
 
 _MOST = 320
@@ -13,15 +12,19 @@ LEFT_OUT = 1e-6
 """The relative size of the first direction that is left out, unless a count is given."""
 
 
-def choose_count(
-    sizes: Array, wanted: int | None, floor: float, log: WarningLog, *words: str
-) -> int:
-    """How many directions to keep. `words` say whose they are, and what follows from too few."""
-    held = int(np.sum(sizes > (floor if wanted else LEFT_OUT) * sizes.max(initial=0.0)))
-    if wanted and wanted > held:
-        outcome = f"{words[1].format(held)} and not {wanted}"
-        log.add(words[0], f"The snapshots{words[0]} hold only {held} directions, so {outcome}.")
-    return min(wanted or held, held)
+def numerical_rank(sizes: Array, level: float = LEFT_OUT) -> int:
+    """How many of the sizes exceed `level` times the largest."""
+    return int(np.sum(sizes > level * sizes.max(initial=0.0)))
+
+
+def signed_svd(X: Array) -> tuple[Array, Array]:
+    """The left singular vectors of X and its singular values. The sign of each vector is fixed by
+    the columns of X, and not left to LAPACK."""
+    if not X.size:
+        return X[:, :0], np.empty(0)
+    U, values, _ = np.linalg.svd(X, full_matrices=False)
+    U *= np.where(U.T @ X @ np.linspace(1, 2, X.shape[1]) < 0, -1, 1)
+    return U, values
 
 
 class IncrementalPod:
@@ -126,12 +129,8 @@ class IncrementalPod:
     def decomposition(self, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The modes of some snapshots, in the stored set, and those of their singular values
         that stand clear of what the compression and the solvers left out."""
-        coordinates = self.coordinates()[:, columns]
-        if not coordinates.size:
-            return coordinates[:, :0], np.empty(0)
-        U, values, _ = np.linalg.svd(coordinates, full_matrices=False)
-        U *= np.where(U.T @ coordinates @ np.linspace(1, 2, coordinates.shape[1]) < 0, -1, 1)
-        clear = values > self.tolerance * values[0]
+        U, values = signed_svd(self.coordinates()[:, columns])
+        clear = values > self.tolerance * values.max(initial=0.0)
         return U[:, clear], values[clear]
 
     @property

@@ -9,7 +9,7 @@ from fem_sdre.dynamics.model import Progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
-from fem_sdre.offline.modes import Choice, choose_basis
+from fem_sdre.offline.modes import choose_basis
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.terms import TermProjector, is_quadratic, translated
@@ -32,22 +32,16 @@ class Reducer:
     def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
         model, setting, log = self.model, self.model.setting, WarningLog(speak=False)
         choice = choose_basis(model, snapshots, options.rank, log)
-        frame, covariance_root = (
-            Frame(model, choice.basis, model.typical),
-            _covariance_root(snapshots, choice),
-        )
+        frame = Frame(model, choice.basis, model.typical)
         heap.release()
-        equations = self._equations(
-            frame, TermProjector(frame, choice, covariance_root, options, log), progress
-        )
+        equations = self._equations(frame, TermProjector(frame, choice, options, log), progress)
         frame = replace(frame)  # lets go of the copy of the modes that projected the matrices
-        rank, store = len(covariance_root), snapshots.store
-        largest = np.argmax(np.linalg.norm((choice.states - choice.centres)[:rank], axis=0))
-        probe = (
-            choice.states[:rank, largest] + choice.states[:rank, len(choice.states.T) // 3]
-        ) / 2
+        rank, store = len(choice.covariance_root), snapshots.store
+        states = choice.states[:rank]
+        largest = np.argmax(np.linalg.norm(states - choice.centres[:rank], axis=0))
+        probe = (states[:, largest] + states[:, len(states.T) // 3]) / 2
         inside = {j for part in (*model.varying.parts, *model.actuation.parts) for j in part.inner}
-        fields = [name for name, role in store.roles.items() if role == DYNAMIC]
+        fields = model.space.named(DYNAMIC)
         bulks = [store.bulks[name] / (store.peaks[name] or np.inf) for name in fields]
         parts = problem_parts(frame, probe)
         parts["setting"] = setting.tabulated()
@@ -57,7 +51,7 @@ class Reducer:
             degree=float(model.degree),
             at_rest=model.homogeneous and not model.ranks.norm(frame.origin),
             bulk=max(bulks) * max(store.peaks[name] for name in fields),
-            covariance_root=covariance_root,
+            covariance_root=choice.covariance_root,
             truncation_error=choice.truncation_error,
             trained={setting.names[j]: setting.span(setting.names[j]) for j in sorted(inside)},
             reference=frame.reference,
@@ -110,18 +104,6 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
         "gram": ranks.dot(dynamic, model.gram @ dynamic),
         "signature": frame.vector(np.hstack(columns)),
     }
-
-
-def _covariance_root(snapshots: Snapshots, choice: Choice) -> Array:
-    """Half of it is in the shapes of the main snapshots, and half in the smooth ones."""
-    basis, rank = choice.basis, len(choice.basis.importance)
-    size = np.linalg.norm((choice.states - choice.centres)[:rank], axis=0).max()
-    roots = [np.diag(size * basis.importance / length(basis.importance))]
-    if snapshots.upsets is not None:
-        smooth = basis.ranks.dot(basis.duals, snapshots.upsets.shapes)
-        roots.append(smooth * size / (length(smooth) or 1.0))
-    root = np.hstack(roots) / len(roots) ** 0.5
-    return np.linalg.cholesky(root @ root.T + (1e-8 * size) ** 2 * np.eye(rank))
 
 
 def _check_interpolation(model: ReducedModel, log: WarningLog) -> None:

@@ -1,17 +1,15 @@
 """Simulates the full model under a feedback, and keeps what it shows."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters, Progress, Target
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.model import Progress
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy
-from fem_sdre.offline.snapshot_run import Run, open_plant
+from fem_sdre.offline.snapshot_run import Run
 from fem_sdre.offline.store import ROUGH, Store
 from fem_sdre.offline.task_farm import Job, TaskFarm
 from fem_sdre.support.errors import NumericalError, RiccatiError
@@ -30,22 +28,18 @@ class Runner:
 
     def __init__(self, model: FullModel, store: Store, progress: Progress) -> None:
         self.model, self.store, self._progress = model, store, progress
-        self._newton, self._brief = max(store.tolerance / 10, 1e-13), store.tolerance > 1e-10
+        self.tolerance = max(store.tolerance / 10, 1e-13)
+        self._brief = store.tolerance > 1e-10
         self._spread: TaskFarm | None = None
         self.done, self.total, self._peak = 0, 1, 0.0
         self.largest_input = np.zeros(model.setting.inputs)
         self.blow_up: float | None = None
 
-    def plant(
-        self, parameters: Parameters, near: Target | None, setting: Setting | None = None
-    ) -> AbstractContextManager[Trajectory]:
-        return open_plant(self.model, parameters, near, self._newton, setting)
-
     @contextmanager
     def sharing(self, twin: SerialCopy | None, jobs: Iterable[Job]) -> Iterator[None]:
         """With a `twin`, the ranks share out the jobs, which the block must follow in order."""
         if twin is not None:
-            self._spread = TaskFarm(twin, self.model.ranks, list(jobs), self._newton)
+            self._spread = TaskFarm(twin, self.model.ranks, list(jobs), self.tolerance)
         try:
             yield
         finally:
@@ -62,8 +56,7 @@ class Runner:
         except NumericalError as error:
             if isinstance(error, RiccatiError) or not run.main:
                 raise
-            system = System(self.model, self.model.setting.scheme, self._newton, _RETRY)
-            finer = Trajectory(system, plant.parameters, plant.targets)
+            finer = Trajectory(self.model, plant.parameters, plant.targets, self.tolerance, _RETRY)
             with closing(finer):
                 self._follow(finer, run, start)
 

@@ -113,9 +113,8 @@ def find_gains(
                     failure = error
                     continue
                 modes = solver.riccati.modes
-                found.append(
-                    Sample(target, K, modes.rates.max(), modes.W[:, : modes.unstable].copy())
-                )
+                unstable = modes.W[:, : modes.unstable].copy()
+                found.append(Sample(target, K, modes.rates.max(), unstable))
         if found:
             return found
     raise type(failure)(f"At t = 0, no snapshot sample has a gain. {failure}")

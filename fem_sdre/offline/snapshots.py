@@ -20,7 +20,7 @@ from fem_sdre.offline.adjoints import add_adjoints
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.runs import Runner
 from fem_sdre.offline.samples import Sample
-from fem_sdre.offline.snapshot_run import Run
+from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.offline.store import Store
 from fem_sdre.offline.task_farm import MOST_UNKNOWNS, Job
 from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
@@ -53,30 +53,7 @@ class Snapshots:
         return np.sort(np.concatenate(values))[::-1]
 
 
-def collect(
-    problem: Problem,
-    model: FullModel,
-    kind: str,
-    options: Offline,
-    tolerance: float,
-    progress: Progress,
-) -> Snapshots:
-    with ExitStack() as stack:
-        collector = _Collector(problem, model, kind, options, tolerance, progress, stack)
-        if kind in ("uncontrolled", "sdre"):
-            collector.follow_truth()
-        else:
-            collector.follow_samples()
-        collector.follow_extras()
-        collector.excite()
-        upsets = collector.upset()
-    collector.store.settle()
-    if (time := collector.runner.blow_up) is not None:
-        collector.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
-    return Snapshots(problem, collector.store, upsets, collector.log.messages, (*collector.notes,))
-
-
-class _Collector:
+class SnapshotCollector:
     def __init__(
         self,
         problem: Problem,
@@ -85,9 +62,8 @@ class _Collector:
         options: Offline,
         tolerance: float,
         progress: Progress,
-        stack: ExitStack,
     ) -> None:
-        self._stack = stack
+        self._stack = ExitStack()
         self._problem, self._model, self._setting, self._kind = problem, model, model.setting, kind
         self._options, self._progress = options, progress
         self._brief = kind == "lqr" and options.snapshots is None and tolerance > 1e-10
@@ -100,7 +76,7 @@ class _Collector:
         if model.constrained and model.space.driven:
             with closing(Constraints(model, *at)) as constraints:
                 lifts = constraints.input_response()
-        w = (nominal.input * self._setting.amplification(nominal.parameters))[: lifts.shape[1]]
+        w = model.boundary_inputs(nominal.parameters, nominal.input)
         self.store = Store(model, nominal.state - lifts @ w, lifts, tolerance)
         self.runner = Runner(model, self.store, progress)
         self._away = model.start(nominal) - nominal.state
@@ -108,6 +84,20 @@ class _Collector:
         if not model.norm(self._away) > 1e-9 * model.norm(nominal.state):
             self._shift = self._away = stand_in(model, nominal)
         self._samples: list[Sample] = []
+
+    def collect(self) -> Snapshots:
+        with self._stack:
+            if self._kind in ("uncontrolled", "sdre"):
+                self.follow_truth()
+            else:
+                self.follow_samples()
+            self.follow_extras()
+            self.excite()
+            upsets = self.upset()
+        self.store.settle()
+        if (time := self.runner.blow_up) is not None:
+            self.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
+        return Snapshots(self._problem, self.store, upsets, self.log.messages, (*self.notes,))
 
     def _stand(self, sample: Sample | None) -> tuple[Parameters, Target | None]:
         """The true plant, unless the snapshots must do without it and take the sample's."""
@@ -134,13 +124,14 @@ class _Collector:
         if near is None and setting is None:
             yield self._truth
         else:
-            with self.runner.plant(parameters, near, setting) as plant:
+            with open_plant(self._model, parameters, near, self.runner.tolerance, setting) as plant:
                 yield plant
 
     @cached_property
     def _truth(self) -> Trajectory:
         """One for all runs, which then share its factorisation."""
-        return self._stack.enter_context(self.runner.plant(self._problem.values, None))
+        plant = open_plant(self._model, self._problem.values, None, self.runner.tolerance)
+        return self._stack.enter_context(plant)
 
     def _responses(self, span: float) -> Array:
         """How far each input moves the state in that time."""
@@ -171,10 +162,8 @@ class _Collector:
 
     def follow_samples(self) -> None:
         """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
-        setting, values = (
-            self._setting,
-            sampling.choose_samples(self._problem, self._setting, self._kind),
-        )
+        setting = self._setting
+        values = sampling.choose_samples(self._problem, setting, self._kind)
         targets = sampling.find_targets(self._model, self._nominal, values)
         found = [target for target in targets if target is not None] or [self._nominal]
         most = _FEW if self._brief else 0
@@ -191,13 +180,11 @@ class _Collector:
                 add_adjoints(self._model, self.store, sample, self._away)
 
         usable = [sample.target for sample in (*self._samples, *failed)]
+        unsteady = [mu for mu, target in zip(values, targets, strict=True) if target is None]
+        unstabilised = [target.parameters for target in tried if target not in usable]
         for why, lost in {
-            "have no steady state": [
-                mu for mu, t in zip(values, targets, strict=True) if t is None
-            ],
-            "cannot be stabilised by these actuators": [
-                t.parameters for t in tried if t not in usable
-            ],
+            "have no steady state": unsteady,
+            "cannot be stabilised by these actuators": unstabilised,
             "fail in their first step": [sample.target.parameters for sample in failed],
         }.items():
             if lost:
@@ -285,11 +272,9 @@ class _Collector:
 
     def _central(self) -> Sample:
         """The sample nearest to the middle of the bounds."""
-        setting = self._setting
+        model, setting = self._model, self._setting
         if not self._samples:
-            self._samples = sampling.find_gains(
-                self._model, [self._nominal], self._away, self._progress
-            )
+            self._samples = sampling.find_gains(model, [self._nominal], self._away, self._progress)
         width = setting.upper - setting.lower
         offsets = [
             (s.target.parameters - setting.middle)[setting.unknown] / width for s in self._samples

@@ -6,7 +6,7 @@ from fem_sdre.dynamics.model import Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
-from fem_sdre.offline.snapshots import Snapshots, collect
+from fem_sdre.offline.snapshots import SnapshotCollector, Snapshots
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.errors import InputError, WarningLog, require_choice
@@ -37,7 +37,8 @@ def collect_snapshots(
     chosen = _kind(require_problem(problem), kind)
     options = Offline(snapshots=kind, upsets=upsets, starts=starts, setpoints=setpoints)
     with single_thread(), FullModel(problem) as model:
-        return collect(problem, model, chosen, options, _FINE, progress or no_progress)
+        progress = progress or no_progress
+        return SnapshotCollector(problem, model, chosen, options, _FINE, progress).collect()
 
 
 @takes(ReduceOptions)
@@ -59,7 +60,8 @@ def reduce_model(
     snapshots = options.snapshots
     if not isinstance(snapshots, Snapshots):
         tolerance = _COARSE if options.rank is None else _FINE
-        snapshots = collect(problem, model, _kind(problem, snapshots), options, tolerance, progress)
+        kind = _kind(problem, snapshots)
+        snapshots = SnapshotCollector(problem, model, kind, options, tolerance, progress).collect()
     elif snapshots.problem is not problem:
         raise InputError("These snapshots are of another Problem object. Collect them again.")
     elif any(extra is not None for extra in (options.upsets, options.starts, options.setpoints)):

@@ -37,18 +37,14 @@ class Store:
         layout, self.records = model.space.layout, list[SnapshotEntry]()
         self.roles = {name: role for name, role in layout.fields.items() if role != MULTIPLIER}
         self.rows = {name: np.flatnonzero(layout.rows(layout.select(name))) for name in self.roles}
-        self.pods = {
-            name: IncrementalPod(self._product(name), len(rows), model.ranks, tolerance)
-            for name, rows in self.rows.items()
-        }
+        self.pods: dict[str, IncrementalPod] = {}
+        for name, rows in self.rows.items():
+            matrix = model.M if self.roles[name] == DYNAMIC else model.gram
+            product = FieldProduct(matrix, rows, len(origin))
+            self.pods[name] = IncrementalPod(product, len(rows), model.ranks, tolerance)
         self.bulks, self.peaks = self.lengths(origin), dict.fromkeys(self.roles, 0.0)
         self._floors = self.bulks
         self._centre: tuple[Target | None, int] = None, 0
-
-    def _product(self, name: str) -> "FieldProduct":
-        model = self._model
-        matrix = model.M if self.roles[name] == DYNAMIC else model.gram
-        return FieldProduct(matrix, self.rows[name], len(self.origin))
 
     def _part(self, name: str, x: Array) -> Array:
         return x if len(self.rows[name]) == len(x) else x[self.rows[name]]
@@ -61,27 +57,22 @@ class Store:
         return self._add(x, SnapshotEntry(main, None, np.zeros(self.lifts.shape[1])), weight)
 
     def add_target(self, target: Target) -> int:
-        if target is not self._centre[0] and not (target.zero and self._is_at_zero()):
-            w = self._boundary_inputs(target.input, target)
+        last = self._centre[0]
+        if target is not last and not (target.zero and last is not None and last.zero):
+            w = self._model.boundary_inputs(target.parameters, target.input)
             self._floors = self.lengths(target.state)
-            self._add(
-                target.state - self.origin - self.lifts @ w, SnapshotEntry(True, None, w), 1.0, True
-            )
+            offset = target.state - self.origin - self.lifts @ w
+            self._add(offset, SnapshotEntry(True, None, w), 1.0, True)
             self._centre = target, len(self.records) - 1
         return self._centre[1]
 
-    def _is_at_zero(self) -> bool:
-        return self._centre[0] is not None and self._centre[0].zero
-
     def add_state(self, x: Array, u: Array, target: Target, main: bool = True) -> float:
-        centre, w = self.add_target(target), self._boundary_inputs(u - target.input, target)
+        centre = self.add_target(target)
+        w = self._model.boundary_inputs(target.parameters, u - target.input)
         e = x - target.state
         if len(w):
             e -= self.lifts @ w
         return self._add(e, SnapshotEntry(main, centre, w), 1.0, True)
-
-    def _boundary_inputs(self, u: Array, target: Target) -> Array:
-        return (u * self._model.setting.amplification(target.parameters))[: self.lifts.shape[1]]
 
     def _add(self, x: Array, record: SnapshotEntry, weight: float, measured: bool = False) -> float:
         """A `measured` snapshot has the size of the plant's states, and their round-off."""

@@ -10,7 +10,7 @@ from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import Choice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
-from fem_sdre.offline.training import Training, training_set
+from fem_sdre.offline.training import training_set
 from fem_sdre.offline.translation import Translation, translate
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.support.errors import InputError, WarningLog
@@ -30,20 +30,8 @@ def translated(model: FullModel, integral: Integral, factored: bool = False) -> 
 
 
 class TermProjector:
-    def __init__(
-        self,
-        frame: Frame,
-        choice: Choice,
-        covariance_root: Array,
-        options: Offline,
-        log: WarningLog,
-    ) -> None:
-        self._frame, self._model, self._choice, self._covariance_root = (
-            frame,
-            frame.model,
-            choice,
-            covariance_root,
-        )
+    def __init__(self, frame: Frame, choice: Choice, options: Offline, log: WarningLog) -> None:
+        self._frame, self._model, self._choice = frame, frame.model, choice
         self._options, self._log = options, log
         self._zero = np.zeros(frame.trial.shape[1])
         self._about_zero = not (frame.model.space.lifted or frame.model.ranks.norm(frame.origin))
@@ -56,12 +44,6 @@ class TermProjector:
     def _value(self, forces: Forces, integral: Integral, s: Array, mu: Array) -> Array:
         form = self._at(forces, integral, s, mu).residual
         return self._frame.vector(self._model.space.vector(form))
-
-    def _training(self, integral: Integral, tangents: bool) -> Training:
-        setting, reference = self._model.setting, self._frame.reference
-        return training_set(
-            self._choice, self._covariance_root, setting, reference, integral.inner, tangents
-        )
 
     def term(self, term: Integral) -> Projected:
         frame, forces = self._frame, self._model.varying
@@ -89,7 +71,7 @@ class TermProjector:
         if not np.isfinite(linear).all():
             raise InputError(f"The values of {term.label} are not finite at y = 0.")
         sampler = PointSampler(model.space, term, translated(model, term, factored=True))
-        training, part = self._training(term, tangents=False), None
+        training, part = training_set(frame, self._choice, term.inner, tangents=False), None
         if self._options.deim == "rows" and term.cover.facets is None:
             if term.inner or model.space.driven or len(model.space.layout.components) > 1:
                 raise InputError(
@@ -114,17 +96,11 @@ class TermProjector:
     def _quadratic(self, term: Integral, slope: Array) -> Quadratic:
         """The Jacobian is linear in the state. Large steps keep round-off out of it."""
         frame, forces = self._frame, self._model.varying
-        basis, states = frame.basis, self._choice.states
-        steps = np.full(
-            len(self._zero), max(abs(states[: len(basis.scales)]).max(), abs(basis.shift).max())
-        )
-        steps[len(basis.scales) :] = abs(states[len(basis.scales) :]).max(initial=0.0) or 1.0
-        tensor = np.array(
-            [
-                (frame.slope(self._at(forces, term, s, frame.reference)) - slope) / (2 * s.sum())
-                for s in np.diag(steps)
-            ]
-        )
+        sizes, rows = abs(self._choice.states), len(frame.basis.scales)
+        steps = np.full(len(self._zero), max(sizes[:rows].max(), abs(frame.basis.shift).max()))
+        steps[rows:] = sizes[rows:].max(initial=0.0) or 1.0
+        slopes = (frame.slope(self._at(forces, term, s, frame.reference)) for s in np.diag(steps))
+        tensor = np.array([(J - slope) / (2 * h) for J, h in zip(slopes, steps, strict=True)])
         return Quadratic(term.owner, (tensor + tensor.transpose(2, 1, 0)) / 2)
 
     def _sampled(
@@ -134,7 +110,7 @@ class TermProjector:
         frame, model = self._frame, self._model
         translation = translated(model, integral)
         candidates = PointSampler(model.space, integral, translation).candidates(frame)
-        training = self._training(integral, tangents=slope is not None)
+        training = training_set(frame, self._choice, integral.inner, tangents=slope is not None)
         scales = abs(candidates.modes @ training.states[:, :50]).max(axis=(1, 2))
         candidates, origin = candidates.scaled(scales), (self._zero[:, None], np.ones(1))
         linear = np.zeros((len(value), len(self._zero))) if slope is None else slope

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Setting
+from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import Choice
 from fem_sdre.support.ranks import Array
 
@@ -32,18 +32,12 @@ def varied(states: Array, count: int) -> Array:
     return np.unique(np.searchsorted(distance, np.linspace(0, distance[-1], count)))
 
 
-def training_set(
-    choice: Choice,
-    covariance_root: Array,
-    setting: Setting,
-    reference: Array,
-    inner: tuple[int, ...],
-    tangents: bool,
-) -> Training:
+def training_set(frame: Frame, choice: Choice, inner: tuple[int, ...], tangents: bool) -> Training:
     """With `tangents`, it has states all around the snapshots, which teach the Jacobian."""
     random, chosen = np.random.default_rng(0), varied(choice.states - choice.centres, _MAIN)
     states, centres = choice.states[:, chosen], choice.centres[:, chosen]
-    sets, rank = [(states, 1.0)], len(covariance_root)
+    deviations = states - centres
+    sets, rank = [(states, 1.0)], len(choice.covariance_root)
 
     def beside(columns: Array, root: Array) -> Array:
         moved = columns.copy()
@@ -52,25 +46,25 @@ def training_set(
 
     def some(count: int) -> Array:
         """Of the snapshots, the larger ones more often."""
-        sizes = np.linalg.norm(states - centres, axis=0)
+        sizes = np.linalg.norm(deviations, axis=0)
         return random.choice(len(sizes), count, p=(sizes + sizes.mean()) / (2 * sizes.sum()))
 
     if tangents or inner:
-        size = np.linalg.norm((states - centres)[:rank], axis=0).max()
+        size = np.linalg.norm(deviations[:rank], axis=0).max()
         root = np.diag(0.05 * size * np.maximum(choice.basis.importance, 0.02))
         count = min(200 + 6 * rank, 700)
         picks = some(count)
-        between = centres[:, picks] + (states - centres)[:, picks] * random.uniform(0, 1.2, count)
+        between = centres[:, picks] + deviations[:, picks] * random.uniform(0, 1.2, count)
         sets += [(between[:, : _MAIN // 2], 1.0), (beside(between, root), _NEAR)]
     if choice.upsets.size:
         picks = some(min(100 + 2 * rank, _MAIN))
         signs = random.uniform(-1.1, 1.1, len(picks))
-        mixed = beside(
-            centres[:, picks] + (states - centres)[:, picks] * signs, 0.4 * covariance_root
-        )
+        between = centres[:, picks] + deviations[:, picks] * signs
+        mixed = beside(between, 0.4 * choice.covariance_root)
         sets += [(choice.upsets[:, varied(choice.upsets, 100)], _FAR), (mixed, _FAR)]
     states = np.hstack([columns for columns, _ in sets])
-    parameters = np.tile(reference[:, None], states.shape[1])
+    parameters = np.tile(frame.reference[:, None], states.shape[1])
+    setting = frame.model.setting
     for j in inner:
         parameters[j] = random.uniform(*setting.span(setting.names[j]), states.shape[1])
     weights = np.concatenate([np.full(columns.shape[1], weight) for columns, weight in sets])
