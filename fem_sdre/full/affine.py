@@ -61,7 +61,7 @@ class Affine:
 
     def _add_vectors(self, term: Integral) -> None:
         space, zero, owner = self._space, np.zeros(self._space.size), term.owner
-        self.forces.only(term, np.empty(0))
+        self.forces.isolate(term, np.empty(0))
         space.load(zero)
         if space.lifted or not term.lowest:
             constant = self._finite(space.vector(self.forces.residual), term)
@@ -100,7 +100,7 @@ class Affine:
         sites = Sites(np.tile(point, (len(factors), 1)), np.array(actuator.kinds))
         return np.array(factors) @ self._space.layout.probe(sites, what).weights
 
-    def _weigh(self, mu: Array) -> None:
+    def _combine(self, mu: Array) -> None:
         if (mu != self._mu).any():
             self._values[:], self._mu = 0, mu.copy()
             for owner, values in self.matrices.items():
@@ -111,15 +111,15 @@ class Affine:
 
     def values(self, mu: Array) -> Array:
         """Of sum_j mu_j A_j. The next call overwrites them."""
-        self._weigh(mu)
+        self._combine(mu)
         return self._values
 
     def effects(self, mu: Array) -> Array:
-        self._weigh(mu)
+        self._combine(mu)
         return self._effects
 
     def rate(self, x: Array, mu: Array, w: Array) -> Array:
-        self._weigh(mu)
+        self._combine(mu)
         rate = self._sum @ x
         rate += self._effects.dot(w)  # with one input, `@` does without BLAS
         if self.constants:

@@ -57,7 +57,7 @@ class AssemblyLoop:
         """To a vector, or to the entries of a matrix whose rows begin at `starts`."""
         constants = np.concatenate([c.value.ravel() for c in self._constants] or [[0.0]])
         rows = (out, out) if starts is None or places is None else (starts, places)
-        self._call(self._library.sweep, self._fixed + _addresses(constants, *rows, out))
+        self._call(self._library.assemble, self._fixed + _addresses(constants, *rows, out))
 
 
 def _addresses(*arrays: Array) -> list[int]:
@@ -104,7 +104,7 @@ def _built(form: Any, flags: tuple[str, ...]) -> str | None:
     template = Path(assembly_source.__file__).read_text()
     recipe = form.signature(), flags, ffcx.__version__, platform.machine(), template
     name = hashlib.sha1(repr(recipe).encode()).hexdigest()
-    path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_sweep_{name}.so"
+    path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_assembly_{name}.so"
     include = "-I", ffcx.codegeneration.get_include_path()
     try:
         native.build(path, partial(assembly_source.loop_source, form), (*flags, *include))

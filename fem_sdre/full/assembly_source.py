@@ -46,9 +46,9 @@ void locate(int64_t cells, const int32_t *dofs, const int64_t *starts, const int
       }
 }
 
-void sweep(int64_t cells, const int32_t *dofs, const int32_t *nodes, const double *x,
-           const int32_t **maps, const double **values, const double *restrict constants,
-           const int64_t *starts, const uint16_t *places, double *restrict out) {
+void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const double *x,
+              const int32_t **maps, const double **values, const double *restrict constants,
+              const int64_t *starts, const uint16_t *places, double *restrict out) {
   double X[3 * NODES][LANES], W[WIDTH + 1][LANES], T[ENTRIES][LANES];
   for (int64_t first = 0; first < cells; first += LANES) {
     for (int lane = 0; lane < LANES; ++lane) {

@@ -44,10 +44,10 @@ def _clear_claim(error: Exception) -> bool:
 
 def _compile(build: Callable[[dict[str, Any]], Any], comm: Any, label: str) -> Any:
     ranks = Ranks(comm)
-    for patience in (1, 120):
+    for timeout in (1, 120):
         try:
             with _cache_lock(fcntl.LOCK_SH):
-                return build(_FLAGS | {"timeout": patience})
+                return build(_FLAGS | {"timeout": timeout})
         except Exception as error:
             failure = error
         if not ranks.on_first(partial(_clear_claim, failure)):

@@ -60,7 +60,7 @@ class Constraints:
                 "degree more (Taylor-Hood), and each field without capacity needs an equation."
             )
 
-    def obeying(self) -> Array:
+    def consistent_state(self) -> Array:
         """The state nearest to x that obeys the constraints."""
         model, (x, mu, u) = self._model, self._at
         state, last = np.where(self.multipliers, 0.0, x), np.inf

@@ -114,7 +114,7 @@ class Discretisation(ABC):
             self.space.load(x, w)
             for forces, weights in ((self.varying, mu), (self.actuation, w)):
                 if forces:
-                    forces.weigh(weights[forces.owners], mu)
+                    forces.set_weights(weights[forces.owners], mu)
         return w
 
     def rate(self, x: Array, mu: Array, u: Array) -> Array:
@@ -128,7 +128,7 @@ class Discretisation(ABC):
         """A column for each parameter: the sum of the terms that it multiplies."""
         columns = self.affine.terms(x, self.load(x, mu, u))
         for owner in np.unique(self.varying.owners):
-            self.varying.weigh(1.0 * (self.varying.owners == owner), mu)
+            self.varying.set_weights(1.0 * (self.varying.owners == owner), mu)
             columns[:, owner] += self.space.vector(self.varying.residual)
         return columns
 
@@ -152,7 +152,7 @@ class Discretisation(ABC):
             if self.affine.driving[k]:
                 B[:, k] += sum(f.tangent(0 * x, w) for f in (self.varying, self.actuation))
         for actuator in self.actuation.parts:
-            self.actuation.only(actuator, mu)
+            self.actuation.isolate(actuator, mu)
             B[:, actuator.owner] = self.space.vector(self.actuation.residual)
         return B
 
@@ -199,8 +199,8 @@ class Discretisation(ABC):
             rule = line_rule(1 if x is target.state else self.degree)
             for share, weight in zip(*rule, strict=True):
                 w = self.load(target.state + share * (x - target.state), mu, target.input)
-                varying.weigh(weight * mu[varying.owners] * ~factored.astype(bool), mu)
-                self.actuation.weigh(weight * w[self.actuation.owners], mu)
+                varying.set_weights(weight * mu[varying.owners] * ~factored.astype(bool), mu)
+                self.actuation.set_weights(weight * w[self.actuation.owners], mu)
                 self._add_slopes(varying, values)
                 self._add_slopes(self.actuation, values)
         return self._A

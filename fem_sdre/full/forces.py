@@ -37,15 +37,15 @@ class Forces:
     def __bool__(self) -> bool:
         return bool(self.parts)
 
-    def weigh(self, weights: Iterable[float], mu: Array) -> None:
+    def set_weights(self, weights: Iterable[float], mu: Array) -> None:
         """`mu` has the values of the parameters inside the integrals."""
         for constant, value in zip(self._weights, weights, strict=True):
             constant.value = value
         for j in {j for part in self.parts for j in part.inner}:
             self._integrals.parameters[j].value = mu[j]
 
-    def only(self, part: Integral, mu: Array) -> None:
-        self.weigh([float(other is part) for other in self.parts], mu)
+    def isolate(self, part: Integral, mu: Array) -> None:
+        self.set_weights([float(other is part) for other in self.parts], mu)
 
     def _sum(self, integrands: Iterable[Any]) -> Any:
         parts = zip(self._weights, integrands, self.parts, strict=True)
@@ -100,13 +100,13 @@ class Forces:
 
     def directional(self, x: Array, mu: Array, e: Array) -> Array:
         self._space.load(x)
-        self.weigh(mu[self.owners], mu)
+        self.set_weights(mu[self.owners], mu)
         return np.nan_to_num(self.tangent(e), posinf=0, neginf=0)
 
     def require_balance(self, field: str, rows: Array, x: Array, mu: Array, leak: float) -> None:
         """Where a field is fixed only up to a constant, its equations must sum to zero."""
         space, zero = self._space, 0 * x
-        self.weigh(mu[self.owners], mu)
+        self.set_weights(mu[self.owners], mu)
         for k in range(-1, space.driven):
             space.load(x if k < 0 else zero)
             if k < 0:

@@ -45,14 +45,14 @@ class FullModel(Discretisation):
     def start(self, target: Target) -> Array:
         if self.relative and not self.ranks.norm(self.initial):
             return target.state
-        return self.obeying(self.initial + self.relative * target.state, target)
+        return self.consistent_state(self.initial + self.relative * target.state, target)
 
-    def obeying(self, x: Array, target: Target) -> Array:
+    def consistent_state(self, x: Array, target: Target) -> Array:
         """x, projected onto the constraints."""
         if not self.constrained:
             return x
         with closing(Constraints(self, x, target.parameters, target.input)) as constraints:
-            return constraints.obeying()
+            return constraints.consistent_state()
 
     def solver_options(self, rtol: float) -> dict[str, Any]:
         space = self.space

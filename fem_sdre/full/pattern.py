@@ -24,7 +24,7 @@ class Pattern:
         columns = numbers[self._assembled.indices[: len(rows)]]
         self._merged: Array | None = None
         self._places: Array | None = None
-        if space.joins is not None:
+        if space.periodicity is not None:
             rows, columns = self._merge(rows, columns)
         own = space.owns(columns)
         self._blocks, kept = [], []

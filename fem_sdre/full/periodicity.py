@@ -90,11 +90,11 @@ def _match(seam: Seam, copies: Array, originals: Array) -> Array:
     """For each copy, its original."""
     images = originals @ seam.matrix.T + seam.shift
     gaps, partners = scipy.spatial.KDTree(images).query(copies)
-    lonely = [*copies[gaps > 100 * seam.slack], *np.delete(originals, partners, axis=0)]
-    if lonely:
+    unmatched = [*copies[gaps > 100 * seam.slack], *np.delete(originals, partners, axis=0)]
+    if unmatched:
         raise InputError(
             f"The periodic sides {seam.label} do not match: the node at "
-            f"({', '.join(f'{x:g}' for x in lonely[0])}) has no partner on the other side. Mesh "
+            f"({', '.join(f'{x:g}' for x in unmatched[0])}) has no partner on the other side. Mesh "
             "both sides alike, with Periodic Curve or Periodic Surface in Gmsh."
         )
     return partners

@@ -9,9 +9,9 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.noise import normal, point_keys
 from fem_sdre.support.ranks import Array
 
-_NIL = 1e-10
+_ROUND_OFF = 1e-10
 """Of the response to a random field: what is smaller is round-off."""
-_LEAK = 1e-2
+_FLUX_TOLERANCE = 1e-2
 """Of the flux through the boundary: interpolated data may leave this much unbalanced."""
 
 
@@ -30,8 +30,8 @@ def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
             )
         if not ranks.norm(response[constraints]):
             space.roles[field] = MULTIPLIER
-        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _NIL * size:
-            forces.require_balance(field, own, x, mu, _LEAK)
+        if len(kinds) == 1 and ranks.norm(forces.directional(x, mu, 1.0 * own)) < _ROUND_OFF * size:
+            forces.require_balance(field, own, x, mu, _FLUX_TOLERANCE)
             pinned.append(kinds[0])
     for kind in pinned:
         keys = point_keys(elements.points[: elements.owned], ranks)

@@ -24,7 +24,7 @@ from fem_sdre.support.ranks import Array
 _SHARE = 0.1  # of the tolerance: the Riccati solver leaves twice this
 _NOISE = 0.03  # of the tolerance: two gains from one basis may differ by this for no reason
 _FARTHEST = 2.0  # the largest c, which magnifies that noise
-_ASIDE = 3.0  # D weighs this much more, since no gain has shown the sensitivity in its direction
+_OFF_LINE = 3.0  # the weight of D, since no gain has shown the sensitivity in its direction
 _CLOSE = 1e-3  # relative: while gains differ by more, none can be predicted, so A is not kept
 
 
@@ -104,5 +104,5 @@ class Secant:
         c = min(max(c, -_FARTHEST), _FARTHEST)
         if len(change):
             daxpy(self._step, change, a=-c)
-        error = _ASIDE * s * self._rate() + abs(c * (c + 1)) * (s * self._size) ** 2
+        error = _OFF_LINE * s * self._rate() + abs(c * (c + 1)) * (s * self._size) ** 2
         return self._K + c * self._change if error <= _SHARE * self._tolerance else None

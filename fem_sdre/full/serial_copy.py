@@ -50,8 +50,8 @@ def serial_copy_of(problem: Problem, shared: FullModel, x: Array) -> Iterator[Se
         with suppress(Exception):
             model = stack.enter_context(FullModel(replace(problem, mesh=mesh)))
         if all(shared.ranks.everyones(model is not None)) and model is not None:
-            twin = SerialCopy(shared, model)
-            if twin.agrees(shared, x, shared.typical, np.ones(shared.setting.inputs)):
-                yield twin
+            serial = SerialCopy(shared, model)
+            if serial.agrees(shared, x, shared.typical, np.ones(shared.setting.inputs)):
+                yield serial
                 return
     yield None

@@ -14,9 +14,9 @@ from fem_sdre.mesh.layout import DYNAMIC, Layout
 from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
-_SWEEPS, _SPARE = 3, 4
+_ITERATIONS, _OVERSAMPLING = 3, 4
 """Inverse iterations and extra vectors. The shapes must be smooth, not exact eigenfunctions."""
-_ROUGH, _GRAIN = 1e-2, 1e-3
+_ROUGH, _NOISE = 1e-2, 1e-3
 """Under multigrid, one solve to that tolerance smooths plane waves, which that much noise keeps
 independent on any mesh."""
 
@@ -40,12 +40,12 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     with closing(model.solver(values, options)) as solver:
         for field in space.named(DYNAMIC):
             rows = layout.rows(layout.select(field))
-            width = min(count + _SPARE, int(ranks.sum(rows.sum())))
+            width = min(count + _OVERSAMPLING, int(ranks.sum(rows.sum())))
             X = np.column_stack([rows * normal(layout.keys, 3, k) for k in range(width)])
             signs, load = X[:, 0].copy(), model.gram @ X
             if not solver.direct:
-                load = model.gram @ (rows[:, None] * _waves(layout, span, width) + _GRAIN * X)
-            for _ in range(_SWEEPS if solver.direct else 1):
+                load = model.gram @ (rows[:, None] * _waves(layout, span, width) + _NOISE * X)
+            for _ in range(_ITERATIONS if solver.direct else 1):
                 X = rows[:, None] * solver.solve(load)
                 stiffness, load = ranks.dot(X, load), model.gram @ X
                 inverse, U = eigh(ranks.dot(X, load), (stiffness + stiffness.T) / 2)

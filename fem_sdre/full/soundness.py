@@ -29,7 +29,7 @@ def _require_finite(model: Discretisation) -> None:
     space, ranks = model.space, model.ranks
 
     def is_finite(forces: Forces, part: Integral) -> bool:
-        forces.only(part, model.typical)
+        forces.isolate(part, model.typical)
         return np.isfinite(ranks.norm(space.vector(forces.residual)))
 
     states = {"the guess steady" if ranks.norm(model.guess) else "y = 0": model.guess}
@@ -52,7 +52,7 @@ def _require_effect(model: Discretisation, forces: Forces, term: Integral) -> No
     space, ranks, elements = model.space, model.ranks, model.space.elements
     size = max(ranks.everyones(np.abs([model.guess, model.initial]).max(initial=0.0))) or 1.0
     keys = np.arange(elements.owned, dtype=np.uint64) + np.uint64(ranks.offset(elements.owned))
-    forces.only(term, model.typical)
+    forces.isolate(term, model.typical)
     values = space.load(model.guess).x
     values.array[: elements.owned] += 0.1 * size * uniform(keys, 0)
     values.scatter_forward()

@@ -35,28 +35,28 @@ class Space:
         self.ranks, self.functions = elements.ranks, elements.functions
         self.field = fem.Function(self.functions, name="y")
         self.boundary = BoundaryData(problem, elements, self.coverage)
-        self.joins = Periodicity(elements, seams) if seams else None
+        self.periodicity = Periodicity(elements, seams) if seams else None
         self._names = list(problem.components)
         self.roles = {n: DYNAMIC if f.dynamic else ALGEBRAIC for n, f in problem.system.items()}
         self.number()
 
     def number(self) -> None:
         """Again after `boundary` or `roles` have changed."""
-        data, joins, ranks = self.boundary, self.joins, self.ranks
-        if joins is not None:
-            joins.share(data)
+        data, periodicity, ranks = self.boundary, self.periodicity, self.ranks
+        if periodicity is not None:
+            periodicity.share(data)
         free = ~data.fixed
-        if joins is not None:
-            free[joins.followers] = False
+        if periodicity is not None:
+            free[periodicity.followers] = False
         self.free = np.flatnonzero(free)
         self.size, self.first = len(self.free), ranks.offset(len(self.free))
         self.unknowns = int(ranks.sum(self.size))
         self.rows = np.full(len(free), -1, dtype=np.int64)
         self.rows[self.free] = self.first + np.arange(self.size)
-        if joins is not None:
-            everyones = ranks.stack(self.rows[joins.members])
-            self.rows[joins.members] = joins.own(everyones[joins.leaders])
-            self._followers = joins.followers[self.rows[joins.followers] >= 0]
+        if periodicity is not None:
+            everyones = ranks.stack(self.rows[periodicity.members])
+            self.rows[periodicity.members] = periodicity.own(everyones[periodicity.leaders])
+            self._followers = periodicity.followers[self.rows[periodicity.followers] >= 0]
             followed = ranks.stack(self.rows[self._followers])
             self._led = self.owns(followed)
             self._leaders = followed[self._led] - self.first
@@ -110,7 +110,7 @@ class Space:
             values[self._fixed] = self._held if data else 0.0
             if self.driven and w is not None:
                 values[self._fixed] += self._driven @ w
-        if self.joins is not None:
+        if self.periodicity is not None:
             shared = np.zeros(len(self._led))
             shared[self._led] = x[self._leaders]
             own = slice(self._offset, self._offset + len(self._followers))
@@ -139,7 +139,7 @@ class Space:
     def restrict(self, whole: Array) -> Array:
         """A linear form's entries at the unknowns, from those at the owned degrees of freedom."""
         entries = whole[self.free]
-        if self.joins is not None:
+        if self.periodicity is not None:
             np.add.at(entries, self._leaders, self.ranks.stack(whole[self._followers])[self._led])
         return entries
 

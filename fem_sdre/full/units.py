@@ -6,7 +6,7 @@ from scipy.linalg import matrix_balance
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.support.ranks import Array
 
-_WORTH = 4.0
+_LEAST_RATIO = 4.0
 """Fields whose factors differ by less are left as they are."""
 
 
@@ -31,6 +31,6 @@ def field_scales(model: Discretisation) -> Array | None:
     np.fill_diagonal(links, 0.0)
     sizes = matrix_balance(links, permute=False, separate=True)[1][0][:-1]
     scales = sizes * np.sqrt(masses / ranks.sum(masks @ model.node_volumes))
-    if scales.max() <= _WORTH * scales.min():
+    if scales.max() <= _LEAST_RATIO * scales.min():
         return None
     return np.where(masks.any(axis=0), scales / np.exp(np.log(scales).mean()) @ masks, 1.0)

@@ -17,13 +17,13 @@ from fem_sdre.support.ranks import Array, length
 
 _MOST = 80
 """Main modes by default. With more, a step costs as much as a small full model's."""
-_ASTRAY = 0.1
+_GRAM_TOLERANCE = 0.1
 """How much the constraints may change the products of the modes."""
 _UPSET_SHARE = 0.03
 """The importance of a mode that only upsets show, beside the first mode's."""
 
 
-class Choice(NamedTuple):
+class BasisChoice(NamedTuple):
     """`states` are the extended states of the main snapshots, and `upsets` those of the others.
     `centres` has the target of each of the `states`."""
 
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
 
 def choose_basis(
     model: FullModel, snapshots: Snapshots, wanted: int | None, log: WarningLog
-) -> Choice:
+) -> BasisChoice:
     store, main = snapshots.store, snapshots.main
     fields = model.space.named(DYNAMIC)
     directions, truncation_error = _directions(snapshots, fields, wanted, log)
@@ -70,7 +70,7 @@ def choose_basis(
     X = X + centres
     states, centres = X[:, is_state & main], centres[:, is_state & main]
     root = _covariance_root(snapshots, basis, states - centres)
-    return Choice(basis, states, centres, X[:, is_state & ~main], root, truncation_error)
+    return BasisChoice(basis, states, centres, X[:, is_state & ~main], root, truncation_error)
 
 
 def _covariance_root(snapshots: Snapshots, basis: Basis, deviations: Array) -> Array:
@@ -163,7 +163,7 @@ def _admissible(
     kept: list[int] = []
     for k in range(len(overlap)):
         chosen = np.ix_([*kept, k], [*kept, k])
-        if np.linalg.norm(overlap[chosen] - np.eye(len(kept) + 1), 2) < _ASTRAY:
+        if np.linalg.norm(overlap[chosen] - np.eye(len(kept) + 1), 2) < _GRAM_TOLERANCE:
             kept.append(k)
     if length(np.delete(X, kept, axis=0)) > 0.01 * length(X):
         raise InputError(

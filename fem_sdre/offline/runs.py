@@ -17,7 +17,7 @@ from fem_sdre.support.ranks import Array
 
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""
-_FAMILIAR = 1e-4
+_LEAST_NOVELTY = 1e-4
 """The share of a state outside the earlier runs' modes, below which it counts as one of theirs."""
 _RETRY = 8
 """Substeps, for a run whose first step fails."""
@@ -30,22 +30,22 @@ class Runner:
         self.model, self.store, self._progress = model, store, progress
         self.tolerance = max(store.tolerance / 10, 1e-13)
         self._brief = store.tolerance > 1e-10
-        self._spread: TaskFarm | None = None
+        self._farm: TaskFarm | None = None
         self.done, self.total, self._peak = 0, 1, 0.0
         self.largest_input = np.zeros(model.setting.inputs)
         self.blow_up: float | None = None
 
     @contextmanager
-    def sharing(self, twin: SerialCopy | None, jobs: Iterable[Job]) -> Iterator[None]:
-        """With a `twin`, the ranks share out the jobs, which the block must follow in order."""
-        if twin is not None:
-            self._spread = TaskFarm(twin, self.model.ranks, list(jobs), self.tolerance)
+    def sharing(self, serial: SerialCopy | None, jobs: Iterable[Job]) -> Iterator[None]:
+        """With a `serial`, the ranks share out the jobs, which the block must follow in order."""
+        if serial is not None:
+            self._farm = TaskFarm(serial, self.model.ranks, list(jobs), self.tolerance)
         try:
             yield
         finally:
-            if self._spread is not None:
-                self._spread.close()
-            self._spread = None
+            if self._farm is not None:
+                self._farm.close()
+            self._farm = None
 
     def follow(self, plant: Trajectory, run: Run) -> None:
         """Raises if even the first step fails, also in shorter substeps."""
@@ -61,9 +61,9 @@ class Runner:
                 self._follow(finer, run, start)
 
     def _follow(self, plant: Trajectory, run: Run, start: Array) -> None:
-        store, steps, familiar = self.store, self.model.setting.steps, 0
+        store, steps, repeated = self.store, self.model.setting.steps, 0
         plant.restart(start)
-        first, calm, sizes = plant.target, _last_move(plant), self.model.sizes(plant.deviation)
+        first, quiet, sizes = plant.target, _last_move(plant), self.model.sizes(plant.deviation)
         for pod in store.pods.values() if self._brief and run.main else ():
             pod.mark()
         store.add_state(start, plant.input, first, run.main)
@@ -78,15 +78,15 @@ class Runner:
                 return
             new = store.add_state(plant.state, plant.input, plant.target, run.main)
             # A run ends once it repeats what the others have shown. Its own past does not count,
-            # since each step of a smooth course, such as a moving front, adds next to nothing.
+            # since each step of a smooth trajectory, such as a moving front, adds next to nothing.
             if run.main:
                 new = max(pod.novelty() for pod in store.pods.values())
-                seen = new < _FAMILIAR and plant.norm < self._peak
-                familiar, self._peak = familiar + 1 if seen else 0, max(self._peak, plant.norm)
-                repeats = self._brief and familiar >= 6 and step >= max(min(steps // 3, 12), calm)
+                seen = new < _LEAST_NOVELTY and plant.norm < self._peak
+                repeated, self._peak = repeated + 1 if seen else 0, max(self._peak, plant.norm)
+                repeats = self._brief and repeated >= 6 and step >= max(min(steps // 3, 12), quiet)
             else:
-                familiar = familiar + 1 if new < ROUGH else 0
-                repeats = familiar >= 2
+                repeated = repeated + 1 if new < ROUGH else 0
+                repeats = repeated >= 2
             grown = plant.norm > _GROWTH * plant.challenge > 0
             if grown and len(sizes) > 1:  # a field in larger units may only have been stirred up
                 grown = bool((self.model.sizes(plant.deviation) >= _GROWTH * sizes).all())
@@ -95,11 +95,11 @@ class Runner:
 
     def _step(self, plant: Trajectory, run: Run) -> None:
         target = plant.target
-        if step := self._spread and self._spread.next_step(run):
+        if step := self._farm and self._farm.next_step(run):
             plant.arrive(*step)
         else:
             run.advance(plant)
-        if run.main and run.kicks is None:
+        if run.main and run.dither is None:
             self.largest_input = np.maximum(self.largest_input, abs(plant.input - target.input))
 
 
@@ -107,6 +107,6 @@ def _last_move(plant: Trajectory) -> int:
     """A few steps after the last change of a parameter or a setpoint."""
     setting = plant.model.setting
     times = setting.moments(200)
-    course = np.nan_to_num([[*plant.parameters(t), *setting.setpoints_at(t)] for t in times])
-    moves = np.flatnonzero(np.diff(course, axis=0).any(axis=1))
+    values = np.nan_to_num([[*plant.parameters(t), *setting.setpoints_at(t)] for t in times])
+    moves = np.flatnonzero(np.diff(values, axis=0).any(axis=1))
     return round(times[moves[-1] + 1] / setting.dt) + 8 if len(moves) else 0

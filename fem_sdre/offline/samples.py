@@ -83,7 +83,7 @@ def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Targ
     return found
 
 
-def spread_out(first: Target, targets: list[Target]) -> list[Target]:
+def farthest_first(first: Target, targets: list[Target]) -> list[Target]:
     """`first`, and then each time the one that is farthest from those before it."""
     points = np.array([target.parameters for target in (first, *targets)])
     points /= np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), np.inf)

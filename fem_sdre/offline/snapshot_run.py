@@ -17,34 +17,34 @@ from fem_sdre.support.ranks import Array
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`gain` acts from step `late` on. `shift` is added to the plant's target to give the start;
-    None is the problem's start. A `whole` run is not cut short. `kicks` is the size of random
+    """`gain` acts from step `delay` on. `shift` is added to the plant's target to give the start;
+    None is the problem's start. A `whole` run is not cut short. `dither` is the size of random
     inputs, which `seed` draws."""
 
     gain: Array | Callable[[Trajectory], Array] | None
     shift: Array | None = None
-    late: int = 0
+    delay: int = 0
     main: bool = True
     whole: bool = False
-    kicks: Array | None = None
+    dither: Array | None = None
     seed: int = 0
 
     def start(self, model: FullModel, target: Target) -> Array:
         if self.shift is None:
             return model.start(target)
-        return model.obeying(target.state + self.shift, target)
+        return model.consistent_state(target.state + self.shift, target)
 
     def length(self, steps: int) -> int:
         """Its most steps, if the problem has that many."""
         return steps if self.main else min(steps, max(steps // 3, 12))
 
     def advance(self, plant: Trajectory) -> None:
-        K = self.gain if plant.steps >= self.late else None
+        K = self.gain if plant.steps >= self.delay else None
         K, target = K(plant) if callable(K) else K, plant.target
         held = target.input if K is None else target.input + plant.model.ranks.sum(K @ target.state)
-        if self.kicks is not None:
+        if self.dither is not None:
             random = np.random.default_rng([self.seed, plant.steps])
-            held = held + self.kicks * random.standard_normal(len(held)) * 0.8**plant.steps
+            held = held + self.dither * random.standard_normal(len(held)) * 0.8**plant.steps
         plant.advance(held, K)
 
 

@@ -23,7 +23,7 @@ from fem_sdre.offline.samples import Sample
 from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.offline.store import Store
 from fem_sdre.offline.task_farm import MOST_UNKNOWNS, Job
-from fem_sdre.offline.upsets import Upsets, input_sizes, stand_in
+from fem_sdre.offline.upsets import Upsets, default_disturbance, input_sizes
 from fem_sdre.problem.statement import Problem
 from fem_sdre.support.errors import InputError, NumericalError, WarningLog
 from fem_sdre.support.noise import normal
@@ -79,10 +79,10 @@ class SnapshotCollector:
         w = model.boundary_inputs(nominal.parameters, nominal.input)
         self.store = Store(model, nominal.state - lifts @ w, lifts, tolerance)
         self.runner = Runner(model, self.store, progress)
-        self._away = model.start(nominal) - nominal.state
+        self._start = model.start(nominal) - nominal.state
         self._shift: Array | None = None
-        if not model.norm(self._away) > 1e-9 * model.norm(nominal.state):
-            self._shift = self._away = stand_in(model, nominal)
+        if not model.norm(self._start) > 1e-9 * model.norm(nominal.state):
+            self._shift = self._start = default_disturbance(model, nominal)
         self._samples: list[Sample] = []
 
     def collect(self) -> Snapshots:
@@ -92,14 +92,14 @@ class SnapshotCollector:
             else:
                 self.follow_samples()
             self.follow_extras()
-            self.excite()
-            upsets = self.upset()
-        self.store.settle()
+            self.excite_inputs()
+            upsets = self.follow_upsets()
+        self.store.discount_targets()
         if (time := self.runner.blow_up) is not None:
             self.notes.append(f"A snapshot trajectory blew up at t = {time:g}, and ends there.")
         return Snapshots(self._problem, self.store, upsets, self.log.messages, (*self.notes,))
 
-    def _stand(self, sample: Sample | None) -> tuple[Parameters, Target | None]:
+    def _plant_data(self, sample: Sample | None) -> tuple[Parameters, Target | None]:
         """The true plant, unless the snapshots must do without it and take the sample's."""
         if sample is None or self._kind != "sampled":
             return self._problem.values, None
@@ -107,20 +107,20 @@ class SnapshotCollector:
         return partial(self._setting.complete, unknown), sample.target
 
     @cached_property
-    def _twin(self) -> SerialCopy | None:
-        model, x = self._model, self._nominal.state + self._away
+    def _serial(self) -> SerialCopy | None:
+        model, x = self._model, self._nominal.state + self._start
         if model.ranks.size == 1 or model.space.unknowns > MOST_UNKNOWNS:
             return None
         return self._stack.enter_context(serial_copy_of(self._problem, model, x))
 
     def _sharing(self, runs: Sequence[tuple[Sample | None, Run]]) -> AbstractContextManager[None]:
-        stands = ((run, *self._stand(sample)) for sample, run in runs)
-        jobs = (Job(run, mu, near or self._truth.targets(0.0)) for run, mu, near in stands)
-        return self.runner.sharing(self._twin if len(runs) > 1 else None, jobs)
+        plants = ((run, *self._plant_data(sample)) for sample, run in runs)
+        jobs = (Job(run, mu, near or self._truth.targets(0.0)) for run, mu, near in plants)
+        return self.runner.sharing(self._serial if len(runs) > 1 else None, jobs)
 
     @contextmanager
     def _plant(self, sample: Sample | None, setting: Setting | None = None) -> Iterator[Trajectory]:
-        parameters, near = self._stand(sample)
+        parameters, near = self._plant_data(sample)
         if near is None and setting is None:
             yield self._truth
         else:
@@ -136,7 +136,7 @@ class SnapshotCollector:
     def _responses(self, span: float) -> Array:
         """How far each input moves the state in that time."""
         model, nominal = self._model, self._nominal
-        at = nominal.state + self._away, nominal.parameters, nominal.input
+        at = nominal.state + self._start, nominal.parameters, nominal.input
         moves = np.zeros((len(nominal.state), len(nominal.input)))
         with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
             moves = solver.solve(span * model.inputs(*at))
@@ -148,8 +148,8 @@ class SnapshotCollector:
     def _moves(self) -> Array:
         return self._responses(self._setting.dt)
 
-    def _kicks(self) -> Array:
-        return input_sizes(self._model, self._moves, self._away, self.runner.largest_input)
+    def _dither(self) -> Array:
+        return input_sizes(self._model, self._moves, self._start, self.runner.largest_input)
 
     def follow_truth(self) -> None:
         with closing(self._model.gain_solver()) as solver, self._plant(None) as plant:
@@ -167,17 +167,17 @@ class SnapshotCollector:
         targets = sampling.find_targets(self._model, self._nominal, values)
         found = [target for target in targets if target is not None] or [self._nominal]
         most = _FEW if self._brief else 0
-        tried = sampling.spread_out(self._truth.targets(0.0), found) if most else found
-        self._samples = sampling.find_gains(self._model, tried, self._away, self._progress, most)
+        tried = sampling.farthest_first(self._truth.targets(0.0), found) if most else found
+        self._samples = sampling.find_gains(self._model, tried, self._start, self._progress, most)
         if len(self._samples) == most:
             tried = tried[: tried.index(self._samples[-1].target)]
         failed = self._follow_gains()
         self._add_targets(found)
-        self._stir(max(self._samples, key=lambda sample: sample.rate))
+        self._excite_unstable_modes(max(self._samples, key=lambda sample: sample.rate))
         if self._kind == "lqr+adjoint":
             for k, sample in enumerate(self._samples):
                 self._progress("Adjoints", k, len(self._samples))
-                add_adjoints(self._model, self.store, sample, self._away)
+                add_adjoints(self._model, self.store, sample, self._start)
 
         usable = [sample.target for sample in (*self._samples, *failed)]
         unsteady = [mu for mu, target in zip(values, targets, strict=True) if target is None]
@@ -205,7 +205,7 @@ class SnapshotCollector:
         others = samples if len(samples) < 4 else samples[: 0 if model.at_rest else 1]
         others = samples[:1] if self._brief else others
         runs += [(sample, Run(2 * sample.gain, shift)) for sample in others]
-        runs += [(sample, Run(sample.gain, shift, late=3)) for sample in others]
+        runs += [(sample, Run(sample.gain, shift, delay=3)) for sample in others]
         self.runner.total, failed = len(runs), {}
         if self._kind != "sampled":
             self._truth.targets(0.0)  # its failure is no sample's
@@ -230,14 +230,14 @@ class SnapshotCollector:
             return
         times = setting.moments(200 if setting.varying or setting.has_setpoints else 1)
         middle = (setting.lower + setting.upper) / 2
-        courses = {
+        distinct = {
             (setting.complete(middle, t).tobytes(), setting.setpoints_at(t).tobytes()): t
             for t in times
         }
-        times = np.array(list(courses.values()))
+        times = np.array(list(distinct.values()))
         times = times[np.unique(np.rint(np.linspace(0, len(times) - 1, 5)).astype(int))]
-        asks = [(t, setting.setpoints_at(t)) for t in times]
-        asks += [(0.0, other.setpoints_at(0.0)) for other in self._others]
+        requests = [(t, setting.setpoints_at(t)) for t in times]
+        requests += [(0.0, other.setpoints_at(0.0)) for other in self._others]
         ends = [
             np.where(np.arange(len(middle)) == j, bound, middle)
             for j in range(min(len(middle), 6))
@@ -247,11 +247,11 @@ class SnapshotCollector:
         with closing(SteadyStates(model)) as steady:
             for near, unknown in starts + [(self._nominal, end) for end in ends]:
                 steady.resume(near)
-                for time, setpoints in asks:
+                for time, setpoints in requests:
                     with suppress(NumericalError, InputError):
                         self.store.add_target(steady.at(setting.complete(unknown, time), setpoints))
 
-    def _stir(self, sample: Sample) -> None:
+    def _excite_unstable_modes(self, sample: Sample) -> None:
         """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
         model, W, K = self._model, sample.unstable, sample.gain
         for draw in range(min(W.shape[1], 6)):
@@ -259,8 +259,8 @@ class SnapshotCollector:
             noise = model.mass(normal(model.space.layout.keys, draw))
             mix = W @ model.ranks.dot(W, noise)
             if self.store.outside(mix, 1e-3) > 0.05 and not model.constrained:
-                shift = self._away + 0.3 * mix * model.norm(self._away) / model.norm(mix)
-                self._try(sample, [Run(K, shift), Run(2 * K, shift, late=3)])
+                shift = self._start + 0.3 * mix * model.norm(self._start) / model.norm(mix)
+                self._try(sample, [Run(K, shift), Run(2 * K, shift, delay=3)])
 
     def _try(self, sample: Sample | None, runs: list[Run]) -> None:
         self.runner.total += len(runs)
@@ -274,7 +274,7 @@ class SnapshotCollector:
         """The sample nearest to the middle of the bounds."""
         model, setting = self._model, self._setting
         if not self._samples:
-            self._samples = sampling.find_gains(model, [self._nominal], self._away, self._progress)
+            self._samples = sampling.find_gains(model, [self._nominal], self._start, self._progress)
         width = setting.upper - setting.lower
         offsets = [
             (s.target.parameters - setting.middle)[setting.unknown] / width for s in self._samples
@@ -298,26 +298,26 @@ class SnapshotCollector:
                     with self._plant(sample, setting) as plant:
                         self.runner.follow(plant, Run(gain, here - plant.targets(0.0).state))
 
-    def excite(self) -> None:
+    def excite_inputs(self) -> None:
         """Where no run has used an input, add one that does."""
         setting, most = self._setting, 0.7 if self._kind == "uncontrolled" else 0.05
         used = [x for x in self._moves.T if self._model.norm(x)]
         if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
             sample = self._samples[0] if self._samples else None
             gain = sample.gain if sample else None
-            self._try(sample, [Run(gain, self._away, kicks=self._kicks())])
+            self._try(sample, [Run(gain, self._start, dither=self._dither())])
         for x in self._responses(1e4 * setting.t_end).T if setting.has_setpoints else ():
             self.store.add(x)
 
-    def upset(self) -> Upsets | None:
+    def follow_upsets(self) -> Upsets | None:
         named = self._options.snapshots is not None and self._kind != "sampled"
         if self._options.upsets == 0 or (named and self._options.upsets is None):
             return None
         sample = self._central()
         upsets = Upsets(self._model, self.store, self._options.upsets)
         upsets.add_adjoints(self._nominal, self._samples)
-        shifts, kicks = enumerate(upsets.shifts(self._away), start=1), self._kicks()
-        runs = [Run(sample.gain, shift, main=False, kicks=kicks, seed=k) for k, shift in shifts]
+        shifts, dither = enumerate(upsets.shifts(self._start), start=1), self._dither()
+        runs = [Run(sample.gain, shift, main=False, dither=dither, seed=k) for k, shift in shifts]
         self._try(sample, runs)
         return upsets
 

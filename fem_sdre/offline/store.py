@@ -15,7 +15,7 @@ ROUGH = 3e-3
 """How closely the basis holds the snapshots of upsets."""
 _RESOLVED = 1e-4
 """Of the target. The solvers' round-off shows in a smaller distance from it, which counts less."""
-_STILL = 1e-2
+_SMALL_MOVE = 1e-2
 """Of a field's peak. A target's move that is smaller need not be resolved any finer."""
 
 
@@ -98,11 +98,11 @@ class Store:
             new = max(new, pod.add(parts[name], share, known[name]))
         return new if record.main else new / self.tolerance * 0.1 * ROUGH
 
-    def settle(self) -> None:
+    def discount_targets(self) -> None:
         """Now that the peaks are known, a target that has hardly moved counts for little."""
         for k in {record.centre for record in self.records if record.centre is not None}:
             for name, pod in self.pods.items():
-                pod.limit(k, _STILL * self.peaks[name])
+                pod.limit(k, _SMALL_MOVE * self.peaks[name])
 
     def outside(self, x: Array, level: float) -> float:
         """The largest share of a field of x that the leading modes leave out."""

@@ -41,28 +41,28 @@ class Job(NamedTuple):
 class TaskFarm:
     """Job k belongs to rank k modulo their number. All ranks must make the same calls."""
 
-    def __init__(self, twin: SerialCopy, ranks: Ranks, jobs: list[Job], tolerance: float) -> None:
-        self._twin, self._ranks, self._tolerance = twin, ranks, tolerance
+    def __init__(self, serial: SerialCopy, ranks: Ranks, jobs: list[Job], tolerance: float) -> None:
+        self._serial, self._ranks, self._tolerance = serial, ranks, tolerance
         self._numbers = {job.run: k for k, job in enumerate(jobs)}
-        self._courses: dict[int, Generator[Step]] = {}
+        self._runs: dict[int, Generator[Step]] = {}
         for k, (run, parameters, near) in enumerate(jobs):
-            gain = None if run.gain is None else twin.whole(np.asarray(run.gain).T).T
-            shift = None if run.shift is None else twin.whole(run.shift)
-            near = replace(near, state=twin.whole(near.state))
+            gain = None if run.gain is None else serial.whole(np.asarray(run.gain).T).T
+            shift = None if run.shift is None else serial.whole(run.shift)
+            near = replace(near, state=serial.whole(near.state))
             if k % ranks.size == ranks.rank:
-                self._courses[k] = self._course(
+                self._runs[k] = self._simulate(
                     replace(run, gain=gain, shift=shift), parameters, near
                 )
-        self._made: dict[int, list[Step | None]] = {k: [] for k in self._courses}
+        self._made: dict[int, list[Step | None]] = {k: [] for k in self._runs}
         self._current, self._received = -1, deque[Step | None]()
 
     def close(self) -> None:
-        for course in self._courses.values():
-            course.close()
+        for run in self._runs.values():
+            run.close()
 
-    def _course(self, run: Run, parameters: Parameters, near: Target) -> Generator[Step]:
+    def _simulate(self, run: Run, parameters: Parameters, near: Target) -> Generator[Step]:
         """It ends at a failure, which all ranks then meet together on the split mesh."""
-        model = self._twin.model
+        model = self._serial.model
         with suppress(Exception), open_plant(model, parameters, near, self._tolerance) as plant:
             plant.restart(run.start(model, plant.target))
             for _ in range(run.length(model.setting.steps)):
@@ -73,8 +73,8 @@ class TaskFarm:
         """With this rank's rows of the state, or None if the caller must take the step itself."""
         if (k := self._numbers[run]) != self._current:
             self._current, self._received = k, deque()
-            for earlier in [j for j in self._courses if j < k]:
-                self._courses.pop(earlier).close()
+            for earlier in [j for j in self._runs if j < k]:
+                self._runs.pop(earlier).close()
                 del self._made[earlier]
         while not self._received:
             self._received.extend(self._ranks.comm.bcast(self._made.get(k), k % self._ranks.size))
@@ -84,7 +84,7 @@ class TaskFarm:
         if (step := self._received[0]) is None:
             return None
         self._received.popleft()
-        return step[0][self._twin.rows], step[1]
+        return step[0][self._serial.rows], step[1]
 
     def _work(self) -> None:
         """One step of the run that is awaited, if that is this rank's, or else of a coming one."""
@@ -97,4 +97,4 @@ class TaskFarm:
         }
         if waits:
             k = min(waits, key=waits.__getitem__)
-            made[k].append(next(self._courses[k], None))
+            made[k].append(next(self._runs[k], None))

@@ -7,7 +7,7 @@ from fem_sdre.full.integrals import Integral
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.deim import interpolate, row_deim
 from fem_sdre.offline.frame import Frame
-from fem_sdre.offline.modes import Choice
+from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import training_set
@@ -30,14 +30,16 @@ def translated(model: FullModel, integral: Integral, factored: bool = False) -> 
 
 
 class TermProjector:
-    def __init__(self, frame: Frame, choice: Choice, options: Offline, log: WarningLog) -> None:
+    def __init__(
+        self, frame: Frame, choice: BasisChoice, options: Offline, log: WarningLog
+    ) -> None:
         self._frame, self._model, self._choice = frame, frame.model, choice
         self._options, self._log = options, log
         self._zero = np.zeros(frame.trial.shape[1])
         self._about_zero = not (frame.model.space.lifted or frame.model.ranks.norm(frame.origin))
 
     def _at(self, forces: Forces, integral: Integral, s: Array, mu: Array) -> Forces:
-        forces.only(integral, mu)
+        forces.isolate(integral, mu)
         self._frame.load(s)
         return forces
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.offline.frame import Frame
-from fem_sdre.offline.modes import Choice
+from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.support.ranks import Array
 
 _MAIN = 300
@@ -32,7 +32,9 @@ def varied(states: Array, count: int) -> Array:
     return np.unique(np.searchsorted(distance, np.linspace(0, distance[-1], count)))
 
 
-def training_set(frame: Frame, choice: Choice, inner: tuple[int, ...], tangents: bool) -> Training:
+def training_set(
+    frame: Frame, choice: BasisChoice, inner: tuple[int, ...], tangents: bool
+) -> Training:
     """With `tangents`, it has states all around the snapshots, which teach the Jacobian."""
     random, chosen = np.random.default_rng(0), varied(choice.states - choice.centres, _MAIN)
     states, centres = choice.states[:, chosen], choice.centres[:, chosen]

@@ -16,7 +16,7 @@ _MIXES = 3
 """Runs from random shapes. They show where the plant carries a shape, and what it makes of it."""
 
 
-def stand_in(model: FullModel, target: Target) -> Array:
+def default_disturbance(model: FullModel, target: Target) -> Array:
     """For a start at the target: smooth, and a hundredth of each field, or of one if that is 0."""
     shift, layout = np.zeros(len(target.state)), model.space.layout
     for field, shapes in smooth_shapes(model, 3).items():

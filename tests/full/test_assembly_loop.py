@@ -11,7 +11,7 @@ from dolfinx import fem, mesh as meshes
 from ufl import grad, inner
 
 import fem_sdre as fs
-from fem_sdre.full import assembly_loop as sweep
+from fem_sdre.full import assembly_loop
 from fem_sdre.full.model import FullModel
 
 DIFFUSION = fs.Term("diffusion", lambda y, v: -inner(grad(y), grad(v)))
@@ -81,7 +81,7 @@ def assembled(problem):
         at = x, problem.values(0), np.ones(model.setting.inputs)
         found = model.rate(*at), model.jacobian(*at), model.inputs(*at)
         forms = model.varying.residual, model.varying.jacobian
-        return [isinstance(form, sweep.AssemblyLoop) for form in forms], found
+        return [isinstance(form, assembly_loop.AssemblyLoop) for form in forms], found
 
 
 @pytest.mark.parametrize("make", [solid, curved, ring, lambda: fs.advection(7, upwind=True)])
@@ -89,7 +89,7 @@ def test_it_assembles_what_dolfinx_does(make, monkeypatch):
     problem = make()
     used, expected = assembled(problem)
     assert used == [False, False]
-    monkeypatch.setattr(sweep, "FEWEST_CELLS", 0)
+    monkeypatch.setattr(assembly_loop, "FEWEST_CELLS", 0)
     used, found = assembled(problem)
     assert used == [True, True]
     for ours, theirs in zip(found, expected, strict=True):
@@ -110,6 +110,6 @@ def test_dolfinx_assembles_if_the_loop_does_not_compile(monkeypatch):
     monkeypatch.setenv("FEM_SDRE_SWEEP", "0")
     expected = assembled(problem)[1]
     monkeypatch.delenv("FEM_SDRE_SWEEP")
-    monkeypatch.setattr(sweep.native, "FLAGS", ("--no-such-flag",))
+    monkeypatch.setattr(assembly_loop.native, "FLAGS", ("--no-such-flag",))
     used, found = assembled(problem)
     assert used == [False, False] and (found[0] == expected[0]).all()

@@ -75,9 +75,9 @@ def shares(cases, ranks):
     script += f"from offline import test_task_farm as t; t.report(t.{cases})"
     done, found = python("-c", script, ranks=ranks), {}
     assert done.returncode == 0, done.stderr
-    for name, (spread, (values, count, steps)) in json.loads(done.stdout).items():
-        assert spread[:2] == [pytest.approx(values, abs=1e-8 * values[0]), count], name
-        found[name] = np.array(spread[2]).T / steps[0][1]
+    for name, (farmed, (values, count, steps)) in json.loads(done.stdout).items():
+        assert farmed[:2] == [pytest.approx(values, abs=1e-8 * values[0]), count], name
+        found[name] = np.array(farmed[2]).T / steps[0][1]
     return found
 
 
