@@ -11,7 +11,6 @@ from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.pattern import Pattern
-from fem_sdre.full.space import Space
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import Sites
 from fem_sdre.support.errors import InputError
@@ -25,15 +24,15 @@ class Affine:
     def __init__(
         self,
         setting: Setting,
-        space: Space,
         integrals: Integrals,
         pattern: Pattern,
         own: Callable[[Array], Sparse],
         holding: Callable[[Array], Sparse],
     ) -> None:
-        self._space, self._holding = space, holding
+        self._space = space = integrals.space
+        self._holding = holding
         terms = [term for term in integrals.terms if term.is_affine]
-        self.forces = Forces("the linear terms", terms, integrals, space)
+        self.forces = Forces("the linear terms", terms, integrals)
         self.matrices: dict[int, Array] = {}
         for term in terms:
             if term.degree:

@@ -7,7 +7,6 @@ from dolfinx import fem
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integrals
 from fem_sdre.full.pattern import Pattern
-from fem_sdre.full.space import Space
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.regions import Region
@@ -20,10 +19,9 @@ class Costs:
     """The outputs are C x + D w + `offset`, for the inputs w on the boundary. The norms cost
     x^T W x + 2 x^T `cross` w + w^T `corner` w, and `W` is None if there are none."""
 
-    def __init__(
-        self, problem: Problem, space: Space, integrals: Integrals, pattern: Pattern
-    ) -> None:
-        self._problem, self._space, self._integrals = problem, space, integrals
+    def __init__(self, problem: Problem, integrals: Integrals, pattern: Pattern) -> None:
+        self._problem, self._integrals = problem, integrals
+        self._space = space = integrals.space
         rows = [
             self._mean(output.region, kind, f"output {k + 1}")
             for k, output in enumerate(problem.means)

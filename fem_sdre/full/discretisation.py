@@ -45,7 +45,7 @@ class Discretisation(ABC):
         self.degrees = {name: field.degree for name, field in problem.system.items()}
         self.constrained = not all(field.dynamic for field in problem.system.values())
         if self.constrained:
-            everything = Forces("the terms", integrals.terms, integrals, space)
+            everything = Forces("the terms", integrals.terms, integrals)
             assign_roles(space, everything, space.state("steady", problem.steady), self.typical)
         self.guess = space.state("steady", problem.steady)
         self.relative = problem.initial is None
@@ -60,11 +60,11 @@ class Discretisation(ABC):
         self.M.symmetric = True
         self._unit = all(field.capacity in (0, 1) for field in problem.system.values())
         varying = [term for term in integrals.terms if not term.is_affine]
-        self.varying = Forces("the nonlinear terms", varying, integrals, space, often=True)
+        self.varying = Forces("the nonlinear terms", varying, integrals, often=True)
         varying = [actuator for actuator in integrals.actuators if not actuator.is_constant]
-        self.actuation = Forces("the actuators", varying, integrals, space, often=True)
-        self.affine = Affine(self.setting, space, integrals, self.pattern, self.own, self.holding)
-        self.costs = stack.enter_context(closing(Costs(problem, space, integrals, self.pattern)))
+        self.actuation = Forces("the actuators", varying, integrals, often=True)
+        self.affine = Affine(self.setting, integrals, self.pattern, self.own, self.holding)
+        self.costs = stack.enter_context(closing(Costs(problem, integrals, self.pattern)))
         self.degree = max(
             [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
         )

@@ -11,7 +11,6 @@ from dolfinx import fem
 from fem_sdre.full.assembly_loop import compile_loop
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
-from fem_sdre.full.space import Space
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.noise import point_keys
 from fem_sdre.support.ranks import Array
@@ -22,16 +21,12 @@ class Forces:
     with more care if they are needed `often`."""
 
     def __init__(
-        self,
-        label: str,
-        parts: Sequence[Integral],
-        integrals: Integrals,
-        space: Space,
-        often: bool = False,
+        self, label: str, parts: Sequence[Integral], integrals: Integrals, often: bool = False
     ) -> None:
         self._compile = compile_loop if often else compile_form
-        self.parts, self._label, self._integrals, self._space = parts, label, integrals, space
-        self._weights = [fem.Constant(space.mesh, 0.0) for _ in parts]
+        self.parts, self._label = parts, label
+        self._integrals, self._space = integrals, integrals.space
+        self._weights = [fem.Constant(self._space.mesh, 0.0) for _ in parts]
         self.owners = np.array([part.owner for part in parts], dtype=int)
 
     def __bool__(self) -> bool:

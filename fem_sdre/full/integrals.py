@@ -66,7 +66,7 @@ class Integrals:
     """`parameters` are the constants that stand for parameters inside a form."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        self._problem, self._space, self._elements = problem, space, space.elements
+        self._problem, self.space, self._elements = problem, space, space.elements
         self.trial = ufl.TrialFunction(space.functions)
         self.test = ufl.TestFunction(space.functions)
         self.parameters = [fem.Constant(space.mesh, 0.0) for _ in problem.names]
@@ -97,22 +97,22 @@ class Integrals:
             if callable(capacity):
                 degree = 0 if problem.lumped else 2 * field.degree + 2
                 what = "The capacity" + (f" of field {name!r}" if problem.fields else "")
-                product *= capacity_field(what, capacity, self._space, degree)
+                product *= capacity_field(what, capacity, self.space, degree)
                 if degree:
-                    forms.append(product * ufl.dx(self._space.mesh, degree=degree))
+                    forms.append(product * ufl.dx(self.space.mesh, degree=degree))
                     continue
             elif capacity != 1:
-                product *= fem.Constant(self._space.mesh, float(capacity))
+                product *= fem.Constant(self.space.mesh, float(capacity))
             forms.append(self.over(None, product, "the mass").form)
         return sum(forms)
 
     def _call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
         names = self._problem.names
         keywords = {n: self.parameters[names.index(n)] for n in self._problem.inner(function)}
-        return call(what, function, arguments, keywords, self._space.mesh, **more)
+        return call(what, function, arguments, keywords, self.space.mesh, **more)
 
     def _term(self, term: Term) -> Integral:
-        label, y = f"term {term.name!r}", self._space.field
+        label, y = f"term {term.name!r}", self.space.field
         form = self._call(f"The form of {label}", term.form, self._y, self._v)
         try:
             expanded = expand_derivatives(form)
@@ -150,7 +150,7 @@ class Integrals:
 
     def _second_derivatives(self, label: str, form: Any, coefficient: Any) -> bool:
         """Continuous elements have them only inside each cell, which serves stabilisation alone."""
-        y = self._space.field
+        y = self.space.field
         linear = coefficient is not None and self._degree == 1
         if linear and analysis.derivative_order(expand_derivatives(coefficient), y) > 1:
             raise InputError(
@@ -187,7 +187,7 @@ class Integrals:
     def _nonzero(self, coefficient: Any) -> Any:
         """UFL would drop a literal zero, and the test function with it."""
         is_zero = isinstance(coefficient, ufl.classes.Zero)
-        return fem.Constant(self._space.mesh, 0.0) if is_zero else coefficient
+        return fem.Constant(self.space.mesh, 0.0) if is_zero else coefficient
 
     def _inside(self, integrand: Any) -> tuple[int, ...]:
         return tuple(j for j, c in enumerate(self.parameters) if analysis.holds(integrand, c))
@@ -197,20 +197,20 @@ class Integrals:
     ) -> Integral:
         """If `pointwise`, the vertex rule takes a box for its nodes."""
         expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
-        lowest, degree = analysis.powers(expanded, self._space.field)
-        cover = Cover() if region is None else self._space.coverage.cover(region, what)
+        lowest, degree = analysis.powers(expanded, self.space.field)
+        cover = Cover() if region is None else self.space.coverage.cover(region, what)
         rule = self._quadrature(expanded, degree > (0 if pointwise else 1), cover)
         options: dict[str, Any] = {"metadata": rule}
         if cover.facets is not None:
             self._facets.append((len(self._facets) + 1, cover.facets.ravel()))
             options |= {"subdomain_id": len(self._facets), "subdomain_data": self._facets}
         integrand = self._indicator(region, cover, what, pointwise) * integrand
-        measure = ufl.Measure("dx" if cover.facets is None else "ds", self._space.mesh, **options)
+        measure = ufl.Measure("dx" if cover.facets is None else "ds", self.space.mesh, **options)
         return Integral(0, label, integrand, measure, cover, lowest, degree, self._inside(expanded))
 
     def _quadrature(self, integrand: Any, nonlinear: bool, cover: Cover) -> dict[str, Any]:
         """Fixed here, so that a term's matrix, action and Jacobian share one rule."""
-        mesh = self._space.mesh
+        mesh = self.space.mesh
         if self._problem.lumped and (cover.facets is None or mesh.topology.dim > 1):
             return {"quadrature_rule": "vertex", "quadrature_degree": 1}
         estimate = estimate_total_polynomial_degree(integrand)
@@ -220,7 +220,7 @@ class Integrals:
 
     def _indicator(self, region: Region | None, cover: Cover, what: str, pointwise: bool) -> Any:
         """Under the vertex rule, boxes of inputs and outputs are sets of nodes, as in the paper."""
-        space, nodal = self._space, self._elements.scalars[0]
+        space, nodal = self.space, self._elements.scalars[0]
         if region is None or cover.shares is None:
             return 1
         if self._problem.lumped and pointwise and all(isinstance(p, Box) for p in region.parts):

@@ -43,7 +43,7 @@ def _require_finite(model: Discretisation) -> None:
                 if is_finite(forces, part):
                     continue
                 # A weight of zero does not silence a NaN, so a failure needs the part alone.
-                if not is_finite(Forces(part.label, [part], model.integrals, space), part):
+                if not is_finite(Forces(part.label, [part], model.integrals), part):
                     raise InputError(f"The values of {part.label} are not finite at {where}.{hint}")
 
 

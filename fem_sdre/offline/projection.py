@@ -12,7 +12,8 @@ from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import choose_basis
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.snapshots import Snapshots
-from fem_sdre.offline.terms import TermProjector, is_quadratic, translated
+from fem_sdre.offline.terms import TermProjector, is_quadratic
+from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import heap
@@ -27,7 +28,7 @@ class Reducer:
         self.model = model
         for integral in (*model.varying.parts, *model.actuation.parts):
             if integral in model.actuation.parts or not is_quadratic(integral):
-                translated(model, integral, factored=integral.bilinear is not None)
+                translate(integral, model.integrals, factored=integral.bilinear is not None)
 
     def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
         model, setting, log = self.model, self.model.setting, WarningLog(speak=False)

@@ -82,7 +82,8 @@ class Runner:
             if run.main:
                 new = max(pod.novelty() for pod in store.pods.values())
                 seen = new < _LEAST_NOVELTY and plant.norm < self._peak
-                repeated, self._peak = repeated + 1 if seen else 0, max(self._peak, plant.norm)
+                repeated = repeated + 1 if seen else 0
+                self._peak = max(self._peak, plant.norm)
                 repeats = self._brief and repeated >= 6 and step >= max(min(steps // 3, 12), quiet)
             else:
                 repeated = repeated + 1 if new < ROUGH else 0

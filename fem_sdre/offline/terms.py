@@ -4,14 +4,13 @@ import numpy as np
 
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
-from fem_sdre.full.model import FullModel
 from fem_sdre.offline.deim import interpolate, row_deim
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import training_set
-from fem_sdre.offline.translation import Translation, translate
+from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.support.errors import InputError, WarningLog
 from fem_sdre.support.ranks import Array
@@ -22,11 +21,6 @@ Projected = tuple[Array, Array, Part | None]
 
 def is_quadratic(term: Integral) -> bool:
     return term.degree <= 2 and not term.inner
-
-
-def translated(model: FullModel, integral: Integral, factored: bool = False) -> Translation:
-    expression = integral.coefficient if factored else integral.integrand
-    return translate(expression, integral.label, model.integrals, model.space.field)
 
 
 class TermProjector:
@@ -72,7 +66,7 @@ class TermProjector:
         linear = matrix(self._zero, frame.reference)
         if not np.isfinite(linear).all():
             raise InputError(f"The values of {term.label} are not finite at y = 0.")
-        sampler = PointSampler(model.space, term, translated(model, term, factored=True))
+        sampler = PointSampler(model.space, term, translate(term, model.integrals, factored=True))
         training, part = training_set(frame, self._choice, term.inner, tangents=False), None
         if self._options.deim == "rows" and term.cover.facets is None:
             if term.inner or model.space.driven or len(model.space.layout.components) > 1:
@@ -110,7 +104,7 @@ class TermProjector:
     ) -> tuple[Sampled | None, Array]:
         """Also the linear part, less what the interpolant already has of it."""
         frame, model = self._frame, self._model
-        translation = translated(model, integral)
+        translation = translate(integral, model.integrals)
         candidates = PointSampler(model.space, integral, translation).candidates(frame)
         training = training_set(frame, self._choice, integral.inner, tangents=slope is not None)
         scales = abs(candidates.modes @ training.states[:, :50]).max(axis=(1, 2))

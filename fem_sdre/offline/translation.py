@@ -7,7 +7,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_post_traversal
 
-from fem_sdre.full.integrals import Integrals
+from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.reduced.expression import OPERATIONS, Tree
 from fem_sdre.support.errors import InputError
 
@@ -31,7 +31,9 @@ def _root(node: Any) -> Any:
     return node
 
 
-def translate(expression: Any, label: str, integrals: Integrals, y: Any) -> Translation:
+def translate(integral: Integral, integrals: Integrals, factored: bool = False) -> Translation:
+    y, label = integrals.space.field, integral.label
+    expression = integral.coefficient if factored else integral.integrand
     result, expression = Translation(), expand_indices(expand_derivatives(expression))
     parameters = {id(constant): j for j, constant in enumerate(integrals.parameters)}
     moving, leaves = set(), list[list[Any]]()
