@@ -1,4 +1,7 @@
-"""The part of the right-hand side that is assembled once."""
+"""The affine part of the right-hand side, in its affine parameter decomposition.
+
+Each term's matrix and vectors are assembled once. A change of the parameters only sums them anew.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +21,12 @@ from fem_sdre.support.ranks import Array
 
 
 class Affine:
-    """sum_j mu_j (A_j x + c_j + G_j w) + B w, where G_j comes from the inputs on the boundary.
-    `matrices`, `constants` and `lifts` hold the A_j, c_j and G_j by j."""
+    """The function sum_j mu_j (A_j x + c_j + G_j w) + B w.
+
+    `matrices`, `constants` and `lifts` hold the A_j, c_j and G_j by j. The G_j come from lifting
+    the Dirichlet inputs, and `driving` marks those inputs. `own` and `holding` are the methods of
+    `Discretisation` that make a matrix of an array of values.
+    """
 
     def __init__(
         self,
@@ -109,11 +116,12 @@ class Affine:
                 self._effects = self.B + sum(mu[owner] * G for owner, G in self.lifts.items())
 
     def values(self, mu: Array) -> Array:
-        """Of sum_j mu_j A_j. The next call overwrites them."""
+        """The values of sum_j mu_j A_j. The next call overwrites them."""
         self._combine(mu)
         return self._values
 
     def effects(self, mu: Array) -> Array:
+        """The input matrix B + sum_j mu_j G_j."""
         self._combine(mu)
         return self._effects
 
@@ -126,6 +134,7 @@ class Affine:
         return rate
 
     def terms(self, x: Array, w: Array) -> Array:
+        """The column A_j x + c_j + G_j w for each parameter j."""
         columns = np.zeros((len(x), len(self._mu)), order="F")
         for owner, values in self.matrices.items():
             columns[:, owner] = self._holding(values) @ x

@@ -1,4 +1,7 @@
-"""What can be read off a UFL integrand whose derivatives have been expanded."""
+"""Symbolic analysis of UFL integrands: polynomial degree, order of derivatives, and contents.
+
+The integrands must have had their derivatives expanded.
+"""
 
 import math
 from typing import Any
@@ -17,8 +20,9 @@ _CELL_SIZES = (
 
 
 def powers(integrand: Any, y: Any) -> tuple[float, float]:
-    """The lowest and the highest power of y. The highest is infinite unless it is a polynomial,
-    and the lowest is positive only if it is sure to vanish with y."""
+    """The lowest and the highest power of y in the integrand. The highest is infinite unless the
+    integrand is a polynomial in y. The lowest is positive only if the integrand is sure to vanish
+    at y = 0."""
     found: dict[Any, tuple[float, float]] = {}
     for node in unique_post_traversal(integrand):
         parts = [found[operand] for operand in node.ufl_operands]
@@ -47,7 +51,7 @@ def _whole(exponent: Any) -> int:
 
 
 def derivative_order(integrand: Any, function: Any) -> int:
-    """How often `function` is differentiated in space."""
+    """The highest order of a spatial derivative of `function` in the integrand."""
     order = {function: 0}
     for node in unique_post_traversal(integrand):
         if isinstance(node, classes.Grad) and node.ufl_operands[0] in order:
@@ -60,11 +64,11 @@ def holds(integrand: Any, terminal: Any) -> bool:
 
 
 def holds_cell_size(integrand: Any) -> bool:
-    """As stabilising terms do."""
+    """Whether the integrand holds a measure of the cell's size, as stabilising terms do."""
     return any(isinstance(node, _CELL_SIZES) for node in unique_post_traversal(integrand))
 
 
 def holds_normal(integrand: Any) -> bool:
-    """Or anything else that exists only on a facet."""
+    """Whether the integrand holds the normal, or another quantity that exists only on a facet."""
     nodes = unique_post_traversal(integrand)
     return any(isinstance(node, classes.GeometricFacetQuantity) for node in nodes)

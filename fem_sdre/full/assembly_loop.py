@@ -1,4 +1,8 @@
-"""Faster assembly of the forms that every step needs. Where it cannot serve, DOLFINx assembles."""
+"""Finite element assembly by a compiled loop over the cells, for the forms of every time step.
+
+This module builds, caches and calls the C code of `assembly_source`. DOLFINx assembles instead on
+small meshes, for facet integrals and unsuitable forms, and if the loop cannot be built.
+"""
 
 import ctypes
 import hashlib
@@ -24,11 +28,12 @@ from fem_sdre.support.ranks import Array, Ranks
 FEWEST_CELLS = 2000
 """On a smaller mesh, the loop's calls and its compilation cost more than it saves."""
 _NODES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
-"""Of each mesh's cells. DOLFINx makes a new copy whenever it is asked."""
+"""The geometry nodes of each mesh's cells. DOLFINx makes a new copy whenever it is asked."""
 
 
 class AssemblyLoop:
-    """A form whose integrals over cells have a compiled loop, and the `rest` of it, or None."""
+    """A form whose cell integrals are assembled by a compiled loop. `rest` is the DOLFINx form of
+    its other integrals, or None."""
 
     def __init__(self, library: Any, cells: Any, rest: Any) -> None:
         self._library, self.rest, self._constants = library, rest, cells.constants()
@@ -46,7 +51,7 @@ class AssemblyLoop:
         function(ctypes.c_int64(self._count), *map(ctypes.c_void_p, addresses))
 
     def places(self, matrix: Any) -> Array:
-        """Of each cell's entries, within the rows of a DOLFINx matrix."""
+        """The position of each entry of each cell's matrix within its row of a DOLFINx matrix."""
         dofs = self._mesh[0]
         places = np.empty((self._count, dofs.shape[1] ** 2), np.uint16)
         arrays = dofs, matrix.indptr, matrix.indices, places
@@ -54,7 +59,8 @@ class AssemblyLoop:
         return places
 
     def add(self, out: Array, starts: Array | None = None, places: Array | None = None) -> None:
-        """To a vector, or to the entries of a matrix whose rows begin at `starts`."""
+        """Adds the cell integrals to `out`: a vector, or the entries of a CSR matrix with the row
+        pointers `starts` and the given `places`."""
         constants = np.concatenate([c.value.ravel() for c in self._constants] or [[0.0]])
         rows = (out, out) if starts is None or places is None else (starts, places)
         self._call(self._library.assemble, self._fixed + _addresses(constants, *rows, out))
@@ -65,7 +71,7 @@ def _addresses(*arrays: Array) -> list[int]:
 
 
 def compile_loop(form: Any, label: str) -> Any:
-    """A `AssemblyLoop`, or else what `compile_form` returns."""
+    """An `AssemblyLoop` for the form if possible, and else what `compile_form` returns."""
     cells = ufl.Form(form.integrals_by_type("cell"))
     if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
         return compile_form(form, label)
@@ -81,7 +87,8 @@ def compile_loop(form: Any, label: str) -> Any:
 
 
 def _suits(form: Any) -> bool:
-    """A user's own functions may lie in any space."""
+    """Whether the loop can assemble the form and is worth it. A user's own functions may lie in any
+    space, so each coefficient is checked."""
     if not form.arguments():
         return False
     mesh = form.arguments()[0].ufl_function_space().mesh
@@ -100,7 +107,7 @@ def _suits(form: Any) -> bool:
 
 
 def _built(form: Any, flags: tuple[str, ...]) -> str | None:
-    """The library's path in FFCx's cache."""
+    """Builds the loop's library in FFCx's cache. Returns its path, or None on failure."""
     template = Path(assembly_source.__file__).read_text()
     recipe = form.signature(), flags, ffcx.__version__, platform.machine(), template
     name = hashlib.sha1(repr(recipe).encode()).hexdigest()

@@ -11,7 +11,8 @@ import ffcx.compiler
 import ffcx.options
 
 _UNROLLED = 1000
-"""Entries times quadrature points. Beyond that, unrolling costs many seconds to compile."""
+"""The most entries times quadrature points for which the kernel's loops are unrolled. Beyond that,
+unrolling costs many seconds to compile."""
 
 PRELUDE = r"""
 #include <math.h>
@@ -80,7 +81,7 @@ void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const do
 
 
 def loop_source(form: Any) -> str:
-    """For a form of cell integrals, whose arguments lie in one space without blocks."""
+    """The C source for a form of cell integrals whose arguments lie in one space without blocks."""
     options = ffcx.options.get_options({"scalar_type": "float64"})
     code = ffcx.compiler.compile_ufl_objects([form], options=options)[0][1]
     kernels = re.findall(r"^void (tabulate_tensor_\w+)\(", code, re.MULTILINE)

@@ -1,4 +1,8 @@
-"""Dirichlet data and Dirichlet inputs, at this rank's degrees of freedom."""
+"""Dirichlet boundary conditions: which degrees of freedom are fixed, and at what values.
+
+A value is given data, or is set by an actuator (Dirichlet boundary control). Data that contradict
+each other at a node are refused.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -15,12 +19,16 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
 AGREE = 1e-6
-"""Of a field's largest boundary value: data that differ by less are the same."""
+"""Boundary values count as equal if they differ by less than this share of their field's
+largest."""
 
 
 class BoundaryData:
-    """The `fixed` degrees of freedom have the values `held` + `driven` w, for the inputs w.
-    `driven` has no columns unless an actuator has a Dirichlet value."""
+    """The Dirichlet conditions at this rank's degrees of freedom.
+
+    Those in the mask `fixed` have the values `held` + `driven` w, for the inputs w. `driven` has no
+    columns unless an actuator has a Dirichlet value.
+    """
 
     def __init__(self, problem: Problem, elements: Elements, coverage: Coverage) -> None:
         self._problem, self._elements, self._coverage = problem, elements, coverage

@@ -1,4 +1,8 @@
-"""Form compilation, with an error that says what to do."""
+"""Just-in-time compilation of UFL forms and expressions by FFCx.
+
+It recovers from the files that a killed compiler leaves in the cache, and turns any other failure
+into an error that says what to check.
+"""
 
 import fcntl
 import re
@@ -19,7 +23,8 @@ _FLAGS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"]}
 
 @contextmanager
 def _cache_lock(kind: int) -> Iterator[bool]:
-    """Compilers share this lock, which ends with its process. Yields whether it is held."""
+    """Takes a shared or exclusive lock on FFCx's cache, and yields whether it is held. Running
+    compilers share the lock, and it ends with its process."""
     with ExitStack() as stack:
         held = False
         with suppress(OSError):  # some file systems have no locks
@@ -31,8 +36,9 @@ def _cache_lock(kind: int) -> Iterator[bool]:
 
 
 def _clear_claim(error: Exception) -> bool:
-    """FFCx claims a form by creating its C file. A claim that outlasts every living compiler
-    is a killed one's, and is removed. Returns whether `error` was about a claim."""
+    """FFCx claims a form by creating its C file. This waits until no compiler runs, and removes the
+    claim if it is unfinished, since its compiler was then killed. Returns whether `error` was about
+    a claim."""
     found = re.search(r"timed out.*remove (.+\.c)\)", str(error))
     if found is None:
         return False

@@ -1,4 +1,8 @@
-"""Fields without a capacity: what role each plays, and states that obey their equations."""
+"""Consistent initialisation of the differential-algebraic equations, by projection.
+
+The equations of the fields without a capacity are the constraints. For an incompressible flow, the
+projection is the discrete Leray projection.
+"""
 
 from contextlib import closing
 
@@ -12,12 +16,15 @@ from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
 _MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
-"""Without constraints the matrix is a mass matrix, which needs no factorisation."""
+"""The solver's options without constraints, where the mass matrix needs no factorisation."""
 
 
 class Constraints:
-    """Solves with the matrix of a step of length zero, linearised at x: it changes the fields with
-    a capacity as little as the constraints allow, and then finds the algebraic ones."""
+    """Solves with the saddle-point matrix of a time step of length zero, linearised at x.
+
+    A solve changes the fields with a capacity as little as the constraints allow, in the norm of M,
+    and finds the algebraic fields that go with them.
+    """
 
     def __init__(self, model: Discretisation, x: Array, mu: Array, u: Array) -> None:
         layout = model.space.layout
@@ -36,7 +43,8 @@ class Constraints:
         self._solver.close()
 
     def require_regular(self) -> None:
-        """Recovers a random value of the fields without capacity from its image."""
+        """Raises if the matrix is singular: a random value of the fields without capacity must be
+        recovered from its image."""
         model, layout = self._model, self._model.space.layout
         probe = ~self.dynamic * normal(layout.keys, 0)
         with closing(Sparse(model.pattern.wrap(self._values))) as matrix:
@@ -61,7 +69,7 @@ class Constraints:
             )
 
     def consistent_state(self) -> Array:
-        """The state nearest to x that obeys the constraints."""
+        """The state nearest to x that obeys the constraints, by a simplified Newton iteration."""
         model, (x, mu, u) = self._model, self._at
         state, last = np.where(self.multipliers, 0.0, x), np.inf
         for _ in range(50):
@@ -75,18 +83,21 @@ class Constraints:
         raise NumericalError("No state near the initial one was found that obeys the constraints.")
 
     def represent(self, loads: Array) -> Array:
-        """The changes of state X within the constraints with M X = loads, as far as they allow."""
+        """The Riesz representatives of `loads`: the changes of state X that obey the linearised
+        constraints, and M X = loads when tested with such changes. Their multipliers are zero."""
         X = self._solver.solve(self.dynamic[:, None] * loads)
         return ~self.multipliers[:, None] * X
 
     def with_multipliers(self, X: Array, push: Array | float = 0.0) -> Array:
-        """The multipliers that answer these changes of state, and a `push`, to first order."""
+        """X with the multipliers that balance these changes of state and the extra force `push`, to
+        first order."""
         with closing(Sparse(self._model.pattern.wrap(self._jacobian))) as J:
             forces = self.dynamic[:, None] * (J @ X + push)
         return np.where(self.multipliers[:, None], self._solver.solve(forces), X)
 
     def input_response(self) -> Array:
-        """How far each input moves the state at once, where it enters a constraint."""
+        """The direct feedthrough: how far each input that enters a constraint moves the state at
+        once."""
         B = self._model.effects(*self._at)
         X = ~self.multipliers[:, None] * self._solver.solve(~self.dynamic[:, None] * B)
         return self.with_multipliers(X, B)

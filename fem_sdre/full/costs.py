@@ -1,4 +1,8 @@
-"""The full-order outputs, and the running cost of the state."""
+"""The outputs of the full-order model, and the quadratic running cost of its state.
+
+An output is the mean of a component over a region or over points. The cost is the weighted sum of
+the squared outputs and of squared L2 norms over regions.
+"""
 
 import numpy as np
 import ufl
@@ -16,8 +20,11 @@ from fem_sdre.support.ranks import Array
 
 
 class Costs:
-    """The outputs are C x + D w + `offset`, for the inputs w on the boundary. The norms cost
-    x^T W x + 2 x^T `cross` w + w^T `corner` w, and `W` is None if there are none."""
+    """The matrices of the outputs and of the running cost.
+
+    The outputs are C x + D w + `offset`, for the Dirichlet inputs w. The norms cost x^T W x + 2 x^T
+    `cross` w + w^T `corner` w, and `W` is None if there are none.
+    """
 
     def __init__(self, problem: Problem, integrals: Integrals, pattern: Pattern) -> None:
         self._problem, self._integrals = problem, integrals

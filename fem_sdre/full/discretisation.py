@@ -1,4 +1,8 @@
-"""The full-order model: every operator assembled by DOLFINx, and distributed by rows."""
+"""The Galerkin semi-discretisation M x' = F(x, mu, u) of a problem, assembled by DOLFINx.
+
+This is the lower layer of the full-order model. It evaluates F, its derivatives, the outputs and
+the state-dependent matrix A(x) of the SDRE method. It solves no linear system.
+"""
 
 from abc import ABC, abstractmethod
 from contextlib import ExitStack, closing
@@ -27,10 +31,12 @@ from fem_sdre.support.ranks import Array
 
 
 class Discretisation(ABC):
-    """Use it in a `with` block, which releases its PETSc objects.
+    """The operators of the full-order model. `FullModel` completes it with the choice of solvers.
 
-    Terms that are linear in the state are assembled once. The `varying` ones, and the `actuation`
-    that depends on the state, are assembled as needed. The inputs times their gains are w.
+    Terms that are affine in the state are assembled once, into `affine`. The other terms,
+    `varying`, and the actuators that depend on the state or a parameter, `actuation`, are assembled
+    as needed. Throughout, w denotes the inputs u times their gains. The PETSc objects are released
+    when `stack` is closed.
     """
 
     def __init__(self, problem: Problem, stack: ExitStack) -> None:
@@ -75,19 +81,20 @@ class Discretisation(ABC):
         self.field_rows = [space.layout.rows(space.layout.select(n)) for n in space.named(DYNAMIC)]
 
     def own(self, values: Array) -> Sparse:
-        """A matrix that follows `values`, and lives as long as the model."""
+        """A matrix that shares its storage with `values`, and lives as long as the model."""
         return self._stack.enter_context(closing(self.pattern.sparse(values)))
 
     @cached_property
     def typical(self) -> Array:
-        """Parameters that are not zero, unless they are known to stay so."""
+        """The middle parameters, with each unknown that is zero there at half its upper bound, so
+        that its term does not drop out."""
         setting, mu = self.setting, self.setting.middle
         mu[setting.unknown] = np.where(mu[setting.unknown], mu[setting.unknown], setting.upper / 2)
         return mu
 
     @cached_property
     def gram(self) -> Sparse:
-        """The L2 product of all fields, without their capacities."""
+        """The Gram matrix of the L2 product of all fields: the mass matrix without capacities."""
         if self._unit and not self.constrained:
             return self.M
         product = self.integrals.product(list(range(len(self.space.layout.components))))
@@ -108,7 +115,7 @@ class Discretisation(ABC):
         return np.sqrt(self.ranks.sum(np.array([x[rows] @ x[rows] for rows in self.field_rows])))
 
     def load(self, x: Array, mu: Array, u: Array) -> Array:
-        """Make these the arguments of all forms. Returns w."""
+        """Sets the state, parameters and inputs that the forms are assembled at. Returns w."""
         w = u * self.setting.amplification(mu)
         if self.varying or self.actuation:
             self.space.load(x, w)
@@ -178,7 +185,7 @@ class Discretisation(ABC):
             values += np.nan_to_num(self.pattern.values(forces.jacobian), posinf=0, neginf=0)
 
     def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
-        """Its values on the `pattern`."""
+        """The values, on `pattern`, of the derivative of F in x."""
         values = self.affine.values(mu).copy()
         self.load(x, mu, u)
         self._add_slopes(self.varying, values)
@@ -206,6 +213,7 @@ class Discretisation(ABC):
         return self._A
 
     def holding(self, values: Array) -> Sparse:
+        """The matrix with these values on `pattern`. It shares its storage with `operator`."""
         self._values[:] = values
         return self._A
 

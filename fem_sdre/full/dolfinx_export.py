@@ -1,4 +1,4 @@
-"""A state as DOLFINx functions, one for each field, with its boundary data."""
+"""Exports a state as DOLFINx functions, one for each field, with its boundary data."""
 
 from typing import Any
 
@@ -9,7 +9,8 @@ from fem_sdre.support.ranks import Array
 
 
 class DolfinxExport:
-    """Each field has its own degree, or if `uniform`, the highest among them."""
+    """A Lagrange function for each field, of the field's own degree or, if `uniform`, of the
+    highest degree among the fields."""
 
     def __init__(self, space: Space, uniform: bool = False) -> None:
         self._space, scalars = space, space.elements.scalars
@@ -24,7 +25,8 @@ class DolfinxExport:
             self._fields[name] = function, scalar
 
     def filled(self, state: Array, w: Array) -> dict[str, Any]:
-        """`w` has the inputs on the boundary. The next call overwrites the functions."""
+        """The functions by name, for a state and the Dirichlet inputs w. The next call overwrites
+        them."""
         space, elements = self._space, self._space.elements
         values = space.load(state, w).x.array
         for name, (function, scalar) in self._fields.items():

@@ -1,4 +1,8 @@
-"""One finite element space for all fields, and where each of its degrees of freedom lies."""
+"""The continuous Lagrange finite element space of all fields, mixed if there are several
+components.
+
+It records the position and the component of each degree of freedom, and assembles linear forms.
+"""
 
 from typing import Any
 
@@ -15,7 +19,8 @@ from fem_sdre.support.ranks import Array, Ranks
 
 
 class Fields:
-    """What a system's forms get as y and v."""
+    """The arguments y and v of a system's forms. Each field is an attribute, and an item by
+    name."""
 
     def __init__(self, fields: dict[str, Any]) -> None:
         vars(self).update(fields)
@@ -30,8 +35,12 @@ class Fields:
 
 
 class Elements:
-    """Each component has a `scalars` space, whose degrees of freedom are its `dofs` among those of
-    `functions`. The first `owned` of these are this rank's, and the rest are ghosts."""
+    """The space `functions`, and its degrees of freedom on this rank.
+
+    Component k has the scalar space `scalars[k]`, whose degrees of freedom are `dofs[k]` in
+    `functions`. The first `owned` degrees of freedom are this rank's, and the rest are ghosts. Each
+    lies at its row of `points`, and belongs to the component in `kinds`.
+    """
 
     def __init__(self, problem: Problem, mesh: Any) -> None:
         self.mesh, self.ranks, self._problem = mesh, Ranks(mesh.comm), problem
@@ -87,7 +96,8 @@ class Elements:
         return vector.array.copy()
 
     def assemble(self, form: Any) -> Array:
-        """At the owned degrees of freedom. The next call overwrites it."""
+        """A linear form's entries at the owned degrees of freedom. The next call overwrites
+        them."""
         values = self._vector.array
         values[:] = 0
         if isinstance(form, AssemblyLoop):

@@ -1,4 +1,8 @@
-"""The forms of the right-hand side, each a weighted sum that takes one pass over the cells."""
+"""Weighted sums of the right-hand side's integrals, with their residual and Jacobian forms.
+
+The weights are constants of the form. So one compiled form serves for all parameters, and one pass
+over the cells assembles all its terms.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -17,8 +21,8 @@ from fem_sdre.support.ranks import Array
 
 
 class Forces:
-    """A sum of integrals, each with its own weight. Its forms are compiled when first needed,
-    with more care if they are needed `often`."""
+    """A sum of the integrals `parts`, each with its own weight. Its forms are compiled when first
+    needed, into an `AssemblyLoop` where possible if they are needed `often`."""
 
     def __init__(
         self, label: str, parts: Sequence[Integral], integrals: Integrals, often: bool = False
@@ -33,13 +37,14 @@ class Forces:
         return bool(self.parts)
 
     def set_weights(self, weights: Iterable[float], mu: Array) -> None:
-        """`mu` has the values of the parameters inside the integrals."""
+        """Sets each integral's weight, and takes the parameters inside the integrals from `mu`."""
         for constant, value in zip(self._weights, weights, strict=True):
             constant.value = value
         for j in {j for part in self.parts for j in part.inner}:
             self._integrals.parameters[j].value = mu[j]
 
     def isolate(self, part: Integral, mu: Array) -> None:
+        """Gives `part` the weight one, and all others zero."""
         self.set_weights([float(other is part) for other in self.parts], mu)
 
     def _sum(self, integrands: Iterable[Any]) -> Any:
@@ -61,7 +66,8 @@ class Forces:
 
     @cached_property
     def factored(self) -> Any:
-        """The matrix of those integrals that have a coefficient, with that coefficient frozen."""
+        """The bilinear form of the integrals that have a coefficient, with that coefficient frozen
+        at the loaded state."""
         return self._frozen(self._integrals.trial)
 
     @cached_property
@@ -86,20 +92,23 @@ class Forces:
         return self._compile(form, f"the Jacobian of {self._label}")
 
     def tangent(self, e: Array, w: Array | None = None, factored: bool = False) -> Array:
-        """The derivative at the loaded state, or the `factored` matrix, times a change e of the
-        state and w of the boundary."""
+        """The Jacobian at the loaded state, or the `factored` matrix, times a change e of the state
+        and a change w of the Dirichlet inputs."""
         if not any(part.degree for part in self.parts):
             return np.zeros(len(e))
         self._space.load(e, w, into=self._direction, data=False)
         return self._space.vector(self._factored_action if factored else self._tangent)
 
     def directional(self, x: Array, mu: Array, e: Array) -> Array:
+        """The derivative at x and mu in the direction e. Entries that are not finite become
+        zero."""
         self._space.load(x)
         self.set_weights(mu[self.owners], mu)
         return np.nan_to_num(self.tangent(e), posinf=0, neginf=0)
 
     def require_balance(self, field: str, rows: Array, x: Array, mu: Array, leak: float) -> None:
-        """Where a field is fixed only up to a constant, its equations must sum to zero."""
+        """Checks the solvability condition of a field that is fixed only up to a constant: its
+        equations, in `rows`, must sum to zero, up to the share `leak` of the gross flux."""
         space, zero = self._space, 0 * x
         self.set_weights(mu[self.owners], mu)
         for k in range(-1, space.driven):
@@ -121,7 +130,8 @@ class Forces:
                 )
 
     def _across(self, k: int, rows: Array) -> float:
-        """How much data of the size of the boundary data, or of input k, can load those rows."""
+        """The gross flux into `rows` if all components had the largest Dirichlet value wherever one
+        is not zero. The values are those of input k, or the given data if k is negative."""
         space, data = self._space, self._space.boundary
         values = abs(data.held if k < 0 else data.driven[:, k])
         largest = max(space.ranks.everyones(values.max(initial=0.0)))

@@ -1,4 +1,9 @@
-"""The full-order gains of a model, and its growth rate."""
+"""State-dependent Riccati equation (SDRE) feedback on the full-order model.
+
+Each gain comes from a low-rank Riccati solver that recycles its basis, or by secant extrapolation
+from the last two. The module also finds the growth rate of the open loop, and tests that the
+actuators can stabilise it (the Hautus test).
+"""
 
 from contextlib import closing
 
@@ -17,11 +22,12 @@ from fem_sdre.support.ranks import Array
 
 _ROUGH_GAIN = 1e-3  # such gains are for samples, whose modes count too and are far apart
 _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
-"""Modes that resolve the first reach take half the solves. Their errors cannot feign the second."""
+"""The first is the reach that a rough search for modes resolves, in half the solves. Its errors
+cannot feign a reach as large as the second."""
 
 
 class FullGains:
-    """Each gain is good to a relative `tolerance`."""
+    """The `GainSolver` of the full-order model. Each gain is good to a relative `tolerance`."""
 
     def __init__(self, model: Discretisation, tolerance: float, least_reach: float) -> None:
         costs = model.costs
@@ -60,7 +66,8 @@ class FullGains:
 
 
 def growth_rate(model: Discretisation, target: Target, start: Array) -> float:
-    """At the target. Raises if a growing mode is out of the actuators' reach.
+    """The largest real part of an eigenvalue at the target. Raises if a growing mode is out of the
+    actuators' reach.
 
     Where nothing grows at the target, as under a diffusion that vanishes there, only a failure at
     the `start` too shows that no feedback can work.

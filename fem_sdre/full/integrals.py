@@ -1,4 +1,8 @@
-"""Turns a problem's terms and actuators into checked UFL integrals."""
+"""The weak form: turns a problem's terms and actuators into checked UFL integrals.
+
+It restricts each integrand to its region, finds its polynomial degree in the state, and fixes its
+quadrature rule.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,11 +30,12 @@ _BY_PARTS = "Integrate by parts, and give a higher derivative a field without ca
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """`integrand` is linear in v, and holds the powers `lowest` to `degree` of y.
+    """One integral of the weak form. Its `integrand` is linear in v, and holds the powers `lowest`
+    to `degree` of y.
 
-    `owner` is the index of its parameter or actuator, `label` names it in messages, and `inner`
-    has the indices of the parameters inside it. Where the user has factored it, it is
-    `coefficient` times the `bilinear` integrand of y and v.
+    `owner` is the index of its parameter or actuator, `label` names it in messages, and `inner` has
+    the indices of the parameters inside it. Where the user has factored it, it is `coefficient`
+    times the `bilinear` integrand of y and v.
     """
 
     owner: int
@@ -63,7 +68,8 @@ class Integral:
 
 
 class Integrals:
-    """`parameters` are the constants that stand for parameters inside a form."""
+    """The integrals of a problem's `terms`, and of those `actuators` that set no Dirichlet value.
+    `parameters` are the constants that stand for parameters inside a form."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self._problem, self.space, self._elements = problem, space, space.elements
@@ -149,7 +155,8 @@ class Integrals:
         return replace(integral, coefficient=coefficient, bilinear=bilinear)
 
     def _second_derivatives(self, label: str, form: Any, coefficient: Any) -> bool:
-        """Continuous elements have them only inside each cell, which serves stabilisation alone."""
+        """Whether the form holds second derivatives. Continuous elements have them only inside each
+        cell, which is right for stabilisation alone, so other uses raise or warn."""
         y = self.space.field
         linear = coefficient is not None and self._degree == 1
         if linear and analysis.derivative_order(expand_derivatives(coefficient), y) > 1:
@@ -185,7 +192,8 @@ class Integrals:
         return replace(integral, owner=number, coefficient=coefficient, kinds=tuple(kinds))
 
     def _nonzero(self, coefficient: Any) -> Any:
-        """UFL would drop a literal zero, and the test function with it."""
+        """Replaces a literal zero by a constant: UFL would drop it, and the test function with
+        it."""
         is_zero = isinstance(coefficient, ufl.classes.Zero)
         return fem.Constant(self.space.mesh, 0.0) if is_zero else coefficient
 
@@ -195,7 +203,8 @@ class Integrals:
     def over(
         self, region: Region | None, integrand: Any, label: str, pointwise: bool = False
     ) -> Integral:
-        """If `pointwise`, the vertex rule takes a box for its nodes."""
+        """The integral over a region, or over the whole mesh for None. If `pointwise`, the vertex
+        rule treats a box as the set of its nodes."""
         expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
         lowest, degree = analysis.powers(expanded, self.space.field)
         cover = Cover() if region is None else self.space.coverage.cover(region, what)
@@ -209,7 +218,8 @@ class Integrals:
         return Integral(0, label, integrand, measure, cover, lowest, degree, self._inside(expanded))
 
     def _quadrature(self, integrand: Any, nonlinear: bool, cover: Cover) -> dict[str, Any]:
-        """Fixed here, so that a term's matrix, action and Jacobian share one rule."""
+        """The rule's metadata. It is fixed here, so that a term's matrix, action and Jacobian share
+        one rule."""
         mesh = self.space.mesh
         if self._problem.lumped and (cover.facets is None or mesh.topology.dim > 1):
             return {"quadrature_rule": "vertex", "quadrature_degree": 1}
@@ -219,7 +229,8 @@ class Integrals:
         return {"quadrature_degree": int(min(estimate, most)) + (0 if affine else 1)}
 
     def _indicator(self, region: Region | None, cover: Cover, what: str, pointwise: bool) -> Any:
-        """Under the vertex rule, boxes of inputs and outputs are sets of nodes, as in the paper."""
+        """The indicator function of the region, as the covered share of each cell. Under the vertex
+        rule, boxes of inputs and outputs are sets of nodes, as in Alla and Pacifico (2024)."""
         space, nodal = self.space, self._elements.scalars[0]
         if region is None or cover.shares is None:
             return 1

@@ -1,4 +1,8 @@
-"""The full-order model: every operator assembled by DOLFINx, and distributed by rows."""
+"""The full-order finite element model M x' = F(x, mu, u), as the other rooms use it.
+
+It adds to the operators of `Discretisation` the linear solvers, consistent initial states, the
+Riccati gain solver, and the checks that the problem is well posed.
+"""
 
 from contextlib import ExitStack, closing
 from typing import Any, Self
@@ -20,7 +24,10 @@ from fem_sdre.support.ranks import Array
 
 
 class FullModel(Discretisation):
-    """Use it in a `with` block, which releases its PETSc objects."""
+    """The full-order implementation of `Model`. Its matrices and states are distributed by rows.
+
+    Use it in a `with` block, which releases its PETSc objects.
+    """
 
     factorisation_cost, bulk = 30, 0.0
 
@@ -48,7 +55,7 @@ class FullModel(Discretisation):
         return self.consistent_state(self.initial + self.relative * target.state, target)
 
     def consistent_state(self, x: Array, target: Target) -> Array:
-        """x, projected onto the constraints."""
+        """The projection of x onto the constraints, at the target's parameters and input."""
         if not self.constrained:
             return x
         with closing(Constraints(self, x, target.parameters, target.input)) as constraints:
@@ -68,7 +75,8 @@ class FullModel(Discretisation):
         return self.solver(values, self.solver_options(5e-3))
 
     def solver(self, values: Array, options: dict[str, Any]) -> Solver:
-        """Its multigrid shares coarse spaces with the other solvers of this model."""
+        """A solver for the matrix with these values. Its multigrid shares coarse spaces with the
+        other solvers of this model."""
         mat = self.pattern.wrap(values)
         return Solver(mat, "sdre_step_", options, self._coarsenings.lend(options, mat))
 

@@ -1,6 +1,7 @@
-"""The sparsity that all matrices share, so that a matrix is an array of values.
+"""The compressed sparse row (CSR) pattern that all matrices of the full-order model share.
 
-Sums of matrices are then sums of arrays, and PETSc wraps an array without a copy.
+A matrix is then an array of values. Sums of matrices are sums of arrays, and PETSc wraps an array
+without a copy.
 """
 
 from typing import Any
@@ -16,6 +17,9 @@ from fem_sdre.support.ranks import Array
 
 
 class Pattern:
+    """The `size` entries of this rank's rows: first those in its own columns, and then the others.
+    Dirichlet rows and columns are left out, and periodic copies are merged."""
+
     def __init__(self, space: Space, form: Any) -> None:
         self._space, self._assembled = space, fem.create_matrix(form)
         starts, size = self._assembled.indptr[: len(space.rows) + 1], space.size
@@ -53,6 +57,7 @@ class Pattern:
         return np.divmod(keys, space.unknowns)
 
     def values(self, form: Any, out: Array | None = None) -> Array:
+        """Assembles a compiled bilinear form, and returns its values on the pattern."""
         self._assembled.data[:] = 0
         if isinstance(form, AssemblyLoop):
             if self._places is None:
@@ -69,7 +74,7 @@ class Pattern:
         return data.astype(float, copy=False).take(self._kept, out=out, mode="clip")
 
     def wrap(self, values: Array) -> Any:
-        """A PETSc matrix that follows later changes to `values`."""
+        """A PETSc matrix that shares its storage with `values`."""
         (i, j), (far_i, far_j) = self._blocks
         space, near = self._space, (i, j, values[: len(j)])
         # PETSc renumbers the columns of the off-process block in place.

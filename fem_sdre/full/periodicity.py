@@ -1,4 +1,8 @@
-"""Periodicity: degrees of freedom on joined sides that share one unknown."""
+"""Periodic boundary conditions, by identifying the degrees of freedom on joined sides.
+
+Matching nodes form equivalence classes. The leader of a class carries its one unknown, and the
+other members follow it.
+"""
 
 from collections.abc import Sequence
 
@@ -16,8 +20,12 @@ from fem_sdre.support.ranks import Array
 
 
 class Periodicity:
-    """`members` are this rank's joined degrees of freedom. Among all ranks' members, each has its
-    `leaders` entry: the one whose value it takes, which is the same on any number of ranks."""
+    """The classes of joined degrees of freedom.
+
+    `members` are those on this rank. For each member on any rank, `leaders` has the index, among
+    all ranks' members, of the one whose value it takes. The choice is the same on any number of
+    ranks.
+    """
 
     def __init__(self, elements: Elements, seams: Sequence[Seam]) -> None:
         self._elements, ranks = elements, elements.ranks
@@ -67,7 +75,7 @@ class Periodicity:
         return self.members[self.own(self.leaders != np.arange(len(self.leaders)))]
 
     def share(self, data: BoundaryData) -> None:
-        """Boundary data on one side hold on the other too."""
+        """Copies Dirichlet data to all members of a class, and raises if they clash."""
         ranks, members = self._elements.ranks, self.members
         values = np.column_stack([data.held, data.driven])
         sizes = data.sizes([(np.arange(len(values)), data.held)])[members]
@@ -87,7 +95,7 @@ class Periodicity:
 
 
 def _match(seam: Seam, copies: Array, originals: Array) -> Array:
-    """For each copy, its original."""
+    """For each point of `copies`, the index of its partner in `originals`."""
     images = originals @ seam.matrix.T + seam.shift
     gaps, partners = scipy.spatial.KDTree(images).query(copies)
     unmatched = [*copies[gaps > 100 * seam.slack], *np.delete(originals, partners, axis=0)]

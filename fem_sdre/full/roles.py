@@ -1,4 +1,8 @@
-"""Fields without a capacity: what role each plays, and states that obey their equations."""
+"""Classifies the fields without a capacity as algebraic fields or Lagrange multipliers.
+
+A multiplier, such as the pressure of an incompressible flow, appears in none of the algebraic
+equations. The test applies the Jacobian to a random field.
+"""
 
 import numpy as np
 
@@ -10,14 +14,15 @@ from fem_sdre.support.noise import normal, point_keys
 from fem_sdre.support.ranks import Array
 
 _ROUND_OFF = 1e-10
-"""Of the response to a random field: what is smaller is round-off."""
+"""The response to a constant field counts as zero below this share of that to a random field."""
 _FLUX_TOLERANCE = 1e-2
-"""Of the flux through the boundary: interpolated data may leave this much unbalanced."""
+"""The share of the flux through the boundary that interpolated data may leave unbalanced."""
 
 
 def assign_roles(space: Space, forces: Forces, x: Array, mu: Array) -> None:
-    """Tells multipliers from algebraic fields, and holds one node of a field at zero where only
-    its gradient acts, as for the pressure of an enclosed flow."""
+    """Marks the multipliers in `space`, by the Jacobian of `forces` at x and mu, and numbers the
+    unknowns anew. A field that is fixed only up to a constant, as the pressure of an enclosed flow
+    is, gets one node pinned at zero."""
     layout, ranks, elements = space.layout, space.ranks, space.elements
     constraints, pinned = layout.rows(layout.playing(ALGEBRAIC)), []
     for field in space.named(ALGEBRAIC):

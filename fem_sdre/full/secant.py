@@ -1,12 +1,13 @@
-"""The gain of an operator that lies on the line through the last two, and close to them.
+"""Secant extrapolation of the Riccati gain, which spares a solve while the matrix A moves little.
 
-With A = A_1 + c (A_1 - A_0) + D, the gain is K_1 + c (K_1 - K_0), up to the relative error
+Let A_0 and A_1 be the last two matrices that were solved for, with the gains K_0 and K_1. For A =
+A_1 + c (A_1 - A_0) + D, the gain is K_1 + c (K_1 - K_0), up to the relative error
 
     s |D| + |c (c + 1)| (s |A_1 - A_0|)^2.
 
-Sizes are rates: the largest row sum over the row's mass. s is the gain's sensitivity, which is
-about the inverse of the closed loop's slowest decay rate. So a step that passes moves A by a
-thousandth of that rate or so, and leaves the loop stable.
+The size of a matrix is a rate: the largest absolute row sum over the row's mass. s is the gain's
+sensitivity, which is about the inverse of the closed loop's slowest decay rate. So a step that
+passes moves A by a thousandth of that rate or so, and leaves the loop stable.
 """
 
 from collections.abc import Callable
@@ -29,7 +30,8 @@ _CLOSE = 1e-3  # relative: while gains differ by more, none can be predicted, so
 
 
 class Secant:
-    """`decay` gives the slowest decay rate of the closed loop that was last recorded."""
+    """Records solved equations, and extrapolates their gains. `decay` gives the slowest decay rate
+    of the closed loop that was last recorded."""
 
     def __init__(
         self, pattern: Pattern, pencil: Pencil, tolerance: float, decay: Callable[[], float]
@@ -58,7 +60,7 @@ class Secant:
         return self._values
 
     def _rate(self) -> float:
-        """Of the matrix in the work array, which loses its signs."""
+        """The size of the matrix in the work array. It overwrites the entries by their moduli."""
         assert self._work is not None
         pencil = self._pencil
         np.abs(self._values, out=self._values)
@@ -69,7 +71,7 @@ class Secant:
         return not self._ranks.sum(float(not np.array_equal(B, self._B)))
 
     def record(self, A: Sparse, B: Array, K: Array) -> None:
-        """A solved equation, on the same basis as all since `forget`."""
+        """Records the gain K of A and B. All gains since `forget` must come from one basis."""
         known, last, moved = self._K, self._last, np.inf
         if known is not None and self._same_inputs(B):
             self._change = K - known
@@ -95,7 +97,7 @@ class Secant:
             self._step, self._square = step, float(self._ranks.dot(step, step))
 
     def gain(self, A: Sparse, B: Array) -> Array | None:
-        """None unless it is good to a small share of the tolerance."""
+        """The extrapolated gain, or None unless it is good to a small share of the tolerance."""
         if self._step is None or not self._same_inputs(B):
             return None
         change, s = self._read(A), self._sensitivity

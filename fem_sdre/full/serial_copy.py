@@ -1,4 +1,7 @@
-"""The full model again, whole on each rank, so that the ranks can simulate different runs."""
+"""A serial copy of the distributed full-order model on each rank.
+
+With it, the ranks can simulate different snapshot runs at the same time.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,7 +19,8 @@ _SAME = 1e-9
 
 
 class SerialCopy:
-    """`model` is this rank's own, and `rows` has the places in it of the `shared` model's rows."""
+    """This rank's serial `model`. `rows` has the position in it of each of this rank's rows of the
+    distributed model, `shared`."""
 
     def __init__(self, shared: FullModel, model: FullModel) -> None:
         self.model, self._ranks = model, shared.ranks
@@ -27,13 +31,15 @@ class SerialCopy:
         model.setting = shared.setting
 
     def whole(self, part: Array) -> Array:
-        """From every rank's rows."""
+        """Gathers a distributed array, in the order of the serial model's rows."""
         parts = self._ranks.stack(part)
         whole = np.zeros((len(self.model.guess), *parts.shape[1:]))
         whole[self._all] = parts
         return whole
 
     def agrees(self, shared: FullModel, x: Array, mu: Array, u: Array) -> bool:
+        """Whether the rows match one to one, and both models give the same M x and F, on all
+        ranks."""
         whole, matched = self.whole(x), len(np.unique(self._all)) == len(self.model.guess)
         pairs = [(shared.mass(x), self.model.mass(whole))]
         pairs += [(shared.rate(x, mu, u), self.model.rate(whole, mu, u))]
@@ -43,8 +49,8 @@ class SerialCopy:
 
 @contextmanager
 def serial_copy_of(problem: Problem, shared: FullModel, x: Array) -> Iterator[SerialCopy | None]:
-    """None unless it gives the `shared` model's equations at x. It cannot where the user's forms
-    hold data on the distributed mesh, or where two nodes lie in one place."""
+    """Yields the copy, or None unless it gives the `shared` model's equations at x. It cannot where
+    the user's forms hold data on the distributed mesh, or where two nodes lie in one place."""
     with ExitStack() as stack:
         mesh, model = whole_copy(as_tagged(problem.mesh)), None
         with suppress(Exception):

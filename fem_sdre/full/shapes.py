@@ -1,4 +1,8 @@
-"""The smoothest shapes of each field, which stand for disturbances that nobody has foreseen."""
+"""The lowest Laplacian eigenfunctions of each field, by inverse subspace iteration with
+Rayleigh-Ritz.
+
+These smooth shapes stand for disturbances that the problem does not describe.
+"""
 
 from contextlib import closing
 from itertools import product
@@ -15,20 +19,23 @@ from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
 _ITERATIONS, _OVERSAMPLING = 3, 4
-"""Inverse iterations and extra vectors. The shapes must be smooth, not exact eigenfunctions."""
+"""The numbers of inverse iterations and of extra vectors. They are small, since the shapes must be
+smooth but need not be exact eigenfunctions."""
 _ROUGH, _NOISE = 1e-2, 1e-3
-"""Under multigrid, one solve to that tolerance smooths plane waves, which that much noise keeps
-independent on any mesh."""
+"""Under multigrid, a single solve to the first tolerance smooths products of cosines. Noise of the
+second size keeps them linearly independent on any mesh."""
 
 
 def usual_count(model: FullModel) -> int:
-    """About three half-waves along each axis of a solid, four in a plane, and twelve in 1D."""
+    """The default number of shapes: about three half-waves along each axis of a solid, four in a
+    plane, and twelve in 1D."""
     return 12 if model.space.mesh.topology.dim == 1 else 16
 
 
 def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     """For each field with a capacity, the Laplacian's first eigenfunctions under its boundary
-    conditions. Each has the root mean square one over its wave number, relative to the first."""
+    conditions, as columns. The first has the root mean square one, and that of the others falls
+    inversely with their wave number."""
     space, integrals, ranks, layout = model.space, model.integrals, model.ranks, model.space.layout
     kinds = list(range(len(layout.components)))
     span = space.coverage.span
@@ -58,7 +65,7 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
 
 
 def _waves(layout: Layout, span: Array, count: int) -> Array:
-    """The longest products of cosines on the box around the mesh."""
+    """The products of cosines with the longest wavelengths on the mesh's bounding box."""
     orders = np.array(list(product(range(count), repeat=len(span))))
     numbers = np.pi * orders / np.where(span > 0, span, 1e-9 * span.max())
     numbers = numbers[np.argsort(np.linalg.norm(numbers, axis=1), kind="stable")[:count]]

@@ -1,4 +1,7 @@
-"""Refuses a problem whose terms are not finite, vanish, or leave a field undetermined."""
+"""Checks that an assembled problem is well posed.
+
+It refuses terms that are not finite or that vanish, and equations that leave a field undetermined.
+"""
 
 from contextlib import closing
 
@@ -48,7 +51,7 @@ def _require_finite(model: Discretisation) -> None:
 
 
 def _require_effect(model: Discretisation, forces: Forces, term: Integral) -> None:
-    """At a random state, and with random values on the boundary."""
+    """Raises if the term vanishes at a random state with random boundary values."""
     space, ranks, elements = model.space, model.ranks, model.space.elements
     size = max(ranks.everyones(np.abs([model.guess, model.initial]).max(initial=0.0))) or 1.0
     keys = np.arange(elements.owned, dtype=np.uint64) + np.uint64(ranks.offset(elements.owned))

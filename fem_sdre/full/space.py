@@ -1,4 +1,8 @@
-"""The unknowns: the degrees of freedom that are neither fixed nor a periodic copy."""
+"""The unknowns: the degrees of freedom that are neither fixed nor a periodic copy.
+
+This module numbers them, lifts a vector of unknowns to a finite element function with its Dirichlet
+data, and restricts assembled vectors to the unknowns.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -20,12 +24,18 @@ from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 
 _JUMP = 0.3
-"""Of a field's range. A half-wave over eleven cells or more changes less in each."""
+"""A change within one cell counts as a jump above this share of the field's range. A half-wave over
+eleven cells or more changes less in each."""
 
 
 class Space:
-    """A state holds the values at this rank's `free` degrees of freedom. `field` is the state,
-    with its boundary data, that forms see."""
+    """The map between states and finite element functions.
+
+    A state holds the values at this rank's `free` degrees of freedom, whose global numbers start at
+    `first`. `field` is the function that the forms see: the loaded state with its boundary data.
+    `lifted` says whether any Dirichlet data are not zero. `driven` is the number of inputs, or zero
+    if none sets a Dirichlet value.
+    """
 
     def __init__(self, problem: Problem) -> None:
         tagged = as_tagged(problem.mesh)
@@ -41,7 +51,7 @@ class Space:
         self.number()
 
     def number(self) -> None:
-        """Again after `boundary` or `roles` have changed."""
+        """Numbers the unknowns. Call it again after `boundary` or `roles` have changed."""
         data, periodicity, ranks = self.boundary, self.periodicity, self.ranks
         if periodicity is not None:
             periodicity.share(data)
@@ -101,8 +111,8 @@ class Space:
         return Layout(tuple(components), *own, self.ranks)
 
     def load(self, x: Array, w: Array | None = None, *, into: Any = None, data: bool = True) -> Any:
-        """Make x the `field`, with the inputs w on the boundary. A change of a state is loaded
-        without the boundary `data`."""
+        """Writes x, with the Dirichlet inputs w, to `field` or to the function `into`. A change of
+        a state is loaded without the boundary `data`."""
         function = self.field if into is None else into
         values = function.x.array
         values[self.free] = x
@@ -119,7 +129,7 @@ class Space:
         return function
 
     def state(self, what: str, given: Any) -> Array:
-        """A user's state, at the unknowns."""
+        """Evaluates a state that the user has given at the unknowns. `what` names it in errors."""
         elements = self.elements
         with self.ranks.together():
             own = elements.points[self.free], elements.kinds[self.free]

@@ -1,4 +1,8 @@
-"""Factors that make the fields of a system comparable, whatever their units."""
+"""Diagonal scaling that makes the fields of a system comparable, whatever their units.
+
+It balances (Parlett and Reinsch, 1969) a small matrix of the strengths of coupling between the
+fields, the inputs and the cost.
+"""
 
 import numpy as np
 from scipy.linalg import matrix_balance
@@ -7,12 +11,12 @@ from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.support.ranks import Array
 
 _LEAST_RATIO = 4.0
-"""Fields whose factors differ by less are left as they are."""
+"""No field is scaled unless the largest factor exceeds the smallest by more than this ratio."""
 
 
 def field_scales(model: Discretisation) -> Array | None:
-    """For each row, the scale of `Pencil`: with it, as much leads into each field as out of it,
-    counting the other fields, the inputs and the cost. None if no field needs one."""
+    """The `scales` of `Pencil`, one for each row, or None if no field needs one. With them, the
+    coupling into each field is as strong as that out of it."""
     rows, ranks = model.field_rows, model.ranks
     if len(rows) < 2:
         return None

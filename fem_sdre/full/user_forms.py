@@ -24,7 +24,8 @@ def call(
     mesh: Any,
     shape: tuple[int, ...] = (),
 ) -> Any:
-    """The UFL that a function returns. It gets the position too, if it wants it."""
+    """Calls a user's function, and returns its checked UFL expression. The spatial coordinate is
+    passed too if the signature needs one more argument."""
     try:
         inspect.signature(function).bind(*arguments, **keywords)
     except TypeError:
@@ -48,7 +49,7 @@ def call(
 
 
 def _require_on(mesh: Any, what: str, value: Any) -> Any:
-    """DOLFINx would read such a function by the cell numbers of the wrong mesh."""
+    """Refuses a function on another mesh, which DOLFINx would read by the wrong cell numbers."""
     domains = {f.ufl_function_space().ufl_domain() for f in extract_coefficients(value)}
     if domains - {mesh.ufl_domain()}:
         raise InputError(f"{what} holds a Function on another mesh. Interpolate it onto this one.")
@@ -70,7 +71,8 @@ def require_shape(what: str, value: Any, shape: tuple[int, ...]) -> Any:
 
 
 def capacity_field(what: str, capacity: Callable[..., Any], space: Space, degree: int) -> Any:
-    """A function of position, in UFL or in NumPy, at the points of a quadrature rule."""
+    """Evaluates a capacity, a function of position in UFL or NumPy, at the points of the quadrature
+    rule of that degree. For degree 0, it is constant in each cell."""
     mesh = space.mesh
     element = basix.ufl.element("DG", mesh.basix_cell(), 0)
     if degree:
