@@ -1,1 +1,1 @@
-"""Snapshots, POD and DEIM: a full model in, a reduced one out."""
+"""The offline stage: it collects snapshots of the full model, and reduces it by POD and DEIM."""

@@ -1,4 +1,4 @@
-"""The paper's adjoint snapshots."""
+"""Adjoint snapshots, which enrich the POD basis for control (Alla and Pacifico, 2024)."""
 
 from contextlib import closing
 
@@ -11,7 +11,8 @@ from fem_sdre.support.ranks import Array
 
 
 def add_adjoints(model: FullModel, store: Store, sample: Sample, start: Array) -> None:
-    """-M p' = A^T p - M x with p(T) = 0, along the sample's linear closed loop, in 30 steps."""
+    """Stores the solution of -M p' = A^T p - M x with p(T) = 0, where x follows the sample's linear
+    closed loop from `start`. Both are integrated by at most 30 implicit Euler steps."""
     target, K, count = sample.target, sample.gain, min(30, model.setting.steps)
     shift = count / model.setting.t_end
     B = model.inputs(target.state, target.parameters, target.input)

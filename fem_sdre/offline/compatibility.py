@@ -1,4 +1,8 @@
-"""Puts a saved model onto a problem, if it is that problem's."""
+"""The compatibility check between a saved reduced model and a problem.
+
+It compares the fields, the nodes, the mass matrix, and the projected terms at a probe state. A
+model that passes gets its basis reordered to the rows that each rank now owns.
+"""
 
 from dataclasses import replace
 
@@ -23,7 +27,7 @@ def _refusal(why: str) -> InputError:
 
 
 def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
-    """`saved` with the rows of `model`, if it has that model's mesh and operators.
+    """`saved` with the rows of `model`. Raises unless it has that model's mesh and operators.
 
     The start, the known values, the bounds, the weights, the setpoints and the times are the
     problem's.
@@ -66,7 +70,8 @@ def _basis(source: Basis, model: FullModel) -> Basis:
 
 
 def _rows(source: Layout, layout: Layout) -> Array | None:
-    """Where this rank's rows are among all of the source's. None if they are the same."""
+    """The position of each of this rank's rows among all ranks' rows of `source`, or None if the
+    two layouts have the same order."""
     same = source.nodes.shape == layout.nodes.shape and (
         np.allclose(source.nodes, layout.nodes, rtol=1e-13, atol=0)
         and np.array_equal(source.kinds, layout.kinds)

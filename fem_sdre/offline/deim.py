@@ -1,4 +1,9 @@
-"""The offline half of DEIM: it finds a term's points, and what each contributes."""
+"""The offline half of DEIM, the discrete empirical interpolation method.
+
+The method is that of Chaturantabut and Sorensen (2010). This module chooses a nonlinear term's
+interpolation points by pivoted QR, as in Q-DEIM (Drmac and Gugercin, 2016), and computes what each
+point contributes to the projected term.
+"""
 
 from collections.abc import Callable
 
@@ -22,6 +27,7 @@ _ROUND_OFF = 1e-11
 
 
 def _count(sizes: Array, wanted: int | None, label: str, log: WarningLog) -> int:
+    """The number of DEIM points for these singular values. Warns if fewer than `wanted` exist."""
     held = numerical_rank(sizes, _ROUND_OFF if wanted else LEFT_OUT)
     if wanted and wanted > held:
         outcome = f"it has {held} DEIM points and not {wanted}"
@@ -41,12 +47,14 @@ def interpolate(
     label: str,
     log: WarningLog,
 ) -> tuple[Coefficient, Array] | None:
-    """Points, and an array T_q for each, such that `exact` is close to sum_q c_q T_q.
+    """The coefficient c at its DEIM points q, and an array T_q for each, such that `exact` is close
+    to sum_q c_q T_q. None if no point is needed.
 
     `exact` assembles at a state and parameters. It is linear in c, so the weights that interpolate
-    c from a few training states serve for it too. If c's `slope` at the origin is given, that part
-    is left out of c. `limits` are the number of points that is wanted, and the most by default.
-    The last rows of c's data switch between its `tests`.
+    c from a few training states serve for it too. If c's `slope` at the origin is given, that
+    linear part is left out of c. `limits` are the number of points that is wanted, and the most by
+    default. The last `tests` rows of c's data select the value or derivative of v that each point
+    belongs to.
     """
     F = coefficient(training.states, training.parameters)
     finite = np.isfinite(F).all(axis=0)
@@ -82,7 +90,8 @@ def interpolate(
 def row_deim(
     frame: Frame, sampler: PointSampler, states: Array, wanted: int | None, log: WarningLog
 ) -> Interpolant | None:
-    """The paper's Psi^T Phi (P^T Phi)^-1 P^T N(x) Psi, with Phi from snapshots of N(x) x.
+    """Psi^T Phi (P^T Phi)^-1 P^T N(x) Psi, with Phi from snapshots of N(x) x, as in Alla and
+    Pacifico (2024).
 
     N(x) is the term's A(x) - A(0), with its rows scaled to nodal values. A gain depends on what
     N(x) does to other states too, so Phi also gets N(x) z, for z a mix of x and other snapshots.

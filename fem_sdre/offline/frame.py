@@ -1,4 +1,8 @@
-"""The trial and test functions of a reduced model, and projection on them."""
+"""Galerkin projection of full-order vectors and matrices onto a reduced basis.
+
+The extended state has the coordinates of the POD modes, then those of the algebraic fields, and
+then the Dirichlet inputs.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,7 +21,8 @@ from fem_sdre.support.ranks import Array
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`reference` has the parameters at which terms are expanded about the origin."""
+    """The trial and test functions that a basis gives a model. `reference` has the parameters at
+    which terms are expanded about the origin."""
 
     model: FullModel
     basis: Basis
@@ -35,13 +40,14 @@ class Frame:
 
     @cached_property
     def boundary(self) -> Array:
-        """The inputs on the boundary, for each column of `trial`."""
+        """The Dirichlet inputs that go with each column of `trial`."""
         driven, columns = self.model.space.driven, self.trial.shape[1]
         return np.eye(driven, columns, columns - driven)
 
     @cached_property
     def test(self) -> Array:
-        """A state's coordinates test the fields with a capacity, and the others test the rest."""
+        """The test functions. The POD modes test the equations of the fields with a capacity, and
+        the modes of the algebraic fields test the algebraic equations."""
         layout, basis = self.model.space.layout, self.basis
         if len(layout.fields) == 1:
             return basis.modes
@@ -52,20 +58,20 @@ class Frame:
         return test
 
     def each_mode(self) -> Iterator[None]:
-        """Make each column of `trial` the field in turn."""
+        """Loads each column of `trial` in turn as the field that the forms see."""
         for mode, w in zip(self.trial.T, self.boundary.T, strict=True):
             self.model.space.load(mode, w, data=False)
             yield
 
     def load(self, s: Array) -> None:
-        """Make an extended state the field."""
+        """Loads the extended state s as the field that the forms see."""
         self.model.space.load(self.origin + self.trial @ s, self.boundary @ s)
 
     def vector(self, entries: Array) -> Array:
         return self.model.ranks.dot(self.test, entries)
 
     def matrix(self, A: Sparse, lifts: Array | None = None) -> Array:
-        """`lifts` are the columns of A that belong to the inputs on the boundary."""
+        """The projection of A. `lifts` are the columns of A that belong to the Dirichlet inputs."""
         projected = self._projection(A) if suits(A) else self.vector(A @ self.trial)
         if lifts is not None:
             projected[:, projected.shape[1] - lifts.shape[1] :] += self.vector(lifts)
@@ -77,7 +83,8 @@ class Frame:
         return Projection(self.model.M, self.trial, test, thrifty=self.trial.flags.f_contiguous)
 
     def slope(self, forces: Forces, factored: bool = False) -> Array:
-        """The Jacobian of weighed forces at the loaded field, or their factored matrix."""
+        """The projected Jacobian of `forces`, or their `factored` matrix, at the loaded field and
+        the current weights."""
         model, zero = self.model, np.zeros(len(self.origin))
         if not any(part.degree for part in forces.parts):
             return np.zeros((self.test.shape[1], self.trial.shape[1]))

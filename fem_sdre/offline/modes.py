@@ -1,4 +1,9 @@
-"""Chooses the basis from the snapshots."""
+"""Chooses the proper orthogonal decomposition (POD) basis from the snapshots.
+
+Each field has modes of its own. Those of the main snapshots are extended by those of the upsets,
+which are the disturbances beyond the problem's own start. With constraints, the modes are projected
+onto them, and the algebraic fields get a separate basis.
+"""
 
 from contextlib import closing
 from typing import NamedTuple
@@ -16,16 +21,22 @@ from fem_sdre.support.errors import InputError, WarningLog
 from fem_sdre.support.ranks import Array, length
 
 _MOST = 80
-"""Main modes by default. With more, a step costs as much as a small full model's."""
+"""The most main modes by default. With more, a step costs as much as a small full model's."""
 _GRAM_TOLERANCE = 0.1
-"""How much the constraints may change the products of the modes."""
+"""How far the Gram matrix of the modes may be from the identity after their projection onto the
+constraints."""
 _UPSET_SHARE = 0.03
-"""The importance of a mode that only upsets show, beside the first mode's."""
+"""The importance of a mode that only upsets show, relative to that of the first mode."""
 
 
 class BasisChoice(NamedTuple):
-    """`states` are the extended states of the main snapshots, and `upsets` those of the others.
-    `centres` has the target of each of the `states`."""
+    """The basis, and the snapshots in its coordinates.
+
+    `states` are the extended states of the main snapshots, and `upsets` those of the others.
+    `centres` has the target of each of the `states`. `covariance_root` is the Cholesky factor of
+    the covariance of a typical disturbance. `truncation_error` is the share of the main snapshots
+    that is left out.
+    """
 
     basis: Basis
     states: Array
@@ -38,6 +49,7 @@ class BasisChoice(NamedTuple):
 def choose_basis(
     model: FullModel, snapshots: Snapshots, wanted: int | None, log: WarningLog
 ) -> BasisChoice:
+    """The basis of the `wanted` rank, or for None of a rank that the singular values suggest."""
     store, main = snapshots.store, snapshots.main
     fields = model.space.named(DYNAMIC)
     directions, truncation_error = _directions(snapshots, fields, wanted, log)
@@ -74,7 +86,8 @@ def choose_basis(
 
 
 def _covariance_root(snapshots: Snapshots, basis: Basis, deviations: Array) -> Array:
-    """Half of it is in the shapes of the main snapshots, and half in the smooth ones."""
+    """The Cholesky factor of the disturbance covariance. With upsets, half of the covariance lies
+    in the modes, by their importance, and half in the smooth shapes."""
     rank = len(basis.importance)
     size = np.linalg.norm(deviations[:rank], axis=0).max()
     roots = [np.diag(size * basis.importance / length(basis.importance))]
@@ -94,7 +107,8 @@ def _embedded(model: FullModel, rows: Array, vectors: Array) -> Array:
 
 
 def _leading(values: list[Array], count: int) -> list[int]:
-    """How many of each field's values are among the `count` largest. Each field's first is."""
+    """How many of each field's values are among the `count` largest. Each field's first value ranks
+    above all others."""
     boosted = [np.where(np.arange(len(own)) == 0, np.inf, own) for own in values]
     field = np.repeat(np.arange(len(values)), [len(own) for own in values])
     order = np.argsort(-np.concatenate(boosted), kind="stable")
@@ -104,10 +118,10 @@ def _leading(values: list[Array], count: int) -> list[int]:
 def _directions(
     snapshots: Snapshots, fields: list[str], wanted: int | None, log: WarningLog
 ) -> tuple[list[tuple[Array, Array]], float]:
-    """For each field, its modes in its stored set, with their importance. Also the share of the
-    main snapshots that they leave out.
+    """For each field, the coordinates of its modes in its stored vectors, with their importance.
+    Also the share of the main snapshots that they leave out.
 
-    The main modes come first, then those of the upsets, and then finer main ones.
+    The main modes are chosen first, then those of the upsets, and then finer main ones.
     """
     store, main = snapshots.store, snapshots.main
     pods = [store.pods[name] for name in fields]
@@ -154,8 +168,9 @@ def _directions(
 def _admissible(
     model: FullModel, snapshots: Snapshots, modes: Array, scales: Array, X: Array
 ) -> tuple[Array, list[int]]:
-    """The modes within the constraints and with their multipliers, and which of them are left:
-    a mode made of round-off lies outside. X has the snapshots' coordinates."""
+    """The modes projected onto the constraints, with their multipliers, and the indices of those
+    that are kept. A mode made of round-off violates the constraints, and is dropped. X has the
+    snapshots' coordinates."""
     at = snapshots.store.origin, model.typical, np.zeros(model.setting.inputs)
     with closing(Constraints(model, *at)) as constraints:
         whole = constraints.with_multipliers(constraints.represent(model.mass(modes))) / scales
@@ -178,8 +193,8 @@ def _admissible(
 def _algebraic(
     model: FullModel, snapshots: Snapshots, whole: Array, largest: float
 ) -> tuple[Array, Array, Array, Array]:
-    """The modes without the algebraic fields; the extra columns; and the snapshots' coordinates in
-    those fields, with their scales."""
+    """Finds a POD basis for each algebraic field. Returns the modes with those fields set to zero,
+    the extra columns of the basis, the snapshots' coordinates in those fields, and their scales."""
     store, layout = snapshots.store, model.space.layout
     columns, coordinates, more = [], [], []
     for name in model.space.named(ALGEBRAIC):

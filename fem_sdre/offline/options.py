@@ -55,6 +55,8 @@ class Offline(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Watching(Options):
+    """The option that reports progress."""
+
     progress: Progress | None = option(None, "called with a stage, its part done, and its total")
 
 

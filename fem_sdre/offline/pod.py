@@ -1,4 +1,9 @@
-"""Proper orthogonal decomposition of snapshots that are compressed as they arrive."""
+"""Incremental proper orthogonal decomposition (POD) in a weighted inner product.
+
+Each snapshot is orthogonalised against the stored vectors as it arrives, by Gram-Schmidt with
+reorthogonalisation, so that the snapshot matrix is never held. The modes come from the SVD of the
+small matrix of coordinates.
+"""
 
 from collections.abc import Callable
 
@@ -49,13 +54,13 @@ class IncrementalPod:
         return self.measure(x)[0]
 
     def measure(self, x: Array) -> tuple[float, Array]:
-        """Its length, and the mass times it."""
+        """The norm of x, and the mass matrix times x."""
         image = self._mass(x)
         return max(float(self._ranks.dot(x, image)), 0.0) ** 0.5, image
 
     def add(self, x: Array, weight: float = 1.0, known: tuple[float, Array] | None = None) -> float:
-        """Returns the share of x that was new, times the `weight` that it counts with. Its
-        `measure` may be `known`."""
+        """Adds a snapshot, normalised to the length `weight`. Returns the length of the part of it
+        that was new. `known` is its `measure`, if the caller has that."""
         length, image = known or self.measure(x)
         if not (length > 1e-140 and weight > 0):
             self._columns.append(np.zeros(0))
@@ -81,7 +86,7 @@ class IncrementalPod:
         return new
 
     def limit(self, k: int, least: float) -> None:
-        """Let snapshot k count no more than it would beside one of the length `least`."""
+        """If snapshot k is shorter than `least`, lowers its weight in proportion."""
         if 0 < self.lengths[k] < least:
             self._columns[k] = self._columns[k] * (self.lengths[k] / least)
             self.lengths[k] = least
@@ -120,15 +125,15 @@ class IncrementalPod:
             self._store.resize((self._count + 32, self._store.shape[1]), refcheck=False)
 
     def coordinates(self) -> Array:
-        """Of each weighted snapshot, as a column, in the stored set."""
+        """The coordinates of each weighted snapshot in the stored set, as a column."""
         coordinates = np.zeros((self._count, len(self._columns)))
         for k, column in enumerate(self._columns):
             coordinates[: len(column), k] = column
         return coordinates
 
     def decomposition(self, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """The modes of some snapshots, in the stored set, and those of their singular values
-        that stand clear of what the compression and the solvers left out."""
+        """The modes of some snapshots, as coordinates in the stored set, and their singular values.
+        Those below the tolerance are dropped, as errors of the compression and the solvers."""
         U, values = signed_svd(self.coordinates()[:, columns])
         clear = values > self.tolerance * values.max(initial=0.0)
         return U[:, clear], values[clear]

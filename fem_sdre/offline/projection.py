@@ -1,4 +1,8 @@
-"""From snapshots to a reduced model."""
+"""POD-Galerkin reduction: builds the reduced model from snapshots.
+
+It chooses the basis, projects the affine terms and the cost exactly, leaves the other terms to
+`TermProjector`, and checks the interpolation at a state that was no snapshot.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +26,8 @@ from fem_sdre.support.ranks import Array, length
 
 
 class Reducer:
-    """Making one checks, before any long work, that the model can be reduced."""
+    """Reduces one full model. The constructor checks, before any long work, that the reduced model
+    can evaluate every term."""
 
     def __init__(self, model: FullModel) -> None:
         self.model = model
@@ -86,7 +91,9 @@ class Reducer:
 
 
 def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
-    """The fields of a reduced model that are quick to find again for another problem."""
+    """The attributes of a reduced model that are cheap to compute again for another problem.
+    `signature` has the projected terms and inputs at the state `probe`, for the compatibility
+    check."""
     model, basis, costs = frame.model, frame.basis, frame.model.costs
     layout, ranks, modes = model.space.layout, model.ranks, frame.basis.modes
     x, rest = basis.lift(probe), np.zeros(model.setting.inputs)
@@ -108,7 +115,8 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
 
 
 def _check_interpolation(model: ReducedModel, log: WarningLog) -> None:
-    """At a state that was no snapshot."""
+    """Warns if a term's interpolation error exceeds 5% at the probe state, which was no
+    snapshot."""
     equations, state = model.equations, np.pad(model.probe, (0, len(model.Q) - model.rank))
     if len(model.signature) > model.rank:  # the probe lacks its algebraic fields
         return

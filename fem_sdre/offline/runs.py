@@ -1,4 +1,7 @@
-"""Simulates the full model under a feedback, and keeps what it shows."""
+"""Simulates snapshot runs of the full model, and stores their states.
+
+A run ends early once it adds nothing new to the POD basis, grows too much, or blows up.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -18,13 +21,17 @@ from fem_sdre.support.ranks import Array
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""
 _LEAST_NOVELTY = 1e-4
-"""The share of a state outside the earlier runs' modes, below which it counts as one of theirs."""
+"""A state is not new if less than this share of it lies outside the earlier runs' modes."""
 _RETRY = 8
-"""Substeps, for a run whose first step fails."""
+"""The number of substeps with which a main run is repeated if its first step fails."""
 
 
 class Runner:
-    """`total` is the number of runs that the progress counts towards."""
+    """Simulates runs into a `store`.
+
+    `total` is the number of runs that the progress counts towards, and `tolerance` is that of
+    Newton's method. `blow_up` is the time at which a main run first failed, if any did.
+    """
 
     def __init__(self, model: FullModel, store: Store, progress: Progress) -> None:
         self.model, self.store, self._progress = model, store, progress
@@ -37,7 +44,8 @@ class Runner:
 
     @contextmanager
     def sharing(self, serial: SerialCopy | None, jobs: Iterable[Job]) -> Iterator[None]:
-        """With a `serial`, the ranks share out the jobs, which the block must follow in order."""
+        """Within the block, the ranks share out the jobs if there is a `serial` copy. The block
+        must follow the jobs' runs in order."""
         if serial is not None:
             self._farm = TaskFarm(serial, self.model.ranks, list(jobs), self.tolerance)
         try:
@@ -48,7 +56,8 @@ class Runner:
             self._farm = None
 
     def follow(self, plant: Trajectory, run: Run) -> None:
-        """Raises if even the first step fails, also in shorter substeps."""
+        """Simulates a run, and stores its states. Raises if even the first step fails, which a main
+        run also tries in shorter substeps."""
         self.done += 1
         start = run.start(self.model, plant.targets(0.0))
         try:
@@ -105,7 +114,8 @@ class Runner:
 
 
 def _last_move(plant: Trajectory) -> int:
-    """A few steps after the last change of a parameter or a setpoint."""
+    """The number of a step shortly after the last change of a parameter or a setpoint, or 0 if none
+    changes."""
     setting = plant.model.setting
     times = setting.moments(200)
     values = np.nan_to_num([[*plant.parameters(t), *setting.setpoints_at(t)] for t in times])

@@ -1,4 +1,7 @@
-"""The parameter samples behind the snapshots, each with its target and its LQR gain."""
+"""The parameter samples of the snapshot runs, each with its steady target and its LQR gain.
+
+Unless the problem lists its own, they form a maximin Latin hypercube design in the bounds.
+"""
 
 from collections.abc import Iterable
 from contextlib import closing
@@ -15,11 +18,13 @@ from fem_sdre.support.errors import InputError, NumericalError, RiccatiError
 from fem_sdre.support.ranks import Array
 
 _REACH = 1e-3
-"""A mesh that barely breaks a symmetry leaves a reach below this, and a useless, huge gain."""
+"""The least reach of the actuators on an unstable mode. A mesh that barely breaks a symmetry leaves
+a reach below this, and a useless, huge gain."""
 
 
 class Sample(NamedTuple):
-    """`rate` is its fastest growth, and `unstable` has its left unstable modes."""
+    """A parameter sample's target and LQR gain. `rate` is the largest growth rate of its
+    linearisation, and `unstable` has the left unstable modes."""
 
     target: Target
     gain: Array
@@ -59,7 +64,7 @@ def listing(setting: Setting, samples: Array, chosen: Iterable[Array]) -> str:
 
 
 def nominal_target(model: FullModel) -> Target:
-    """In the middle of the bounds, or failing that at the first sample that has one."""
+    """The target in the middle of the bounds, or failing that at the first sample that has one."""
     setting, failure = model.setting, None
     for mu in (setting.middle, *draw_samples(setting, 4)[: 4 * len(setting.unknown)]):
         with closing(SteadyStates(model)) as steady:
@@ -71,7 +76,7 @@ def nominal_target(model: FullModel) -> Target:
 
 
 def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Target | None]:
-    """Each on the branch of the nominal one."""
+    """The target of each sample on the branch of the nominal one, or None where none is found."""
     found: list[Target | None] = []
     with closing(SteadyStates(model)) as steady:
         for mu in samples:
@@ -84,7 +89,8 @@ def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Targ
 
 
 def farthest_first(first: Target, targets: list[Target]) -> list[Target]:
-    """`first`, and then each time the one that is farthest from those before it."""
+    """Farthest-first traversal of the parameters: `first`, and then each time the target that is
+    farthest from those before it."""
     points = np.array([target.parameters for target in (first, *targets)])
     points /= np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), np.inf)
     ties, order, gaps = 1 + 1e-6 * np.arange(len(points)), [0], np.full(len(points), np.inf)
@@ -96,9 +102,9 @@ def farthest_first(first: Target, targets: list[Target]) -> list[Target]:
 def find_gains(
     model: FullModel, targets: list[Target], shift: Array, progress: Progress, most: int = 0
 ) -> list[Sample]:
-    """For the targets that can be stabilised, or the first `most` of them, gains just good enough
-    to excite a plant. If no linearisation at a target will do, as where B vanishes there, one a
-    `shift` away may."""
+    """Rough LQR gains, good enough to excite a plant, for the targets that can be stabilised or the
+    first `most` of them. If no target has a gain, as where B vanishes there, the equations are
+    taken at the targets plus `shift`."""
     most = min(most or len(targets), len(targets))
     for away, reach in ((False, _REACH), (True, 1e-3 * _REACH)):
         found: list[Sample] = []

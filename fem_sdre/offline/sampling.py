@@ -1,4 +1,5 @@
-"""Evaluates the POD modes and a coefficient's data at quadrature points."""
+"""Evaluates the POD modes and a coefficient's data at quadrature points, which are the candidates
+for DEIM."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +33,8 @@ def quadrature(integral: Integral, cell: Any) -> tuple[Array, Array]:
 
 
 class PointSampler:
-    """A translated expression at the quadrature points of its integral's cells or facets."""
+    """Samples a translated expression at the quadrature points of its integral's cells or
+    facets."""
 
     def __init__(self, space: Space, integral: Integral, translation: Translation) -> None:
         self.space, self.integral, self._translation = space, integral, translation
@@ -55,7 +57,8 @@ class PointSampler:
         return compile_expression(expression, self.points, self.space.mesh, self.integral.label)
 
     def _values(self, expression: Any, entities: Array) -> Array:
-        """(points, components), for rows (cell, local facet or 0)."""
+        """An array of points by components. Each row of `entities` is a cell and a local facet, or
+        a cell and 0."""
         where = entities if self._by_facet else entities[:, 0]
         values = expression.eval(self.space.mesh, np.ascontiguousarray(where))
         values = values.reshape(len(entities), *self._shape, expression.value_size)
@@ -63,7 +66,7 @@ class PointSampler:
         return values.reshape(-1, expression.value_size)
 
     def coefficient(self, frame: Frame, entities: Array) -> Coefficient:
-        """At the points of all ranks' `entities`, the same on every rank."""
+        """The expression at the points of all ranks' `entities`. It is the same on every rank."""
         stack = self.space.ranks.stack
         modes = stack(np.dstack([self._values(self._state, entities) for _ in frame.each_mode()]))
         self.space.load(frame.origin)
@@ -75,8 +78,8 @@ class PointSampler:
         )
 
     def candidates(self, frame: Frame) -> Coefficient:
-        """At a few thousand points of the integral's region, whatever the number of ranks. Each
-        point comes once for each value or derivative of v."""
+        """The expression at a few thousand points of the integral's region, which do not depend on
+        the number of ranks. Each point comes once for each value or derivative of v."""
         grid, ranks = self.space.layout.components[0].grid, self.space.ranks
         entities, shares = self.integral.cover.facets, self.integral.cover.shares
         if entities is None:

@@ -1,4 +1,5 @@
-"""What one snapshot run is, and how it takes a step."""
+"""One snapshot run: its start, its feedback and its random excitation, and the plant that it runs
+on."""
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
@@ -17,9 +18,13 @@ from fem_sdre.support.ranks import Array
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`gain` acts from step `delay` on. `shift` is added to the plant's target to give the start;
-    None is the problem's start. A `whole` run is not cut short. `dither` is the size of random
-    inputs, which `seed` draws."""
+    """The description of one simulation.
+
+    The feedback `gain` acts from step `delay` on. `shift` is added to the plant's target to give
+    the start, and None means the problem's start. A run that is not `main` is an upset. A `whole`
+    run is not cut short. `dither` is the first amplitude of a decaying random input, drawn from
+    `seed`.
+    """
 
     gain: Array | Callable[[Trajectory], Array] | None
     shift: Array | None = None
@@ -35,7 +40,7 @@ class Run:
         return model.consistent_state(target.state + self.shift, target)
 
     def length(self, steps: int) -> int:
-        """Its most steps, if the problem has that many."""
+        """The most steps of this run, in a problem with that many `steps`."""
         return steps if self.main else min(steps, max(steps // 3, 12))
 
     def advance(self, plant: Trajectory) -> None:
@@ -56,7 +61,8 @@ def open_plant(
     tolerance: float,
     setting: Setting | None = None,
 ) -> Iterator[Trajectory]:
-    """Its targets are on the branch of `near`, or else of the guess."""
+    """Yields a trajectory of the model whose targets are steady states on the branch of `near`, or
+    else of the model's guess."""
     setpoints = (setting or model.setting).setpoints_at
     with closing(SteadyStates(model)) as steady:
         if near is not None:

@@ -1,4 +1,9 @@
-"""The snapshot sets: which trajectories the reduced model learns from."""
+"""The method of snapshots (Sirovich, 1987): chooses the trajectories behind the POD basis.
+
+The main runs are LQR closed loops with the gains of parameter samples, or one uncontrolled or SDRE
+run. Further runs cover unstable modes and inputs that those have missed, the user's own starts and
+setpoints, and the upsets.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
@@ -30,7 +35,8 @@ from fem_sdre.support.noise import normal
 from fem_sdre.support.ranks import Array
 
 _FEW = 2
-"""Gains by default: the plant's own, and a distant sample's. More show little that is new."""
+"""The number of gains by default: the plant's own, and a distant sample's. More show little that is
+new."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +60,8 @@ class Snapshots:
 
 
 class SnapshotCollector:
+    """Collects one snapshot set of the given `kind`, compressed to the relative `tolerance`."""
+
     def __init__(
         self,
         problem: Problem,
@@ -80,6 +88,7 @@ class SnapshotCollector:
         self.store = Store(model, nominal.state - lifts @ w, lifts, tolerance)
         self.runner = Runner(model, self.store, progress)
         self._start = model.start(nominal) - nominal.state
+        """The start's deviation from the nominal target, or a default one if that is zero."""
         self._shift: Array | None = None
         if not model.norm(self._start) > 1e-9 * model.norm(nominal.state):
             self._shift = self._start = default_disturbance(model, nominal)
@@ -100,7 +109,8 @@ class SnapshotCollector:
         return Snapshots(self._problem, self.store, upsets, self.log.messages, (*self.notes,))
 
     def _plant_data(self, sample: Sample | None) -> tuple[Parameters, Target | None]:
-        """The true plant, unless the snapshots must do without it and take the sample's."""
+        """The parameters of a sample's plant, and a target on its branch. The plant is the true
+        one, with None for the target, unless the set is "sampled"."""
         if sample is None or self._kind != "sampled":
             return self._problem.values, None
         unknown = sample.target.parameters[self._setting.unknown]
@@ -129,12 +139,12 @@ class SnapshotCollector:
 
     @cached_property
     def _truth(self) -> Trajectory:
-        """One for all runs, which then share its factorisation."""
+        """The true plant. All runs use this one trajectory, and so share its factorisation."""
         plant = open_plant(self._model, self._problem.values, None, self.runner.tolerance)
         return self._stack.enter_context(plant)
 
     def _responses(self, span: float) -> Array:
-        """How far each input moves the state in that time."""
+        """How far each input moves the state in one implicit Euler step of the length `span`."""
         model, nominal = self._model, self._nominal
         at = nominal.state + self._start, nominal.parameters, nominal.input
         moves = np.zeros((len(nominal.state), len(nominal.input)))
@@ -152,6 +162,7 @@ class SnapshotCollector:
         return input_sizes(self._model, self._moves, self._start, self.runner.largest_input)
 
     def follow_truth(self) -> None:
+        """Runs the true plant once, under SDRE feedback or without control."""
         with closing(self._model.gain_solver()) as solver, self._plant(None) as plant:
 
             def sdre(plant: Trajectory) -> Array:
@@ -161,7 +172,8 @@ class SnapshotCollector:
             self.runner.follow(plant, Run(gain, self._shift, whole=True))
 
     def follow_samples(self) -> None:
-        """LQR gains of the sampled linearisations, on the true plant or on the samples' own."""
+        """Runs the LQR gains of the sampled linearisations, on the true plant or the samples'
+        own."""
         setting = self._setting
         values = sampling.choose_samples(self._problem, setting, self._kind)
         targets = sampling.find_targets(self._model, self._nominal, values)
@@ -198,7 +210,7 @@ class SnapshotCollector:
                     self.log.add(why, f"{message} If the plant cannot be there, narrow the bounds.")
 
     def _follow_gains(self) -> list[Sample]:
-        """Returns the samples whose runs failed, which it drops."""
+        """Runs each sample's gain. Drops the samples whose runs failed, and returns them."""
         model, samples, shift = self._model, self._samples, self._shift
         runs = [(sample, Run(sample.gain, shift)) for sample in samples]
         # Too few do not show how the plant answers other inputs, nor what a wrong target does.
@@ -224,7 +236,8 @@ class SnapshotCollector:
         return [samples[k] for k in failed]
 
     def _add_targets(self, targets: list[Target]) -> None:
-        """Where the estimate's target can lie: for each sample, and at the ends of the bounds."""
+        """Stores the targets that an estimate may lead to: at the samples and the ends of the
+        bounds."""
         model, setting = self._model, self._setting
         if model.at_rest and not setting.has_setpoints and not self._others:
             return
@@ -252,7 +265,8 @@ class SnapshotCollector:
                         self.store.add_target(steady.at(setting.complete(unknown, time), setpoints))
 
     def _excite_unstable_modes(self, sample: Sample) -> None:
-        """A symmetric start never shows an unstable mode of another symmetry. Add runs that do."""
+        """Adds runs from unstable modes that the snapshots lack, as they do when the start has
+        another symmetry."""
         model, W, K = self._model, sample.unstable, sample.gain
         for draw in range(min(W.shape[1], 6)):
             # A random field's projection does not depend on which eigenvectors were found.
@@ -282,7 +296,8 @@ class SnapshotCollector:
         return self._samples[int(np.argmin(np.linalg.norm(offsets, axis=1)))]
 
     def follow_extras(self) -> None:
-        """The user's own starts and setpoints. A failure of these is an error."""
+        """Runs the user's own starts and setpoints. A failure for the central sample is an
+        error."""
         if not (self._starts or self._others):
             return
         model, central = self._model, self._central()
@@ -299,7 +314,8 @@ class SnapshotCollector:
                         self.runner.follow(plant, Run(gain, here - plant.targets(0.0).state))
 
     def excite_inputs(self) -> None:
-        """Where no run has used an input, add one that does."""
+        """Adds a run with random inputs if the snapshots lack the response to an input, or there
+        are setpoints. With setpoints, it also stores the inputs' steady responses."""
         setting, most = self._setting, 0.7 if self._kind == "uncontrolled" else 0.05
         used = [x for x in self._moves.T if self._model.norm(x)]
         if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
@@ -310,6 +326,7 @@ class SnapshotCollector:
             self.store.add(x)
 
     def follow_upsets(self) -> Upsets | None:
+        """Adds the snapshots of the upsets, unless the options leave them out."""
         named = self._options.snapshots is not None and self._kind != "sampled"
         if self._options.upsets == 0 or (named and self._options.upsets is None):
             return None

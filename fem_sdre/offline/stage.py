@@ -1,4 +1,4 @@
-"""The offline stage, as users call it."""
+"""The public functions of the offline stage, which collect snapshots and build a POD-DEIM model."""
 
 from typing import Any
 
@@ -14,7 +14,8 @@ from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
 
 _FINE, _COARSE = 3e-13, 1e-7
-"""How closely snapshots are kept: for a rank that the user chooses, and for the default rank."""
+"""The relative tolerance to which snapshots are stored: for a rank that the user chooses, and for
+the default rank."""
 
 
 def collect_snapshots(

@@ -1,4 +1,8 @@
-"""Snapshots, compressed field by field, so that fields of any size survive the POD."""
+"""The snapshot store: an incremental POD for each field, so that small fields survive too.
+
+A state is stored as its deviation from its target, and a target as its deviation from the origin.
+Each is weighted so that the solvers' round-off does not enter the basis.
+"""
 
 from typing import NamedTuple
 
@@ -12,16 +16,18 @@ from fem_sdre.offline.pod import IncrementalPod
 from fem_sdre.support.ranks import Array
 
 ROUGH = 3e-3
-"""How closely the basis holds the snapshots of upsets."""
+"""The relative accuracy to which the basis holds the snapshots of upsets."""
 _RESOLVED = 1e-4
-"""Of the target. The solvers' round-off shows in a smaller distance from it, which counts less."""
+"""A deviation below this share of the target's norm shows the solvers' round-off, and gets less
+weight."""
 _SMALL_MOVE = 1e-2
-"""Of a field's peak. A target's move that is smaller need not be resolved any finer."""
+"""A target that is nearer to the origin than this share of a field's peak gets less weight."""
 
 
 class SnapshotEntry(NamedTuple):
-    """A snapshot is `main`, or of an upset. If it is a state's distance from its target, `centre`
-    is the number of the snapshot of that target, and `inputs` are those on the boundary."""
+    """What is recorded with a snapshot. It is `main`, or else of an upset. If it is a state's
+    deviation from its target, `centre` is the number of that target's snapshot. `inputs` are the
+    Dirichlet inputs that go with it."""
 
     main: bool
     centre: int | None
@@ -29,8 +35,12 @@ class SnapshotEntry(NamedTuple):
 
 
 class Store:
-    """`origin` is where the reduced coordinates start. `peaks` has each field's largest distance
-    from a target. `lifts` say how far the inputs on the boundary move a state at once."""
+    """The snapshots of all fields but the multipliers.
+
+    `origin` is the state whose reduced coordinates are zero, and `bulks` has the norm of each field
+    there. `peaks` has each field's largest distance from a target in the main runs. `lifts` say how
+    far the Dirichlet inputs move a state at once.
+    """
 
     def __init__(self, model: FullModel, origin: Array, lifts: Array, tolerance: float) -> None:
         self._model, self.origin, self.lifts, self.tolerance = model, origin, lifts, tolerance
@@ -53,10 +63,11 @@ class Store:
         return {name: pod.length(self._part(name, x)) for name, pod in self.pods.items()}
 
     def add(self, x: Array, main: bool = True, weight: float = 1.0) -> float:
-        """A direction that the basis must hold. Returns the share of it that was new."""
+        """Adds a direction that the basis must hold. Returns the share of it that was new."""
         return self._add(x, SnapshotEntry(main, None, np.zeros(self.lifts.shape[1])), weight)
 
     def add_target(self, target: Target) -> int:
+        """Adds a target unless it is the last one again. Returns the number of its snapshot."""
         last = self._centre[0]
         if target is not last and not (target.zero and last is not None and last.zero):
             w = self._model.boundary_inputs(target.parameters, target.input)
@@ -67,6 +78,8 @@ class Store:
         return self._centre[1]
 
     def add_state(self, x: Array, u: Array, target: Target, main: bool = True) -> float:
+        """Adds the deviation of x, under the input u, from its target. Returns the share that was
+        new."""
         centre = self.add_target(target)
         w = self._model.boundary_inputs(target.parameters, u - target.input)
         e = x - target.state
@@ -75,7 +88,8 @@ class Store:
         return self._add(e, SnapshotEntry(main, centre, w), 1.0, True)
 
     def _add(self, x: Array, record: SnapshotEntry, weight: float, measured: bool = False) -> float:
-        """A `measured` snapshot has the size of the plant's states, and their round-off."""
+        """Weights a snapshot and adds it. A `measured` one has the size of the plant's states, and
+        their round-off."""
         parts = {name: self._part(name, x) for name in self.pods}
         known = {name: pod.measure(parts[name]) for name, pod in self.pods.items()}
         lengths = {name: length for name, (length, _) in known.items()}
@@ -99,7 +113,8 @@ class Store:
         return new if record.main else new / self.tolerance * 0.1 * ROUGH
 
     def discount_targets(self) -> None:
-        """Now that the peaks are known, a target that has hardly moved counts for little."""
+        """Lowers the weight of targets close to the origin. Call it last, when the peaks are
+        known."""
         for k in {record.centre for record in self.records if record.centre is not None}:
             for name, pod in self.pods.items():
                 pod.limit(k, _SMALL_MOVE * self.peaks[name])
@@ -115,7 +130,7 @@ class Store:
 
 
 class FieldProduct:
-    """A mass matrix, on the rows of one field."""
+    """Multiplies by the diagonal block of a mass matrix that belongs to one field's `rows`."""
 
     def __init__(self, matrix: Sparse, rows: Array, size: int) -> None:
         self._matrix, self._rows, self._whole = matrix, rows, np.zeros(size)

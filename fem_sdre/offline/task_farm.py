@@ -1,4 +1,4 @@
-"""Shares snapshot runs out among the ranks, where the mesh is too small to split well.
+"""A task farm that shares snapshot runs among the ranks, where the mesh is too small to split well.
 
 When a run ends depends on what the earlier ones have shown. So the ranks work ahead on their own
 runs, and the steps are handed over in order: the snapshots are those that one rank would keep.
@@ -18,20 +18,20 @@ from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.support.ranks import Array, Ranks
 
 MOST_UNKNOWNS = 25_000
-"""Up to these, a rank alone beats a split mesh with its parallel LU."""
+"""Up to this many unknowns, a rank alone is faster than a split mesh with its parallel LU."""
 _ROUND = 4
-"""Steps between two exchanges."""
+"""The number of steps between two exchanges."""
 _NEARER = 4
 """A rank works on its next two runs, and gives this many times the steps to the nearer."""
 _MOST_AHEAD = 400
-"""Steps of one run that a rank holds."""
+"""The most steps of one run that a rank holds."""
 
 Step = tuple[Array, Array]
 """A state, and the input that led to it."""
 
 
 class Job(NamedTuple):
-    """A run, on the plant with those parameters whose target is `near`."""
+    """A run, with the parameters of its plant and a target `near` that fixes the branch."""
 
     run: Run
     parameters: Parameters
@@ -39,29 +39,30 @@ class Job(NamedTuple):
 
 
 class TaskFarm:
-    """Job k belongs to rank k modulo their number. All ranks must make the same calls."""
+    """Simulates jobs on the ranks' serial copies. Job k belongs to rank k modulo their number. All
+    ranks must make the same calls."""
 
     def __init__(self, serial: SerialCopy, ranks: Ranks, jobs: list[Job], tolerance: float) -> None:
         self._serial, self._ranks, self._tolerance = serial, ranks, tolerance
         self._numbers = {job.run: k for k, job in enumerate(jobs)}
-        self._runs: dict[int, Generator[Step]] = {}
+        self._steppers: dict[int, Generator[Step]] = {}
         for k, (run, parameters, near) in enumerate(jobs):
             gain = None if run.gain is None else serial.whole(np.asarray(run.gain).T).T
             shift = None if run.shift is None else serial.whole(run.shift)
             near = replace(near, state=serial.whole(near.state))
             if k % ranks.size == ranks.rank:
-                self._runs[k] = self._simulate(
-                    replace(run, gain=gain, shift=shift), parameters, near
-                )
-        self._made: dict[int, list[Step | None]] = {k: [] for k in self._runs}
+                own = replace(run, gain=gain, shift=shift)
+                self._steppers[k] = self._simulate(own, parameters, near)
+        self._made: dict[int, list[Step | None]] = {k: [] for k in self._steppers}
         self._current, self._received = -1, deque[Step | None]()
 
     def close(self) -> None:
-        for run in self._runs.values():
-            run.close()
+        for stepper in self._steppers.values():
+            stepper.close()
 
     def _simulate(self, run: Run, parameters: Parameters, near: Target) -> Generator[Step]:
-        """It ends at a failure, which all ranks then meet together on the split mesh."""
+        """Yields the steps of a run. It ends silently at a failure, which all ranks then meet
+        together on the split mesh."""
         model = self._serial.model
         with suppress(Exception), open_plant(model, parameters, near, self._tolerance) as plant:
             plant.restart(run.start(model, plant.target))
@@ -70,11 +71,12 @@ class TaskFarm:
                 yield plant.state, plant.input
 
     def next_step(self, run: Run) -> Step | None:
-        """With this rank's rows of the state, or None if the caller must take the step itself."""
+        """The run's next step, with this rank's rows of the state, or None if the caller must take
+        the step itself."""
         if (k := self._numbers[run]) != self._current:
             self._current, self._received = k, deque()
-            for earlier in [j for j in self._runs if j < k]:
-                self._runs.pop(earlier).close()
+            for earlier in [j for j in self._steppers if j < k]:
+                self._steppers.pop(earlier).close()
                 del self._made[earlier]
         while not self._received:
             self._received.extend(self._ranks.comm.bcast(self._made.get(k), k % self._ranks.size))
@@ -87,7 +89,8 @@ class TaskFarm:
         return step[0][self._serial.rows], step[1]
 
     def _work(self) -> None:
-        """One step of the run that is awaited, if that is this rank's, or else of a coming one."""
+        """Takes one step of the run that is awaited, if that is this rank's, or else of a coming
+        one."""
         made = self._made
         first = [self._current] if self._current in made else list(made)[:2]
         waits = {
@@ -97,4 +100,4 @@ class TaskFarm:
         }
         if waits:
             k = min(waits, key=waits.__getitem__)
-            made[k].append(next(self._runs[k], None))
+            made[k].append(next(self._steppers[k], None))

@@ -1,4 +1,9 @@
-"""Projects each term that is not linear: exactly if it is quadratic, and else by interpolation."""
+"""Hyper-reduction of the terms and actuators that cannot be assembled once.
+
+A term with a coefficient keeps its factored form where the expansion is about zero, and is
+interpolated by DEIM. Otherwise a quadratic term is projected exactly, onto a third-order tensor,
+and any other integrand is interpolated by DEIM at quadrature points.
+"""
 
 import numpy as np
 
@@ -24,6 +29,9 @@ def is_quadratic(term: Integral) -> bool:
 
 
 class TermProjector:
+    """Splits a term or an actuator into its projected value at the origin, its linear part, and a
+    rest that is evaluated without the mesh."""
+
     def __init__(
         self, frame: Frame, choice: BasisChoice, options: Offline, log: WarningLog
     ) -> None:
@@ -90,7 +98,8 @@ class TermProjector:
         return np.zeros(len(linear)), linear, part
 
     def _quadratic(self, term: Integral, slope: Array) -> Quadratic:
-        """The Jacobian is linear in the state. Large steps keep round-off out of it."""
+        """The term's tensor, from differences of its Jacobian. That is affine in the state, so
+        large steps are exact and keep round-off out."""
         frame, forces = self._frame, self._model.varying
         sizes, rows = abs(self._choice.states), len(frame.basis.scales)
         steps = np.full(len(self._zero), max(sizes[:rows].max(), abs(frame.basis.shift).max()))
@@ -102,7 +111,8 @@ class TermProjector:
     def _sampled(
         self, forces: Forces, integral: Integral, value: Array, slope: Array | None
     ) -> tuple[Sampled | None, Array]:
-        """Also the linear part, less what the interpolant already has of it."""
+        """The DEIM interpolant of the integrand, and the linear part less what the interpolant
+        already has of it."""
         frame, model = self._frame, self._model
         translation = translate(integral, model.integrals)
         candidates = PointSampler(model.space, integral, translation).candidates(frame)

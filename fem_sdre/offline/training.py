@@ -1,4 +1,7 @@
-"""The states and parameters on which the nonlinear terms are interpolated."""
+"""The training set of DEIM: the reduced states and parameters at which nonlinear terms are sampled.
+
+It has a selection of the snapshots, and random states between and around them.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,8 @@ from fem_sdre.support.ranks import Array
 
 _MAIN = 300
 _NEAR, _FAR = 1e-2, 1e-3
-"""The weights of states beside the snapshots, and of upsets. Weight one is held to 1e-6."""
+"""The weights of states beside the snapshots, and of upsets. By default, a state of weight one is
+interpolated to about 1e-6."""
 
 
 class Training(NamedTuple):
@@ -22,7 +26,8 @@ class Training(NamedTuple):
 
 
 def varied(states: Array, count: int) -> Array:
-    """The `count` columns that differ most in shape from their neighbours, and some of the rest."""
+    """The indices of at most `count` columns, spaced more densely where the shape changes faster
+    from one column to the next."""
     if states.shape[1] <= count:
         return np.arange(states.shape[1])
     lengths = np.linalg.norm(states, axis=0)
@@ -35,7 +40,9 @@ def varied(states: Array, count: int) -> Array:
 def training_set(
     frame: Frame, choice: BasisChoice, inner: tuple[int, ...], tangents: bool
 ) -> Training:
-    """With `tangents`, it has states all around the snapshots, which teach the Jacobian."""
+    """The training set of an integral that holds the `inner` parameters, which are drawn from their
+    ranges. With `tangents` or such parameters, it has states all around the snapshots, so that the
+    Jacobian is interpolated too."""
     random, chosen = np.random.default_rng(0), varied(choice.states - choice.centres, _MAIN)
     states, centres = choice.states[:, chosen], choice.centres[:, chosen]
     deviations = states - centres

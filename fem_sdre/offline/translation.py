@@ -1,4 +1,5 @@
-"""Translates a UFL expression into the tree that the reduced model evaluates."""
+"""Translates a UFL expression into the expression tree that the reduced model evaluates without
+FEniCS."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,9 +15,12 @@ from fem_sdre.support.errors import InputError
 
 @dataclass
 class Translation:
-    """`states` holds the values and derivatives of y that the tree reads, and `data` the parts that
-    depend on position alone. Each of the `tests`, a value or derivative of v, is data too: one
-    at the points where the tree gives its factor, and else zero."""
+    """An expression tree, and the UFL expressions that its leaves read.
+
+    `states` holds the values and derivatives of y, and `data` the parts that depend on position
+    alone. `tests` holds the values and derivatives of v. The tree reads each of these as data too:
+    it is one at the points where the tree is to give its factor, and zero elsewhere.
+    """
 
     tree: Tree = 0.0
     states: list[Any] = field(default_factory=list)
@@ -32,6 +36,8 @@ def _root(node: Any) -> Any:
 
 
 def translate(integral: Integral, integrals: Integrals, factored: bool = False) -> Translation:
+    """Translates the integrand or, if `factored`, the coefficient. Raises if it holds an operation
+    that the reduced model lacks."""
     y, label = integrals.space.field, integral.label
     expression = integral.coefficient if factored else integral.integrand
     result, expression = Translation(), expand_indices(expand_derivatives(expression))

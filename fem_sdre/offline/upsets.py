@@ -1,4 +1,8 @@
-"""What a basis needs beyond the problem's own start: other shapes, signs and inputs."""
+"""Basis enrichment for upsets: disturbances of other shapes and signs than the problem's start.
+
+The basis gets smooth Laplacian eigenfunctions, short runs from random mixes of them, the left
+unstable modes, and the functional gains (the Riesz representatives of the feedback).
+"""
 
 from contextlib import closing
 
@@ -13,11 +17,12 @@ from fem_sdre.offline.store import Store
 from fem_sdre.support.ranks import Array
 
 _MIXES = 3
-"""Runs from random shapes. They show where the plant carries a shape, and what it makes of it."""
+"""The number of runs from random shapes. They show how the plant transports and deforms a shape."""
 
 
 def default_disturbance(model: FullModel, target: Target) -> Array:
-    """For a start at the target: smooth, and a hundredth of each field, or of one if that is 0."""
+    """A smooth disturbance for a problem that starts at its target. Its size is a hundredth of each
+    field's largest value, or 0.01 for a field that is zero."""
     shift, layout = np.zeros(len(target.state)), model.space.layout
     for field, shapes in smooth_shapes(model, 3).items():
         values = abs(target.state[layout.rows(layout.select(field))])
@@ -27,14 +32,16 @@ def default_disturbance(model: FullModel, target: Target) -> Array:
 
 
 def input_sizes(model: FullModel, moves: Array, shift: Array, used: Array) -> Array:
-    """Half of each input as `used`. One that was hardly used gets the size that, in a few steps,
-    moves the state by a tenth of `shift`. `moves` has each input's effect in one step."""
+    """The amplitude of each random input: half of the largest that was `used`, and at least what
+    moves the state by a tenth of `shift` in a few steps. `moves` has each input's effect in one
+    step."""
     sizes = np.array([model.norm(x) for x in moves.T])
     return np.maximum(used / 2, 0.03 * model.norm(shift) / np.where(sizes > 0, sizes, np.inf))
 
 
 class Upsets:
-    """`shapes` are smooth, and their sum with random weights is as large as each field's peak."""
+    """The smooth `shapes`, `count` for each field. They are scaled so that their sum with standard
+    normal weights is about as large as each field's peak."""
 
     def __init__(self, model: FullModel, store: Store, count: int | None) -> None:
         self._model, self._store, self.count = model, store, count or usual_count(model)
@@ -45,8 +52,8 @@ class Upsets:
         self.shapes = np.hstack(blocks)
 
     def add_adjoints(self, nominal: Target, samples: list[Sample]) -> None:
-        """The left unstable modes, and the fields that the gains measure. With them in the basis,
-        the reduced gain sees what the full one does. The shapes go in with them."""
+        """Stores the left unstable modes, the functional gains and the shapes. With the first two
+        in the basis, the reduced gain sees what the full one does."""
         model, store = self._model, self._store
         order = sorted(samples, key=lambda sample: sample.rate)
         chosen = [order[k] for k in sorted({0, len(order) // 2, len(order) - 1})]
@@ -61,6 +68,7 @@ class Upsets:
             store.add(x, main=False)
 
     def shifts(self, start: Array) -> list[Array]:
-        """The start with the other sign, and random shapes of half its size."""
+        """The starts of the upset runs: `start` with the other sign, and random shapes of about
+        half the peaks' size."""
         weights = np.random.default_rng(0).standard_normal((_MIXES, self.shapes.shape[1]))
         return [-start, *(0.5 * self.shapes @ row for row in weights)]
