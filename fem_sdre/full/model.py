@@ -32,7 +32,7 @@ class FullModel(Discretisation):
     factorisation_cost, bulk = 30, 0.0
 
     def __init__(self, problem: Problem) -> None:
-        stack = ExitStack()
+        self._stack = stack = ExitStack()
         stack.callback(release_expressions)
         self._coarsenings = stack.enter_context(closing(Coarsenings()))
         try:
