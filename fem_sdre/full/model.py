@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from typing import Any, Self
 
 from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics.system import Reading, Sensors
 from fem_sdre.full.compiler import release_expressions
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
@@ -16,7 +17,7 @@ from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.units import field_scales
 from fem_sdre.linalg.multigrid import Coarsenings
 from fem_sdre.linalg.sparse import Solver, solver_options
-from fem_sdre.mesh.layout import MULTIPLIER
+from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.pencil import Pencil
@@ -84,6 +85,17 @@ class FullModel(Discretisation):
         keys, shift = self.space.layout.keys, 10 / self.setting.t_end
         options = self.solver_options(rtol)
         return Pencil(self.M, keys, shift, options, self._scales, self._coarsenings)
+
+    def sensors(self, sites: Sites) -> Sensors:
+        """The measurement function of point sensors at those sites."""
+        weights, offset, feed = self.space.layout.probe(sites)
+
+        def read(x: Array, u: Array, mu: Array) -> Reading:
+            values = self.ranks.sum(weights @ x) + (offset + feed @ self.boundary_inputs(mu, u))
+            gains = self.setting.gain_sensitivities(u)[: self.space.driven]
+            return Reading(values, weights, feed @ gains)
+
+        return read
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
         return FullGains(self, tolerance, least_reach)

@@ -9,6 +9,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics.system import System
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy
@@ -65,7 +66,8 @@ class Runner:
         except NumericalError as error:
             if isinstance(error, RiccatiError) or not run.main:
                 raise
-            finer = Trajectory(self.model, plant.parameters, plant.targets, self.tolerance, _RETRY)
+            system = System(self.model, self.model.setting.scheme, self.tolerance, _RETRY)
+            finer = Trajectory(system, plant.parameters, plant.targets)
             with closing(finer):
                 self._follow(finer, run, start)
 

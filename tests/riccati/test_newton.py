@@ -11,6 +11,7 @@ from fem_sdre.linalg import kernels
 from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, SchurLyapunov
 from fem_sdre.riccati.dense.newton_kleinman import CompiledNewton, newton_for
 from fem_sdre.riccati.dense.solvers import WarmRiccati
+from fem_sdre.support.pickling import packed, unpacked
 
 
 def equation(n, m, symmetric=False):
@@ -57,8 +58,8 @@ def test_a_pickled_solver_goes_on_where_there_are_no_kernels(monkeypatch):
     (A, B, Q), solver = equation(9, 2), WarmRiccati()
     for shift in (0, 0.01, 0.02):
         solver.solve(A + shift * np.eye(9), B, Q)
-    saved, A = pickle.dumps(solver), A + 0.03 * np.eye(9)
+    saved, A = pickle.dumps(packed(solver)), A + 0.03 * np.eye(9)
     expected = solver.solve(A, B, Q)
-    assert (pickle.loads(saved).solve(A, B, Q) == expected).all()
+    assert (unpacked(pickle.loads(saved), WarmRiccati()).solve(A, B, Q) == expected).all()
     monkeypatch.setattr(kernels, "library", lambda: None)
-    assert relative(pickle.loads(saved).solve(A, B, Q), expected) < 1e-12
+    assert relative(unpacked(pickle.loads(saved), WarmRiccati()).solve(A, B, Q), expected) < 1e-12
