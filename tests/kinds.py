@@ -3,6 +3,9 @@
 This is also a problem file: --set kind=NAME chooses one.
 """
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import ufl
 from support import CUBIC, DIFFUSION, GROWTH, ROOT, rod, unit_mesh
@@ -228,3 +231,42 @@ KINDS = {
 
 def problem(kind="bracket"):
     return (KINDS | GENERAL)[kind]()
+
+
+def channel():
+    """A puff that a Poiseuille flow carries 3 m down a channel, at a Peclet number of 300."""
+    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 1)], (48, 16))
+    flow = fs.Term("flow", lambda y, v, x: -4 * x[1] * (1 - x[1]) * y.dx(0) * v)
+    return rod(
+        mesh=mesh,
+        terms=[DIFFUSION, flow, GROWTH, CUBIC],
+        parameters={"diffusion": 0.01, "flow": 1.0, "growth": 0.8, "cubic": -1},
+        bounds={"diffusion": (0.005, 0.03), "flow": (0.6, 1.5), "growth": (0, 1.2)},
+        dirichlet=[fs.Box((0, 0), (0, 1)), fs.Box((0, 0), (3, 0)), fs.Box((0, 1), (3, 1))],
+        actuators=[fs.Box((0.8, 0.2), (1.1, 0.8)), fs.Box((1.8, 0.2), (2.1, 0.8))],
+        outputs=[fs.Box((1.2, 0), (1.7, 1)), fs.Box((2.4, 0), (3, 1))],
+        initial=lambda x: np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.45) ** 2) / 0.03),
+        dt=0.04,
+        t_end=3,
+    )
+
+
+def pendulums():
+    """A chain of them, upside down: a wave whose fast modes are hardly damped."""
+    return rod(
+        fields={"w": fs.Field(), "s": fs.Field()},
+        terms=[
+            fs.Term("motion", lambda y, v: y.s * v.w - 0.002 * y.s.dx(0) * v.s.dx(0)),
+            fs.Term("tension", lambda y, v: -y.w.dx(0) * v.s.dx(0)),
+            fs.Term("gravity", lambda y, v: ufl.sin(y.w) * v.s),
+        ],
+        parameters={"motion": 1, "tension": 1, "gravity": 12},
+        bounds={"tension": (0.7, 1.4), "gravity": (8, 14)},
+        dirichlet=[fs.Boundary()],
+        actuators=[fs.Actuator(fs.Box(0.1, 0.37), field="s")],
+        outputs=[fs.Norm()],
+        initial={"w": lambda x: 0.5 * np.sin(np.pi * x[0])},
+        scheme="second-order",
+        dt=0.04,
+        t_end=6,
+    )

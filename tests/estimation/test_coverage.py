@@ -1,12 +1,9 @@
 """The error bars hold against plants in continuous time, however those are disturbed."""
 
-from mpi4py import MPI
-
-import dolfinx
 import numpy as np
 import pytest
+from kinds import channel
 from rigs import BISTABLE, BURGERS, POINTS, drive, series
-from support import CUBIC, DIFFUSION, GROWTH, rod
 
 import fem_sdre as fs
 
@@ -54,24 +51,6 @@ def test_intervals_hold_the_truth_and_no_run_is_lost(rig, kind):
 def test_intervals_hold_with_the_whole_state(kind):
     controllers, _ = experiment(BURGERS, kind, sensors=None)
     require_honesty(*BURGERS.scores(controllers))
-
-
-def channel():
-    """A puff that a Poiseuille flow carries 3 m down a channel, at a Peclet number of 300."""
-    mesh = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 1)], (48, 16))
-    flow = fs.Term("flow", lambda y, v, x: -4 * x[1] * (1 - x[1]) * y.dx(0) * v)
-    return rod(
-        mesh=mesh,
-        terms=[DIFFUSION, flow, GROWTH, CUBIC],
-        parameters={"diffusion": 0.01, "flow": 1.0, "growth": 0.8, "cubic": -1},
-        bounds={"diffusion": (0.005, 0.03), "flow": (0.6, 1.5), "growth": (0, 1.2)},
-        dirichlet=[fs.Box((0, 0), (0, 1)), fs.Box((0, 0), (3, 0)), fs.Box((0, 1), (3, 1))],
-        actuators=[fs.Box((0.8, 0.2), (1.1, 0.8)), fs.Box((1.8, 0.2), (2.1, 0.8))],
-        outputs=[fs.Box((1.2, 0), (1.7, 1)), fs.Box((2.4, 0), (3, 1))],
-        initial=lambda x: np.exp(-((x[0] - 0.5) ** 2 + (x[1] - 0.45) ** 2) / 0.03),
-        dt=0.04,
-        t_end=3,
-    )
 
 
 @pytest.mark.parametrize("rank", [None, 30])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import ufl
+from kinds import pendulums
 from rigs import BISTABLE, POINTS, WAVES, Rig, drive, patch
 from support import rod
 
@@ -194,23 +194,7 @@ def test_users_own_starts_and_setpoints_enter_the_basis():
 
 def test_the_filters_doubts_do_not_feed_on_themselves_in_a_wave():
     """Its fast modes are hardly damped, and six sensors see little of them."""
-    problem = rod(
-        fields={"w": fs.Field(), "s": fs.Field()},
-        terms=[
-            fs.Term("motion", lambda y, v: y.s * v.w - 0.002 * y.s.dx(0) * v.s.dx(0)),
-            fs.Term("tension", lambda y, v: -y.w.dx(0) * v.s.dx(0)),
-            fs.Term("gravity", lambda y, v: ufl.sin(y.w) * v.s),
-        ],
-        parameters={"motion": 1, "tension": 1, "gravity": 12},
-        bounds={"tension": (0.7, 1.4), "gravity": (8, 14)},
-        dirichlet=[fs.Boundary()],
-        actuators=[fs.Actuator(fs.Box(0.1, 0.37), field="s")],
-        outputs=[fs.Norm()],
-        initial={"w": lambda x: 0.5 * np.sin(np.pi * x[0])},
-        scheme="second-order",
-        dt=0.04,
-        t_end=6,
-    )
+    problem = pendulums()
     result = fs.run(problem, sensors=6, sensor_noise=0.002)
     assert result.decay < 0.1 and result.means[-1] == pytest.approx(problem.values(0), rel=3e-3)
 
