@@ -44,7 +44,7 @@ def _on_rig(rig: rigs.Rig, kind: str, seed: int, rank: int | None = None, **give
     """A plant that shares no code with the product. The cost is that of its state alone."""
     model, squares = _reduced(rig.problem, rank)[1], []
     options = {"sensors": 6, "sensor_noise": NOISE} | given
-    copies = COPIES if options["sensor_noise"] else 1
+    copies = 3 if kind == "rest" else COPIES if options["sensor_noise"] else 1
     start, rest = rig.bump(copies), 60 * (kind == "upset")
     if kind == "shape":
         shape = np.exp(-(((rigs.POINTS - 0.3) / 0.2) ** 2)) * np.sin(np.pi * rigs.POINTS)
@@ -60,7 +60,8 @@ def _on_rig(rig: rigs.Rig, kind: str, seed: int, rank: int | None = None, **give
         return c + (0 < step == rest) * rig.bump(copies)
 
     controllers = [fs.Controller(model, **options) for _ in range(copies)]
-    rigs.drive(rig, controllers, start, rest + 70, options["sensor_noise"], disturb, seed)
+    steps = 600 if kind == "rest" else rest + 70
+    rigs.drive(rig, controllers, start, steps, options["sensor_noise"], disturb, seed)
     return sum(squares), _score(*rig.scores(controllers))
 
 
@@ -115,6 +116,11 @@ def _simulated(
 
 
 _BRUSSELATOR = partial(scenario, "brusselator", cells=30, dt=0.1, t_end=12)
+_BRATU, _PLATE = partial(scenario, "bratu", cells=40), partial(scenario, "steel_plate", cells=12)
+_KURAMOTO = partial(scenario, "kuramoto_sivashinsky", cells=48, t_end=10)
+_VAGUE = replace(
+    rigs.BISTABLE, bounds={"diffusion": (0.08, 0.8), "growth": (0, 6), "cubic": (0, 9)}
+)
 _ALLEN_CAHN, _NINE = partial(fs.allen_cahn, 20), {"sensors": 9, "sensor_noise": 0.002, "runs": 3}
 _FIVE = {"rank": 24, "sensors": 5, "sensor_noise": 0.01, "runs": 3, "controller": "optimal"}
 FILTER = {
@@ -132,18 +138,26 @@ FILTER = {
     "wave": partial(_simulated, kinds.pendulums, **_NINE | {"sensors": 6, "runs": 2}),
     "Allen-Cahn": partial(_simulated, _ALLEN_CAHN, **_NINE),
     "Brusselator": partial(_simulated, _BRUSSELATOR, **_FIVE),
+    "precise": partial(_on_rig, rigs.BURGERS, "shape", rank=10, sensor_noise=1e-4),
+    "noiseless": partial(_on_rig, rigs.BISTABLE, "plain", rank=8, sensor_noise=0),
+    "wide bounds": partial(_on_rig, _VAGUE, "plain", sensors=3),
+    "long rest": partial(_on_rig, rigs.BISTABLE, "rest"),
+    "channel 14": partial(_simulated, kinds.channel, rank=14, **_NINE),
+    "Bratu": partial(_simulated, _BRATU, **_NINE | {"sensors": 3, "sensor_noise": 0.02}),
+    "Kuramoto": partial(_simulated, _KURAMOTO, **_NINE | {"sensors": 6, "sensor_noise": 0.02}),
+    "plate": partial(_simulated, _PLATE, rank=20, sensors=5, sensor_noise=0.1),
 }
 _optimal = partial(_simulated, controller="optimal")
 MPC = {
-    "Bratu": partial(_optimal, partial(scenario, "bratu", cells=40), known=True),
+    "Bratu": partial(_optimal, _BRATU, known=True),
     "Burgers": partial(_optimal, partial(scenario, "burgers", cells=100, dt=0.1)),
     "large": partial(_optimal, partial(scenario, "large_state", cells=40), known=True),
     "Brusselator": partial(_optimal, _BRUSSELATOR, rank=24),
     "limited": partial(_optimal, _BRUSSELATOR, rank=24, known=True, max_input=1),
     "sensors": partial(_simulated, _BRUSSELATOR, **_FIVE),
     "disturbed": partial(_optimal, _ALLEN_CAHN, process_noise=0.02, max_input=2, **_NINE),
-    "plate": partial(_optimal, partial(scenario, "steel_plate", cells=12), rank=30),
-    "Kuramoto": partial(_optimal, partial(scenario, "kuramoto_sivashinsky", cells=48, t_end=10)),
+    "plate": partial(_optimal, _PLATE, rank=30),
+    "Kuramoto": partial(_optimal, _KURAMOTO),
     "wave": partial(_optimal, kinds.pendulums, known=True, max_input=25),
 }
 
@@ -163,8 +177,10 @@ def main() -> None:
     parser.add_argument("algorithm", choices=("filter", "mpc"))
     parser.add_argument("variants", nargs="*")
     parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0, help="the first plant to run, from 0")
     given = parser.parse_intermixed_args()
     plants, tuning = (FILTER, filter_tuning) if given.algorithm == "filter" else (MPC, mpc_tuning)
+    plants = dict([*plants.items()][given.first :])
     warnings.simplefilter("ignore", fs.SdreWarning)
     _outcomes(plants, given.seed)  # reduces the models, which is not timed
     usual, seconds = _outcomes(plants, given.seed)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.sdre import RiccatiLaw
-from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.strong import StrongRegression
 from fem_sdre.estimation.weak import WeakRegression
@@ -18,7 +17,7 @@ class Entry(NamedTuple):
     one. A `told` law is given the true parameters. One that `plans` has a horizon, and no gain that
     a plant could hold."""
 
-    make: Callable[[Configuration, System[Any]], Any]
+    make: Callable[[Configuration, Any], Any]
     reduced: bool = False
     told: bool = False
     plans: bool = False

@@ -5,23 +5,25 @@ serve as that part, so its matrix functions are kept from step to step.
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
 
-from fem_sdre.dynamics.flow import Flow, Partials
-from fem_sdre.dynamics.model import DenseModel, Parameters
+from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
+from fem_sdre.dynamics.system import Flow, Forcing, Sensors, System
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
 
+D = TypeVar("D", bound=DenseModel)
 _STALE = 0.03
 """The matrix functions are renewed once the Jacobian's change moves a state by this share."""
 _NEAR, _OLDEST = 0.02, 8
 """The Jacobian is not evaluated again while the state has moved by less than this share of a
 typical disturbance, and each parameter by less than this share of itself, for so many steps."""
-_MOST_SUBSTEPS = 32
+_MOST_PARTS = 32
 _TERMS = 9
 """Terms of the Taylor series, on a matrix of norm 1/2: the error is then below 1e-11."""
 
@@ -53,48 +55,38 @@ class Exponentials:
         self.first, self.second, self.third = step * phi[1:]
 
 
-class ExponentialIntegrator(Stateful):
-    """Doubles its substeps until the estimated error is within the `tolerance`, and halves them
-    when the error is a tenth of that."""
+class ContinuousSystem(System[D]):
+    """Doubles its steps in a sample until the estimated error is within the `tolerance`, and halves
+    them when the error is a tenth of that."""
 
-    STATE = ("_substeps", "_phi", "_seen", "_age")
+    scheme, substeps = CONTINUOUS, 1
+    STATE = ("_parts", "_phi", "_seen", "_age")
 
-    def __init__(self, model: DenseModel, tolerance: float) -> None:
-        self._model, self._tolerance = model, tolerance
+    def __init__(self, model: D, tolerance: float, measure: Sensors | None = None) -> None:
+        self.model, self.measure, self._tolerance = model, measure, tolerance
         self._near = _NEAR * length(model.covariance_root)
         self._phi: Exponentials | None = None
         self._seen: tuple[Array, ...] = ()
-        self._substeps, self._age = 1, 0
+        self._parts, self._age = 1, 0
 
-    def flow(
-        self,
-        x: Array,
-        u: Array,
-        mu: Parameters,
-        t0: float,
-        t1: float,
-        load: Array | float,
-        scale: float,
-        partials: Partials,
-    ) -> Flow:
-        """As `System.flow`. The substeps are counted for each sample."""
-        setting = self._model.setting
+    def flow(self, x: Array, forcing: Forcing, t0: float, t1: float, scale: float = 0.0) -> Flow:
+        setting = self.model.setting
         samples = setting.samples(t0, t1)
         while True:
-            count = math.ceil(samples) * self._substeps
+            count = math.ceil(samples) * self._parts
             h = samples * setting.dt / count
-            found = self._substep(x, u, mu, t0, h, load, partials)
+            found = self._step(x, forcing, t0, h)
             for k in range(1, count):
-                found = found.then(self._substep(found.state, u, mu, t0 + k * h, h, load, partials))
+                found = found.then(self._step(found.state, forcing, t0 + k * h, h))
             allowed = self._tolerance * (scale + length(found.state - x))
-            if found.error <= allowed or self._substeps == _MOST_SUBSTEPS:
+            if found.error <= allowed or self._parts == _MOST_PARTS:
                 break
-            self._substeps *= 2
+            self._parts *= 2
         if not np.isfinite(found.state).all():
-            self._substeps = 1
+            self._parts = 1
             raise NumericalError("the prediction is not finite")
         if found.error < allowed / 10:
-            self._substeps = max(self._substeps // 2, 1)
+            self._parts = max(self._parts // 2, 1)
         return found._replace(error=0.1 * found.error)  # it is that of the order below
 
     def _has_moved(self, x: Array, mu: Array) -> bool:
@@ -104,19 +96,10 @@ class ExponentialIntegrator(Stateful):
         near &= bool((abs(mu - self._seen[1]) <= _NEAR * abs(mu)).all())
         return not near or self._age > _OLDEST
 
-    def _substep(
-        self,
-        x: Array,
-        u: Array,
-        mu: Parameters,
-        time: float,
-        h: float,
-        load: Array | float,
-        partials: Partials,
-    ) -> Flow:
-        model, phi = self._model, self._phi
+    def _step(self, x: Array, forcing: Forcing, time: float, h: float) -> Flow:
+        model, phi, (u, mu, load, _) = self.model, self._phi, forcing
         first, middle, last = mu(time), mu(time + h / 2), mu(time + h * (1 - NUDGE))
-        rate, before = model.rate(x, first, u), partials(x, first, u)
+        rate, before = model.rate(x, first, u), forcing.partials(model, x, first, u)
         if phi is None or phi.step != h or self._has_moved(x, middle):
             J, self._seen, self._age = model.jacobian(x, middle, u), (x, middle), 0
             if not np.isfinite(length(J)):
@@ -129,8 +112,9 @@ class ExponentialIntegrator(Stateful):
         later = model.rate(whole, last, u) - rate - phi.matrix @ (whole - x)
         new = x + phi.first @ (rate + load) + 4 * (phi.second - 2 * phi.third) @ midway
         new += (4 * phi.third - phi.second) @ later
-        constants = phi.first @ before + phi.second @ (partials(whole, last, u) - before)
+        after = forcing.partials(model, whole, last, u)
+        constants = phi.first @ before + phi.second @ (after - before)
         return Flow(new, phi.exponential, phi.first, constants, length(new - whole))
 
 
-record(ExponentialIntegrator, Exponentials)
+record(ContinuousSystem, Exponentials)

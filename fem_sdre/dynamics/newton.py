@@ -40,7 +40,7 @@ class StageSolver(Stateful):
         self._response = np.empty(0)
         self._wasted, self._peak, self._rate = 0, np.zeros(1), 0.5
         self.centre: Array | None = None
-        self.load: Array | None = None
+        self.load: Array | float = 0.0
 
     def close(self) -> None:
         if self._solver is not None:
@@ -69,8 +69,7 @@ class StageSolver(Stateful):
         return self._held if self._K is None else self._held - self._model.ranks.sum(self._K @ x)
 
     def _defect(self, x: Array) -> Array:
-        rate = self._model.rate(x, self._mu, self._input(x))
-        rate = rate if self.load is None else rate + self.load
+        rate = self._model.rate(x, self._mu, self._input(x)) + self.load
         return self._model.mass(self._base - x) + self._dt * rate
 
     def _factorise(self, x: Array) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel, Target
-from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES
+from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES, Scheme
 from fem_sdre.linalg.dense import solve
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array, length
@@ -58,69 +58,65 @@ class Interval(NamedTuple):
         return float(self.weights[-1, -1])
 
 
-class Rosenbrock:
+def rosenbrock_step(
+    model: DenseModel, scheme: str, substeps: int, x: Array, u: Array, about: Reference, h: float
+) -> Interval:
     """An exponential Rosenbrock method of order three, with powers of an implicit scheme in place
     of the exponential. So it is stable however stiff the model, and for a linear plant under the
     Euler scheme both the state and the cost are exact."""
+    mu, r, euler = about.parameters, len(x), scheme == "euler"
+    steps = math.ceil(model.setting.samples(0.0, h))
+    count = _PARTS if scheme == CONTINUOUS else steps * substeps
+    count = count if euler else min(count, _PARTS)
+    slopes, extended, tangent = model.slopes(x, mu, u)
+    H = _running_cost(model, extended - about.extended, tangent, u - about.input)
+    M = np.zeros_like(H)
+    M[:r, :-1], M[:r, -1] = slopes, model.rate(x, mu, u) + about.load
+    S, G = _repeated(
+        *_substep(SCHEMES["euler" if euler else "second-order"], M, H, h / count), count
+    )
+    end = x + S[:r, -1]
 
-    def __init__(self, model: DenseModel, scheme: str, substeps: int) -> None:
-        self._model, self._euler = model, scheme == "euler"
-        self._scheme = SCHEMES["euler" if self._euler else "second-order"]
-        self._substeps = _PARTS if scheme == CONTINUOUS else substeps
-        self._identity = np.eye(len(model.guess) + model.setting.inputs + 1)
+    # What the linearisation misses grows with the square of time, and its slope with time.
+    missed = model.rate(end, mu, u) + about.load - M[:r] @ S[:, -1]
+    share = 1 / count if euler else 0.0
+    mean, mean_square = (1 + share) / 2, (1 + share) * (2 + share) / 6
+    correction = h * mean_square * missed
+    if not length(correction) <= _LINEAR * length(S[:r, -1]):
+        change = (model.slopes(end, mu, u)[0] - slopes) @ S[:-1, :-1]
+        damping = np.eye(r) - h * mean_square * M[:r, :r]
+        damped = solve(damping, np.column_stack([h * mean * change, correction]), _STEP)
+        S[:r, :-1] += damped[:, :-1]
+        correction = damped[:, -1]
+    S[:r, -1] = 0  # the next interval measures from this one's end
+    if not np.isfinite(length(correction) + length(S) + length(G)):
+        raise NumericalError("the prediction is not finite")
+    return Interval(steps, about, x, u, end + correction, S, G, length(correction))
 
-    def over(self, h: float, x: Array, u: Array, reference: Reference) -> Interval:
-        model, mu, r = self._model, reference.parameters, len(x)
-        steps = math.ceil(model.setting.samples(0.0, h))
-        count = steps * self._substeps if self._euler else min(steps * self._substeps, _PARTS)
-        slopes, extended, tangent = model.slopes(x, mu, u)
-        M = np.zeros_like(self._identity)
-        M[:r, :-1], M[:r, -1] = slopes, model.rate(x, mu, u) + reference.load
-        H = self._running_cost(extended, tangent, u, reference)
-        S, G = _repeated(*self._substep(M, H, h / count), count)
-        end = x + S[:r, -1]
 
-        # What the linearisation misses grows with the square of time, and its slope with time.
-        missed = model.rate(end, mu, u) + reference.load - M[:r] @ S[:, -1]
-        share = 1 / count if self._euler else 0.0
-        mean, mean_square = (1 + share) / 2, (1 + share) * (2 + share) / 6
-        correction = h * mean_square * missed
-        if not length(correction) <= _LINEAR * length(S[:r, -1]):
-            change = (model.slopes(end, mu, u)[0] - slopes) @ S[:-1, :-1]
-            damping = self._identity[:r, :r] - h * mean_square * M[:r, :r]
-            damped = solve(damping, np.column_stack([h * mean * change, correction]), _STEP)
-            S[:r, :-1] += damped[:, :-1]
-            correction = damped[:, -1]
-        S[:r, -1] = 0  # the next interval measures from this one's end
-        if not np.isfinite(length(correction) + length(S) + length(G)):
-            raise NumericalError("the prediction is not finite")
-        return Interval(steps, reference, x, u, end + correction, S, G, length(correction))
+def _running_cost(model: DenseModel, e: Array, T: Array | None, du: Array) -> Array:
+    """H, from the extended state's distance e and its derivative T, and the input's distance."""
+    Q, R, r = model.Q, model.setting.control_weight, len(model.guess)
+    Qe, Rdu, H = Q @ e, R @ du, np.zeros((r + len(du) + 1,) * 2)
+    if T is None:
+        H[:r, :r], H[:r, -1] = Q, Qe
+    else:
+        H[:-1, :-1], H[:-1, -1] = T.T @ Q @ T, Qe @ T
+    H[r:-1, r:-1] += R
+    H[r:-1, -1] += Rdu
+    H[-1] = H[:, -1]
+    H[-1, -1] = e @ Qe + du @ Rdu
+    return H
 
-    def _running_cost(
-        self, extended: Array, T: Array | None, u: Array, reference: Reference
-    ) -> Array:
-        Q, R, r = self._model.Q, self._model.setting.control_weight, len(reference.state)
-        e, du, H = extended - reference.extended, u - reference.input, np.zeros_like(self._identity)
-        Qe, Rdu = Q @ e, R @ du
-        if T is None:
-            H[:r, :r], H[:r, -1] = Q, Qe
-        else:
-            H[:-1, :-1], H[:-1, -1] = T.T @ Q @ T, Qe @ T
-        H[r:-1, r:-1] += R
-        H[r:-1, -1] += Rdu
-        H[-1] = H[:, -1]
-        H[-1, -1] = e @ Qe + du @ Rdu
-        return H
 
-    def _substep(self, M: Array, H: Array, h: float) -> tuple[Array, Array]:
-        scheme, identity = self._scheme, self._identity
-        stages = [solve(identity - scheme.gamma * h * M, identity, _STEP)]
-        for _ in scheme.times[1:]:
-            stages.append(stages[0] @ scheme.base(identity, stages))
-        costs = [
-            Y.T @ (h * weight * H) @ Y for weight, Y in zip(scheme.weights, stages, strict=True)
-        ]
-        return stages[-1], sum(costs[1:], costs[0])
+def _substep(scheme: Scheme, M: Array, H: Array, h: float) -> tuple[Array, Array]:
+    """The transition and the weights of one step of the scheme."""
+    identity = np.eye(len(M))
+    stages = [solve(identity - scheme.gamma * h * M, identity, _STEP)]
+    for _ in scheme.times[1:]:
+        stages.append(stages[0] @ scheme.base(identity, stages))
+    costs = [Y.T @ (h * weight * H) @ Y for weight, Y in zip(scheme.weights, stages, strict=True)]
+    return stages[-1], sum(costs[1:], costs[0])
 
 
 def _repeated(S: Array, G: Array, count: int) -> tuple[Array, Array]:

@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
-from fem_sdre.dynamics.flow import Flow, Partials
-from fem_sdre.dynamics.model import Model, Parameters
 from fem_sdre.dynamics.newton import StageSolver
 from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics.system import Flow, Forcing, M, Sensors, System
 from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
 
 
 class Substep(NamedTuple):
@@ -27,38 +25,42 @@ class Substep(NamedTuple):
     inputs: list[Array]
 
 
-class Stepper(Stateful):
-    """Takes `substeps` of the `scheme` in each sample. Along one trajectory, Newton's method starts
-    each stage from an extrapolation of the same stage of the last steps."""
+class SteppedSystem(System[M]):
+    """Solves each stage to the relative `tolerance`. Along one trajectory, Newton's method starts
+    from an extrapolation of the same stage of the last steps."""
 
     STATE = ("_solver",)
 
-    def __init__(self, model: Model, scheme: str, tolerance: float, substeps: int) -> None:
-        self._model, self._setting = model, replace(model.setting, scheme=scheme)
-        self._scheme, self._substeps = SCHEMES[scheme], substeps
+    def __init__(
+        self, model: M, scheme: str, substeps: int, tolerance: float, measure: Sensors | None = None
+    ) -> None:
+        self.model, self.measure = model, measure
+        self.scheme, self.substeps = scheme, substeps
+        self._setting = replace(model.setting, scheme=scheme)
         self._solver = StageSolver(model, tolerance)
         self._extrapolation = extrapolation_for(model)
         self._recent: list[Extrapolation] = []
 
     def close(self) -> None:
+        """Releases the factorisation that the steps keep. The system can still be used."""
         self._solver.close()
 
     def advance(
         self,
         x: Array,
-        held: Array,
-        parameters: Parameters,
+        forcing: Forcing,
         t0: float,
         t1: float,
         K: Array | None = None,
         centre: Array | None = None,
-        load: Array | None = None,
     ) -> list[Substep]:
-        """As `System.advance`. `held` may also have a row for each stage of each substep."""
-        scheme, path, samples = self._scheme, [], self._setting.samples(t0, t1)
-        count = math.ceil(samples * self._substeps) * self._setting.cuts(t0)
+        """The steps from t0 to t1, under the input u - K x(t). u may also have a row for each stage
+        of each substep. Errors are measured against the distance from `centre`."""
+        scheme, held, path = SCHEMES[self.scheme], forcing.u, []
+        samples = self._setting.samples(t0, t1)
+        count = math.ceil(samples * self.substeps) * self._setting.cuts(t0)
         dt = samples * self._setting.dt / count
-        self._solver.centre, self._solver.load = centre, load
+        self._solver.centre, self._solver.load = centre, forcing.load
         resized = self._solver.resize(scheme.gamma * dt)
         if resized or not self._recent or self._recent[-1].last is not x:
             self._recent = [self._extrapolation() for _ in scheme.times]
@@ -66,7 +68,7 @@ class Stepper(Stateful):
         for k in range(count):
             path.append(substep := Substep(dt, x, [], [], []))
             for i, (offset, recent) in enumerate(zip(scheme.times, self._recent, strict=True)):
-                mu = parameters(t0 + (k + offset) * dt)
+                mu = forcing.mu(t0 + (k + offset) * dt)
                 given = held if held.ndim == 1 else held[k * len(scheme.times) + i]
                 base, guess = scheme.base(substep.start, substep.states), recent.guess()
                 x, u = self._solver.solve(base, (x if guess is None else guess, x), mu, given, K)
@@ -76,29 +78,19 @@ class Stepper(Stateful):
                 substep.inputs.append(u)
         return path
 
-    def flow(
-        self,
-        x: Array,
-        u: Array,
-        mu: Parameters,
-        t0: float,
-        t1: float,
-        load: Array | float,
-        scale: float,
-        partials: Partials,
-    ) -> Flow:
-        """As `System.flow`. All derivatives, side by side, go through the stages of the state."""
-        model, scheme, n = self._model, self._scheme, len(x)
-        path = self.advance(x, u, mu, t0, t1, load=np.broadcast_to(load, n))
-        D = np.eye(n, 2 * n + partials(x, mu(t0), np.atleast_2d(u)[0]).shape[1])
+    def flow(self, x: Array, forcing: Forcing, t0: float, t1: float, scale: float = 0.0) -> Flow:
+        """All derivatives, side by side, go through the same stages as the state."""
+        model, scheme, n = self.model, SCHEMES[self.scheme], len(x)
+        path, setting = self.advance(x, forcing, t0, t1), model.setting
+        D = np.eye(n, 2 * n + len(setting.unknown) + forcing.in_input * setting.inputs)
         for substep in path:
             h, stages = scheme.gamma * substep.dt, list[Array]()
             for at in zip(substep.states, substep.parameters, substep.inputs, strict=True):
-                pushes = h * np.hstack([np.eye(n, 2 * n, n), partials(*at)])
+                pushes = h * np.hstack([np.eye(n, 2 * n, n), forcing.partials(model, *at)])
                 with closing(model.linearise(*at, h)) as solver:
                     stages.append(solver.solve(model.mass(scheme.base(D, stages)) + pushes))
             D = stages[-1]
         return Flow(path[-1].states[-1], D[:, :n], D[:, n : 2 * n], D[:, 2 * n :])
 
 
-record(Stepper, StageSolver)
+record(SteppedSystem, StageSolver)

@@ -2,27 +2,56 @@
 
     x(t1) = flow(x(t0), u, mu, t0, t1)          y = measure(x, u, mu)
 
-Each job has one integrator. Implicit Runge-Kutta steps simulate, on a model of any size. An
-exponential integrator predicts in continuous time. A Rosenbrock method serves for planning, which
-also needs the cost along the way.
+Each job has one integrator. Implicit Runge-Kutta steps simulate a model of any size
+(`SteppedSystem`). An exponential integrator predicts in continuous time (`ContinuousSystem`). A
+Rosenbrock method serves for planning, which also needs the cost along the way (`interval`).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from fem_sdre.dynamics.exponential import ExponentialIntegrator
-from fem_sdre.dynamics.flow import Flow
 from fem_sdre.dynamics.model import DenseModel, Model, Parameters
-from fem_sdre.dynamics.rosenbrock import Interval, Reference, Rosenbrock
-from fem_sdre.dynamics.schemes import CONTINUOUS
-from fem_sdre.dynamics.stepper import Stepper, Substep
-from fem_sdre.support.pickling import record
+from fem_sdre.dynamics.rosenbrock import Interval, Reference, rosenbrock_step
 from fem_sdre.support.ranks import Array
 from fem_sdre.support.state import Stateful
 
 M = TypeVar("M", bound=Model, covariant=True)
+
+
+class Forcing(NamedTuple):
+    """What drives a flow: the held input `u`, the parameters `mu` at each time, and a constant
+    `load` that is added to the rate. The flow is differentiated in u only if `in_input`."""
+
+    u: Array
+    mu: Parameters
+    load: Array | float = 0.0
+    in_input: bool = False
+
+    def partials(self, model: Model, x: Array, mu: Array, u: Array) -> Array:
+        """The derivatives of the rate in the constants of a `Flow`, as columns."""
+        columns = model.sensitivities(x, mu, u)
+        return np.hstack([columns, model.inputs(x, mu, u)]) if self.in_input else columns
+
+
+class Flow(NamedTuple):
+    """The `state` at the later time, and its derivatives as dense matrices: in the earlier state
+    (`transition`), in the `load`, and in the `constants`, which are the unknown parameters and
+    then, if they were asked for, the inputs. `error` estimates the integrator's error."""
+
+    state: Array
+    transition: Array
+    load: Array
+    constants: Array
+    error: float = 0.0
+
+    def then(self, later: "Flow") -> "Flow":
+        """The composition with the flow that follows, by the chain rule."""
+        Phi = later.transition
+        load, constants = Phi @ self.load + later.load, Phi @ self.constants + later.constants
+        return Flow(later.state, Phi @ self.transition, load, constants, self.error + later.error)
 
 
 class Reading(NamedTuple):
@@ -38,83 +67,22 @@ Sensors = Callable[[Array, Array, Array], Reading]
 """The measurement function, of x, u and mu."""
 
 
-class System(Stateful, Generic[M]):
-    """The equations of a `model`, with their `sensors`, or with None if the state is measured.
+class System(Stateful, ABC, Generic[M]):
+    """The equations of a `model`, which move by `substeps` of a `scheme` in each sample, or in
+    continuous time. `measure` is None if the whole state is measured."""
 
-    It moves in continuous time, which needs a `DenseModel`, or by `substeps` of one of the
-    `SCHEMES` in each sample. `tolerance` is the relative error to allow in a step.
-    """
+    model: M
+    measure: Sensors | None
+    scheme: str
+    substeps: int
 
-    STATE = ("_stepper", "_exponential")
-
-    def __init__(
-        self,
-        model: M,
-        scheme: str,
-        tolerance: float,
-        substeps: int = 1,
-        sensors: Sensors | None = None,
-    ) -> None:
-        self.model, self.sensors = model, sensors
-        self.scheme, self.substeps = scheme, substeps
-        continuous = scheme == CONTINUOUS
-        self._stepper = None if continuous else Stepper(model, scheme, tolerance, substeps)
-        self._exponential = ExponentialIntegrator(model, tolerance) if continuous else None  # type: ignore[arg-type]
-
-    def close(self) -> None:
-        """Releases the factorisation that the steps keep. The system can still be used."""
-        if self._stepper is not None:
-            self._stepper.close()
-
-    def measure(self, x: Array, u: Array, mu: Array) -> Reading:
-        assert self.sensors is not None
-        return self.sensors(x, u, mu)
-
-    def advance(
-        self,
-        x: Array,
-        u: Array,
-        mu: Parameters,
-        t0: float,
-        t1: float,
-        gain: Array | None = None,
-        centre: Array | None = None,
-    ) -> list[Substep]:
-        """The stages of the scheme's steps from t0 to t1, under the input u - `gain` x(t). Errors
-        are measured against the distance from `centre`."""
-        assert self._stepper is not None
-        return self._stepper.advance(x, u, mu, t0, t1, gain, centre)
-
-    def flow(
-        self,
-        x: Array,
-        u: Array,
-        mu: Parameters,
-        t0: float,
-        t1: float,
-        load: Array | float = 0.0,
-        scale: float = 0.0,
-        inputs: bool = False,
-    ) -> Flow:
-        """From x at t0 to t1, under a constant input u and a constant `load` added to the rate.
-
-        The derivatives are dense matrices. Those in the input are included if `inputs`. In
-        continuous time, errors are measured against `scale` plus the distance moved.
-        """
-        model, integrator = self.model, self._stepper or self._exponential
-        assert integrator is not None
-
-        def both(x: Array, mu: Array, u: Array) -> Array:
-            return np.hstack([model.sensitivities(x, mu, u), model.inputs(x, mu, u)])
-
-        partials = both if inputs else model.sensitivities
-        return integrator.flow(x, u, mu, t0, t1, load, scale, partials)
+    @abstractmethod
+    def flow(self, x: Array, forcing: Forcing, t0: float, t1: float, scale: float = 0.0) -> Flow:
+        """From x at t0 to t1. An adaptive integrator measures its error against `scale` plus the
+        distance moved."""
 
     def interval(
-        self: "System[DenseModel]", x: Array, u: Array, reference: Reference, duration: float
+        self: "System[DenseModel]", x: Array, u: Array, about: Reference, h: float
     ) -> Interval:
-        """The flow under a constant input, with a quadratic model of its running cost."""
-        return Rosenbrock(self.model, self.scheme, self.substeps).over(duration, x, u, reference)
-
-
-record(System)
+        """The flow over the time h under a constant input, with a quadratic model of its cost."""
+        return rosenbrock_step(self.model, self.scheme, self.substeps, x, u, about, h)

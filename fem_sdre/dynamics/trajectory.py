@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_sdre.dynamics.model import Model, Parameters, Target
-from fem_sdre.dynamics.stepper import Substep
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.stepper import SteppedSystem, Substep
+from fem_sdre.dynamics.system import Forcing
 from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.ranks import Array
 
@@ -20,7 +20,9 @@ class Trajectory:
     `challenge` is the initial distance plus all that has moved it or its target since: a loop that
     ends farther away than that has not stabilised it."""
 
-    def __init__(self, system: System[Model], parameters: Parameters, targets: Targets) -> None:
+    def __init__(
+        self, system: SteppedSystem[Model], parameters: Parameters, targets: Targets
+    ) -> None:
         self.system, self.model = system, system.model
         self.parameters, self.targets = parameters, targets
         self.restart(self.model.start(targets(0.0)))
@@ -51,7 +53,7 @@ class Trajectory:
         """One step under u = held - gain x."""
         centre = None if self.target.zero else self.target.state
         times = self.time, self.time + self.model.setting.dt
-        path = self.system.advance(self.state, held, self.parameters, *times, gain, centre)
+        path = self.system.advance(self.state, Forcing(held, self.parameters), *times, gain, centre)
         self.arrive(path[-1].states[-1], path[-1].inputs[-1])
         return path
 

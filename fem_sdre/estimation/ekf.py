@@ -16,7 +16,7 @@ import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel, Parameters, Target
 from fem_sdre.dynamics.steady import SteadyStates
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.system import Forcing, System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.consistency import TrendTest, WhitenessTest
@@ -64,7 +64,7 @@ class MultipleModelEkf(Stateful):
         self._setting, self._covariance = config.setting, covariance
         lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
-        self._exact = system.sensors is None and not covariance.any()
+        self._exact = system.measure is None and not covariance.any()
         self._time_update = TimeUpdate(system, noise, self._exact)
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
@@ -94,7 +94,7 @@ class MultipleModelEkf(Stateful):
         a[noise.x] = model.start(target) if guess is None else guess
         self._centre, self.input = target.state, target.input
         resolution = np.sqrt(self._covariance.diagonal())
-        if self._system.sensors is not None:
+        if self._system.measure is not None:
             H = self._system.measure(target.state, target.input, target.parameters).state
             seen = np.linalg.norm(H @ model.covariance_root, axis=1) / noise.size
             resolution = resolution / np.maximum(seen, 1e-300)
@@ -138,7 +138,7 @@ class MultipleModelEkf(Stateful):
             return True
         with suppress(NumericalError):
             mu = self._parameters(self._theta)
-            flow = self._system.flow(old, applied, mu, self.time, now, scale=length(old))
+            flow = self._system.flow(old, Forcing(applied, mu), self.time, now, scale=length(old))
             return length(x - flow.state) <= 2e-3 * size
         return False
 
@@ -180,8 +180,8 @@ class MultipleModelEkf(Stateful):
         for _ in range(tuning.ITERATIONS):
             prediction, mu = Prediction(old), self._parameters(theta)
             if applied is not None:
-                times = self.time, now
-                prediction = self._time_update.predict(old, theta, mu, applied, times, self._centre)
+                step = Forcing(applied, mu), self._centre, self.time, now
+                prediction = self._time_update.predict(old, theta, *step)
             x = prediction.bank.hidden(theta)[own]
             data = self._linearised(y, x, theta, mu(now))
             bank, innovation, outliers = self._correct(prediction, data, forgets)
@@ -206,7 +206,7 @@ class MultipleModelEkf(Stateful):
         if isinstance(y, LinearData):
             G = np.zeros((len(y.H), len(theta)))
             return Observation(y.values, y.H @ whole, G, theta, np.eye(len(G)))
-        if self._system.sensors is None:
+        if self._system.measure is None:
             return Observation(y, whole, np.zeros((len(x), len(theta))), theta, self._covariance)
         reading = self._system.measure(x, self.input, mu)
         H = np.eye(len(reading.values), self._noise.count, self._noise.b.start)

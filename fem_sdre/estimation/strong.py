@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fem_sdre.dynamics.schemes import SCHEMES
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.stepper import SteppedSystem
+from fem_sdre.dynamics.system import Forcing
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
@@ -39,7 +40,7 @@ class StrongRegression:
     belief: Belief
     perturb: Callable[[Array, int], tuple[Array, Array]] | None = None
 
-    def __init__(self, config: Configuration, system: "System[FullModel]") -> None:
+    def __init__(self, config: Configuration, system: "SteppedSystem[FullModel]") -> None:
         self._system, self._model, self._forgetting = system, system.model, config.forgetting
         model, setting = system.model, system.model.setting
         if model.ranks.sum(config.noise.sum()):
@@ -81,7 +82,7 @@ class StrongRegression:
         if not self._staged:
             return model.mass(new - x) / dt - model.rate(new, mu(self._time), u)
         with closing(self._system):
-            last = self._system.advance(x, u, mu, self._time, now)[-1]
+            last = self._system.advance(x, Forcing(u, mu), self._time, now)[-1]
         base, h = scheme.base(last.start, last.states[:-1]), scheme.gamma * last.dt
         rate = model.rate(new, last.parameters[-1], last.inputs[-1])
         return (model.mass(new - base) - h * rate) / dt

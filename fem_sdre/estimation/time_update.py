@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import DenseModel, Parameters
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.system import Forcing, System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.filter_bank import FilterBank
 from fem_sdre.estimation.process_noise import NoiseModel
@@ -35,38 +35,35 @@ class TimeUpdate(Stateful):
         self._spreads, self._curvature, self._draws = np.full(3, np.nan), np.zeros(0), 0
 
     def predict(
-        self,
-        bank: FilterBank,
-        theta: Array,
-        mu: Parameters,
-        u: Array,
-        times: tuple[float, float],
-        centre: Array,
+        self, bank: FilterBank, theta: Array, forcing: Forcing, centre: Array, t0: float, t1: float
     ) -> Prediction:
-        """Between those `times` under the input u, linearised about theta, which gives `mu`."""
+        """From t0 to t1, linearised about theta, which gives the forcing's parameters."""
         noise, z = self._noise, bank.hidden(theta)
         x, own = z[noise.x], noise.x
         e, best = x - centre, int(np.argmax(bank.score))
         size = max(length(e), 1e-6 * noise.size)
-        flow = self.system.flow(x, u, mu, *times, noise.D @ z[noise.d], size)
+        flow = self.system.flow(x, forcing._replace(load=noise.D @ z[noise.d]), t0, t1, size)
         T, new = noise.transition.copy(), noise.transition @ z
         new[own] = flow.state
         T[own, own] = flow.transition
-        T[own, noise.d] = flow.force @ noise.D
+        T[own, noise.d] = flow.load @ noise.D
         direct = np.zeros((len(z), len(theta)))
         direct[own] = flow.constants * self._half
         common = np.diag(noise.relative(e, flow.error))
         common[own, own] += noise.closure(e, flow.transition, bank.P[best])
         if not self._exact:
-            at, variance = (mu(times[0]), np.atleast_2d(u)[-1]), bank.P[best, own, own].trace()
+            at, variance = (
+                (forcing.mu(t0), np.atleast_2d(forcing.u)[-1]),
+                bank.P[best, own, own].trace(),
+            )
             share = min(tuning.SIGNAL * variance / size**2, 1.0)
             if len(theta) and share > 0.05:
                 # At rest the estimate is noise, and would teach what the filter believes already.
-                resting = flow.force @ self.system.model.sensitivities(centre, *at) * self._half
+                resting = flow.load @ self.system.model.sensitivities(centre, *at) * self._half
                 direct[own] += share * (resting - direct[own])
             spreads = np.array([variance, length(bank.S[best, own]), size])
             if not (abs(spreads - self._spreads) <= tuning.STEADY * spreads).all():
-                errors = flow.force @ self._second_differences(bank, best, x, *at)
+                errors = flow.load @ self._second_differences(bank, best, x, *at)
                 self._spreads, self._curvature = spreads, errors @ errors.T / tuning.DRAWS
             room = max(1 - variance / (tuning.SATURATED * max(noise.size, size)) ** 2, 0.0)
             common[own, own] += room * tuning.LASTING * self._curvature

@@ -6,7 +6,9 @@ basis: it projects nodal measurements, and says what the basis leaves out.
 
 import numpy as np
 
+from fem_sdre.dynamics.exponential import ContinuousSystem
 from fem_sdre.dynamics.schemes import CONTINUOUS
+from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.system import System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
@@ -25,9 +27,10 @@ def reduced_system(
 ) -> System[ReducedModel]:
     """The model with the configuration's sensors, integrated as accurately as the filter needs."""
     sensors = None if config.sites is None else model.sensors(config.sites)
+    if scheme != CONTINUOUS:
+        return SteppedSystem(model, scheme, substeps, 1e-8, sensors)
     exact = sensors is None and not model.basis.ranks.sum(config.noise.sum())
-    accuracy = tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY
-    return System(model, scheme, accuracy if scheme == CONTINUOUS else 1e-8, substeps, sensors)
+    return ContinuousSystem(model, tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY, sensors)
 
 
 class WeakRegression(Stateful):
@@ -40,7 +43,7 @@ class WeakRegression(Stateful):
         self._has_no_sensors = config.sites is None
         model, basis, sites, H = system.model, system.model.basis, config.sites, None
         labels, heights = [], np.zeros(0)
-        if sites is None:
+        if sites is None or system.measure is None:
             covariance = basis.noise_covariance(config.noise)
         else:
             covariance, heights = np.diag(config.noise**2), _heights(model)[sites.kinds]

@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from fem_sdre.dynamics.model import Progress
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy
@@ -66,7 +66,7 @@ class Runner:
         except NumericalError as error:
             if isinstance(error, RiccatiError) or not run.main:
                 raise
-            system = System(self.model, self.model.setting.scheme, self.tolerance, _RETRY)
+            system = SteppedSystem(self.model, self.model.setting.scheme, _RETRY, self.tolerance)
             finer = Trajectory(system, plant.parameters, plant.targets)
             with closing(finer):
                 self._follow(finer, run, start)

@@ -10,7 +10,7 @@ import numpy as np
 from fem_sdre.dynamics.model import Parameters, Target
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.steady import SteadyStates
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
 from fem_sdre.support.ranks import Array
@@ -71,6 +71,6 @@ def open_plant(
         def targets(time: float) -> Target:
             return steady.at(parameters(time), setpoints(time))
 
-        system = System(model, model.setting.scheme, tolerance)
+        system = SteppedSystem(model, model.setting.scheme, 1, tolerance)
         with closing(Trajectory(system, parameters, targets)) as plant:
             yield plant

@@ -8,8 +8,7 @@ import numpy as np
 from fem_sdre.control.law import Feedback
 from fem_sdre.dynamics.model import Model, Parameters, Target
 from fem_sdre.dynamics.steady import SteadyStates
-from fem_sdre.dynamics.stepper import Substep
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics.stepper import SteppedSystem, Substep
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, Readings, State
@@ -63,7 +62,7 @@ class Plant(Trajectory):
             model, truth = reduced, Truth(reduced, truth.parameters, config.limits)
             self._forcing = full.ranks.dot(reduced.basis.duals, self._forcing)
         sensors = None if config.sites is None else model.sensors(config.sites)
-        system = System(model, full.setting.scheme, 1e-9, options.substeps, sensors)
+        system = SteppedSystem(model, full.setting.scheme, options.substeps, 1e-9, sensors)
         super().__init__(system, truth.parameters, truth)
         self._readings, self._pushes = (
             np.random.default_rng(s) for s in (options.seed, [options.seed, 1])
@@ -92,7 +91,7 @@ class Plant(Trajectory):
 
     def measure(self, state: State) -> Measurement:
         noise, draw = self._config.noise, self._readings.standard_normal
-        if self.system.sensors is not None:
+        if self.system.measure is not None:
             values = self.system.measure(self.state, self.input, self.target.parameters).values
             return Readings(values + noise * draw(len(values)))
         if self._root is not None and state.extended is not None:

@@ -12,6 +12,7 @@ from fem_sdre.control.compensator import Compensator
 from fem_sdre.dynamics.model import no_progress
 from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
+from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration, configure
 from fem_sdre.estimation.estimator import Known
@@ -107,7 +108,7 @@ def _compensator(
 ) -> Compensator:
     """Its systems take the plant's own steps, unless those are as good as continuous time."""
     scheme, substeps = full.setting.scheme, options.substeps
-    systems: dict[bool, System[Any]] = {False: System(full, scheme, 1e-11, substeps)}
+    systems: dict[bool, System[Any]] = {False: SteppedSystem(full, scheme, substeps, 1e-11)}
     if reduced is not None:
         smooth = scheme != "euler" and substeps > 1 and not options.holds_gain
         scheme = CONTINUOUS if smooth and options.estimator != "strong" else scheme

@@ -16,7 +16,7 @@ from fem_sdre.support.state import Stateful
 
 VERSION = 2
 _MAKERS: dict[str, Callable[..., Any]] = {}
-_FIELDS: dict[type, tuple[str, ...]] = {}
+FIELDS: dict[type, tuple[str, ...]] = {}
 
 
 def record(*classes: type, make: Callable[..., Any] | None = None) -> None:
@@ -26,14 +26,14 @@ def record(*classes: type, make: Callable[..., Any] | None = None) -> None:
     for cls in classes:
         _MAKERS[cls.__name__] = make or cls
         arguments = cls.STATE if issubclass(cls, Stateful) else signature(make or cls).parameters
-        _FIELDS[cls] = tuple(arguments)
+        FIELDS[cls] = tuple(arguments)
 
 
 def packed(value: Any) -> Any:
     """With a record in place of each object that can be saved as one."""
     kind = type(value)
-    if kind in _FIELDS:
-        fields = {name.lstrip("_"): packed(getattr(value, name)) for name in _FIELDS[kind]}
+    if kind in FIELDS:
+        fields = {name.lstrip("_"): packed(getattr(value, name)) for name in FIELDS[kind]}
         return {None: kind.__name__, **fields}
     if kind is dict:
         return {key: packed(entry) for key, entry in value.items()}

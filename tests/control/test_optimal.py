@@ -13,7 +13,7 @@ from support import DIFFUSION, GROWTH, python, rod
 
 import fem_sdre as fs
 from fem_sdre.control.mpc.tuning import INTERVALS, TRIALS
-from fem_sdre.dynamics.rosenbrock import Rosenbrock
+from fem_sdre.dynamics.system import System
 
 WEIGHT = 0.1
 
@@ -148,8 +148,8 @@ def test_at_rest_it_does_nothing():
 def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
     model = fs.reduce(stirred(runaway, initial=0.5, dt=0.01))
     controller = fs.Controller(model, law="optimal", max_input=20)
-    calls, over = [], Rosenbrock.over
-    monkeypatch.setattr(Rosenbrock, "over", lambda *a: calls.append(1) or over(*a))
+    calls, over = [], System.interval
+    monkeypatch.setattr(System, "interval", lambda *a: calls.append(1) or over(*a))
 
     def step(y):
         calls.clear()

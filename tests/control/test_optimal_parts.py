@@ -12,8 +12,8 @@ from support import relative, rod, seeded, seeds
 
 import fem_sdre as fs
 from fem_sdre.control.mpc.box_qp import solve_box_qp
+from fem_sdre.dynamics.exponential import ContinuousSystem
 from fem_sdre.dynamics.rosenbrock import Reference
-from fem_sdre.dynamics.system import System
 
 
 @seeded
@@ -62,7 +62,7 @@ def test_an_interval_and_its_derivatives_follow_the_model(name):
     u = rest + 0.5
     x = exact(np.r_[model.initial, u], 0.02)[:r]  # past the jump that the input makes
     z, time = np.r_[x, u], 8 * problem.dt
-    interval = System(model, "continuous", 1e-3).interval(x, u, reference, time)
+    interval = ContinuousSystem(model, 1e-3).interval(x, u, reference, time)
     end = exact(z, time)
     slopes = np.array([(exact(z + dz, time) - end) / 1e-5 for dz in 1e-5 * np.eye(len(z))]).T
     assert relative(interval.end - x, end[:r] - x) < 3e-3
