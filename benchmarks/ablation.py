@@ -44,7 +44,7 @@ def _on_rig(rig: rigs.Rig, kind: str, seed: int, rank: int | None = None, **give
     """A plant that shares no code with the product. The cost is that of its state alone."""
     model, squares = _reduced(rig.problem, rank)[1], []
     options = {"sensors": 6, "sensor_noise": NOISE} | given
-    copies = 3 if kind == "rest" else COPIES if options["sensor_noise"] else 1
+    copies = options.pop("copies", COPIES if options["sensor_noise"] else 1)
     start, rest = rig.bump(copies), 60 * (kind == "upset")
     if kind == "shape":
         shape = np.exp(-(((rigs.POINTS - 0.3) / 0.2) ** 2)) * np.sin(np.pi * rigs.POINTS)
@@ -141,12 +141,22 @@ FILTER = {
     "precise": partial(_on_rig, rigs.BURGERS, "shape", rank=10, sensor_noise=1e-4),
     "noiseless": partial(_on_rig, rigs.BISTABLE, "plain", rank=8, sensor_noise=0),
     "wide bounds": partial(_on_rig, _VAGUE, "plain", sensors=3),
-    "long rest": partial(_on_rig, rigs.BISTABLE, "rest"),
+    "long rest": partial(_on_rig, rigs.BISTABLE, "rest", copies=3),
     "channel 14": partial(_simulated, kinds.channel, rank=14, **_NINE),
     "Bratu": partial(_simulated, _BRATU, **_NINE | {"sensors": 3, "sensor_noise": 0.02}),
     "Kuramoto": partial(_simulated, _KURAMOTO, **_NINE | {"sensors": 6, "sensor_noise": 0.02}),
     "plate": partial(_simulated, _PLATE, rank=20, sensors=5, sensor_noise=0.1),
 }
+
+
+def _runaway(start: float) -> Callable[[], fs.Problem]:
+    return partial(kinds.stirred, kinds.runaway, initial=start, dt=0.01, t_end=2)
+
+
+def _slow_heater(jump: float) -> fs.Problem:
+    return replace(kinds.heater(lambda t: 1.0 if t < jump else 3.0), dt=0.01, control_weight=3)
+
+
 _optimal = partial(_simulated, controller="optimal")
 MPC = {
     "Bratu": partial(_optimal, _BRATU, known=True),
@@ -159,6 +169,16 @@ MPC = {
     "plate": partial(_optimal, _PLATE, rank=30),
     "Kuramoto": partial(_optimal, _KURAMOTO),
     "wave": partial(_optimal, kinds.pendulums, known=True, max_input=25),
+    "runaway": partial(_optimal, _runaway(2.5), known=True),
+    "at the limit": partial(_optimal, _runaway(2.5), known=True, max_input=19),
+    "blow-up": partial(_optimal, _runaway(4.0), known=True, max_input=90),
+    "ignition": partial(_optimal, _BRATU, known=True, max_input=40, process_noise=0.3),
+    "preview": partial(_optimal, partial(_slow_heater, 2.99), known=True),
+    "late preview": partial(_optimal, partial(_slow_heater, 4.37), known=True, max_input=3.1),
+    "upset": partial(
+        _on_rig, rigs.BISTABLE, "upset", rank=12, law="optimal", max_input=4, copies=3
+    ),
+    "other shape": partial(_on_rig, rigs.BURGERS, "shape", rank=12, law="optimal", copies=3),
 }
 
 

@@ -270,3 +270,34 @@ def pendulums():
         dt=0.04,
         t_end=6,
     )
+
+
+WEIGHT = 0.1
+
+
+def stirred(reaction, **changes):
+    """Insulated, and driven alike everywhere: the scalar equation y' = reaction(y) + u."""
+    arguments = {
+        "terms": [DIFFUSION, fs.Term("reaction", lambda y, v: reaction(y) * v)],
+        "parameters": {"diffusion": 1, "reaction": 1},
+        "bounds": {},
+        "dirichlet": [],
+        "actuators": [fs.Box(0, 1)],
+        "outputs": [fs.Norm()],
+        "control_weight": WEIGHT,
+        "scheme": "second-order",
+    }
+    return rod(4, **arguments | changes)
+
+
+def runaway(y):
+    return y + y**3
+
+
+def step_up(t):
+    return 1.0 if t < 2.99 else 3.0
+
+
+def heater(setpoint=step_up):
+    outputs = [fs.Output(fs.Box(0, 1), setpoint=setpoint)]
+    return stirred(lambda y: -y, outputs=outputs, initial=1, scheme="euler", dt=0.05, t_end=6)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from kinds import WEIGHT, heater, runaway, step_up, stirred
 from rigs import BISTABLE, drive
 from scipy.integrate import quad
 from scipy.optimize import lsq_linear
@@ -15,30 +16,9 @@ import fem_sdre as fs
 from fem_sdre.control.mpc.tuning import INTERVALS, TRIALS
 from fem_sdre.dynamics.system import System
 
-WEIGHT = 0.1
-
-
-def stirred(reaction, **changes):
-    """Insulated, and driven alike everywhere: the scalar equation y' = reaction(y) + u."""
-    arguments = {
-        "terms": [DIFFUSION, fs.Term("reaction", lambda y, v: reaction(y) * v)],
-        "parameters": {"diffusion": 1, "reaction": 1},
-        "bounds": {},
-        "dirichlet": [],
-        "actuators": [fs.Box(0, 1)],
-        "outputs": [fs.Norm()],
-        "control_weight": WEIGHT,
-        "scheme": "second-order",
-    }
-    return rod(4, **arguments | changes)
-
 
 def optimal(problem, **options):
     return fs.run(problem, controller="optimal", known=True, **options)
-
-
-def runaway(y):
-    return y + y**3
 
 
 def test_it_reaches_the_value_of_the_hamilton_jacobi_equation_where_lqr_blows_up():
@@ -50,15 +30,6 @@ def test_it_reaches_the_value_of_the_hamilton_jacobi_equation_where_lqr_blows_up
     assert result.cost == pytest.approx(value[0], rel=2e-3) and not result.warnings
     with pytest.raises(fs.NumericalError):
         fs.run(problem, controller="lqr")
-
-
-def step_up(t):
-    return 1.0 if t < 2.99 else 3.0
-
-
-def heater(setpoint=step_up):
-    outputs = [fs.Output(fs.Box(0, 1), setpoint=setpoint)]
-    return stirred(lambda y: -y, outputs=outputs, initial=1, scheme="euler", dt=0.05, t_end=6)
 
 
 @pytest.mark.parametrize(("substeps", "limit"), [(1, np.inf), (1, 3.2), (3, 3.2)])
