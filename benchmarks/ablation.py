@@ -153,10 +153,28 @@ def _runaway(start: float) -> Callable[[], fs.Problem]:
     return partial(kinds.stirred, kinds.runaway, initial=start, dt=0.01, t_end=2)
 
 
+def _kicked(height: float, limit: float, seed: int) -> Outcome:
+    """y' = y + y^3 + u by small explicit steps, thrown from near rest to that height for a while."""
+    model = _reduced(_RUNAWAY)[1]
+    controller, y, cost = fs.Controller(model, law="optimal", max_input=limit), 0.1, 0.0
+    for step in range(120):
+        y = height if step == 18 else 2.0 if step == 22 and y > height else y
+        u = controller.step(np.full(len(model.nodes), y))[0]
+        for _ in range(20):
+            y = float(np.clip(y + model.setting.dt / 20 * (kinds.runaway(y) + u), -50, 50))
+            cost += y**2 + kinds.WEIGHT * u**2
+    return cost, 0.0
+
+
+def _oscillator() -> fs.Problem:
+    return scenario("brusselator", cells=20, dt=0.05, t_end=25)
+
+
 def _slow_heater(jump: float) -> fs.Problem:
     return replace(kinds.heater(lambda t: 1.0 if t < jump else 3.0), dt=0.01, control_weight=3)
 
 
+_RUNAWAY = _runaway(2.5)
 _optimal = partial(_simulated, controller="optimal")
 MPC = {
     "Bratu": partial(_optimal, _BRATU, known=True),
@@ -169,10 +187,14 @@ MPC = {
     "plate": partial(_optimal, _PLATE, rank=30),
     "Kuramoto": partial(_optimal, _KURAMOTO),
     "wave": partial(_optimal, kinds.pendulums, known=True, max_input=25),
-    "runaway": partial(_optimal, _runaway(2.5), known=True),
-    "at the limit": partial(_optimal, _runaway(2.5), known=True, max_input=19),
+    "runaway": partial(_optimal, _RUNAWAY, known=True),
+    "at the limit": partial(_optimal, _RUNAWAY, known=True, max_input=19),
     "blow-up": partial(_optimal, _runaway(4.0), known=True, max_input=90),
     "ignition": partial(_optimal, _BRATU, known=True, max_input=40, process_noise=0.3),
+    "kicked": partial(_kicked, 2.4, 25),
+    "kicked harder": partial(_kicked, 3.5, 55),
+    "too weak": partial(_kicked, 3.0, 29),
+    "oscillator": partial(_optimal, _oscillator, rank=16, known=True, max_input=0.15),
     "preview": partial(_optimal, partial(_slow_heater, 2.99), known=True),
     "late preview": partial(_optimal, partial(_slow_heater, 4.37), known=True, max_input=3.1),
     "upset": partial(

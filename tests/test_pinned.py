@@ -50,7 +50,10 @@ def test_a_pickled_controller_goes_on_from_its_estimates(name, again):
     target = [] if controller.target is None else controller.target
     assert target == pytest.approx(then["target"], abs=1e-9)
 
-    inputs = np.array([controller.step(y) for y in then["readings"]])
+    applied = [None, *then["inputs"]]  # the readings answer to those, and not to the new ones
+    inputs = np.array(
+        [controller.step(y, u) for y, u in zip(then["readings"], applied, strict=False)]
+    )
     assert relative(inputs, then["inputs"]) < 0.02
     (means, stds), found = then["last_estimates"].T, np.array([*controller.parameters.values()])
     assert (abs(found[:, 0] - means) <= 0.5 * stds + 1e-12).all()

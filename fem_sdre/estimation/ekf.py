@@ -6,7 +6,7 @@ until the parameters settle. When the whole state is measured without noise, thi
 on the model's error over one sample. See docs/method.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,7 +26,7 @@ from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
 from fem_sdre.estimation.multiple_model import ModelSet
 from fem_sdre.estimation.process_noise import NoiseModel
 from fem_sdre.estimation.square_root import STOP, within
-from fem_sdre.estimation.time_update import Prediction, TimeUpdate
+from fem_sdre.estimation.time_update import Prediction, predict
 from fem_sdre.support.errors import InputError, NumericalError
 from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
@@ -41,7 +41,8 @@ class LinearData(NamedTuple):
 
 
 class MultipleModelEkf(Stateful):
-    """`covariance` is that of the measurement noise, and `labels` name the system's sensors.
+    """`covariance` gives that of the measurement noise, from the state's distance to the target.
+    `labels` name the system's sensors. A relative misfit up to `tolerated` raises no warning.
 
     `belief` and `state` are the estimates at `time`. Inside, the unknown parameters are theta,
     which is -1 and 1 at their bounds and has a standard normal prior.
@@ -49,26 +50,26 @@ class MultipleModelEkf(Stateful):
 
     STATE = (
         *("time", "belief", "input", "_bank", "_theta", "_centre", "_stopped", "_peak"),
-        *("_time_update", "_trend", "_whiteness", "_faults"),
+        *("_system", "_trend", "_whiteness", "_faults"),
     )
 
     def __init__(
         self,
         system: System[DenseModel],
         config: Configuration,
-        noise: NoiseModel,
-        covariance: Array,
+        covariance: Callable[[Array], Array],
         labels: Sequence[str] = (),
+        tolerated: float = 0.0,
     ) -> None:
-        self._system, self._config, self._noise = system, config, noise
-        self._setting, self._covariance = config.setting, covariance
+        self._system, self._config, self._setting = system, config, config.setting
+        loads = np.zeros((len(system.model.guess), 0)) if config.loads is None else config.loads
+        self._noise, self._covariance = NoiseModel(system.model, loads), covariance
         lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
-        self._exact = system.measure is None and not covariance.any()
-        self._time_update = TimeUpdate(system, noise, self._exact)
+        self._exact = system.measure is None and not covariance(0 * system.model.guess).any()
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
-        self._whiteness = WhitenessTest(config.log, noise.truncation.error)
+        self._whiteness = WhitenessTest(config.log, tolerated)
         self._faults = Faults(labels, config.noise, config.log) if labels else None
         self.time, self._stopped, self._peak = 0.0, False, 0.0
         self._start()
@@ -93,7 +94,7 @@ class MultipleModelEkf(Stateful):
                 S[noise.x, j] = (model.start(moved) - model.start(target)) / 0.01
         a[noise.x] = model.start(target) if guess is None else guess
         self._centre, self.input = target.state, target.input
-        resolution = np.sqrt(self._covariance.diagonal())
+        resolution = np.sqrt(self._covariance(0 * self._centre).diagonal())
         if self._system.measure is not None:
             H = self._system.measure(target.state, target.input, target.parameters).state
             seen = np.linalg.norm(H @ model.covariance_root, axis=1) / noise.size
@@ -180,8 +181,8 @@ class MultipleModelEkf(Stateful):
         for _ in range(tuning.ITERATIONS):
             prediction, mu = Prediction(old), self._parameters(theta)
             if applied is not None:
-                step = Forcing(applied, mu), self._centre, self.time, now
-                prediction = self._time_update.predict(old, theta, *step)
+                step = Forcing(applied, mu), self._centre, (self.time, now)
+                prediction = predict(self._system, self._noise, old, theta, *step)
             x = prediction.bank.hidden(theta)[own]
             data = self._linearised(y, x, theta, mu(now))
             bank, innovation, outliers = self._correct(prediction, data, forgets)
@@ -206,13 +207,11 @@ class MultipleModelEkf(Stateful):
         if isinstance(y, LinearData):
             G = np.zeros((len(y.H), len(theta)))
             return Observation(y.values, y.H @ whole, G, theta, np.eye(len(G)))
+        covariance = self._covariance(x - self._centre)
         if self._system.measure is None:
-            return Observation(y, whole, np.zeros((len(x), len(theta))), theta, self._covariance)
-        reading = self._system.measure(x, self.input, mu)
-        H = np.eye(len(reading.values), self._noise.count, self._noise.b.start)
-        H[:, self._noise.x] = reading.state
-        values = y - reading.values + reading.state @ x
-        return Observation(values, H, reading.parameters * self._half, theta, self._covariance)
+            return Observation(y, whole, np.zeros((len(x), len(theta))), theta, covariance)
+        values, H, G = self._system.measure(x, self.input, mu)
+        return Observation(y - values + H @ x, H @ whole, G * self._half, theta, covariance)
 
     def _correct(
         self, prediction: Prediction, data: Observation, forgets: bool
@@ -251,4 +250,4 @@ class MultipleModelEkf(Stateful):
             self.belief = replace(self.belief, load=load)
 
 
-record(MultipleModelEkf, FilterBank, TimeUpdate, TrendTest, WhitenessTest, Faults)
+record(MultipleModelEkf, FilterBank, TrendTest, WhitenessTest, Faults)

@@ -26,10 +26,11 @@ class ModelSet:
         close to the guess, or has any shape of an upset. With setpoints, two more assume a load."""
         # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
         scale = length(e) / self._noise.size
-        scale = scale if tuning.FAINT_START < scale < 1 else 1.0
+        scale = scale if 0 < scale < 1 else 1.0
         shapes = (tuning.GUESS_SHAPE * scale) ** 2 * self._noise.upset
         level, p = np.arange(2, self._quietest + 1), S.shape[1]
-        parts = a, S, self._noise.first(e), np.zeros(p), np.eye(p), 0.0, 0
+        height = tuning.GUESS_HEIGHT * np.pad(e, (0, len(a) - len(e)))
+        parts = a, S, np.outer(height, height), np.zeros(p), np.eye(p), 0.0, 0
         bank = FilterBank(*(np.array([part]) for part in parts))
         bank = bank.take(0 * level)._replace(level=level)
         alike, other = (

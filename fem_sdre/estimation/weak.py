@@ -14,7 +14,7 @@ from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
 from fem_sdre.estimation.measurement import Measurement, State
-from fem_sdre.estimation.process_noise import NoiseModel, Truncation, load_directions
+from fem_sdre.estimation.process_noise import load_directions
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.pickling import record
@@ -25,12 +25,11 @@ from fem_sdre.support.state import Stateful
 def reduced_system(
     model: ReducedModel, config: Configuration, scheme: str, substeps: int = 1
 ) -> System[ReducedModel]:
-    """The model with the configuration's sensors, integrated as accurately as the filter needs."""
+    """The model with the configuration's sensors, in continuous time or under a scheme."""
     sensors = None if config.sites is None else model.sensors(config.sites)
     if scheme != CONTINUOUS:
         return SteppedSystem(model, scheme, substeps, 1e-8, sensors)
-    exact = sensors is None and not model.basis.ranks.sum(config.noise.sum())
-    return ContinuousSystem(model, tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY, sensors)
+    return ContinuousSystem(model, tuning.ACCURACY, sensors)
 
 
 class WeakRegression(Stateful):
@@ -42,23 +41,27 @@ class WeakRegression(Stateful):
         self._model, self._levels = system.model, config.noise
         self._has_no_sensors = config.sites is None
         model, basis, sites, H = system.model, system.model.basis, config.sites, None
-        labels, heights = [], np.zeros(0)
+        labels, self._heights = [], np.zeros(model.rank)
         if sites is None or system.measure is None:
-            covariance = basis.noise_covariance(config.noise)
+            self._covariance = basis.noise_covariance(config.noise)
         else:
-            covariance, heights = np.diag(config.noise**2), _heights(model)[sites.kinds]
+            self._covariance, self._heights = np.diag(config.noise**2), _heights(model)[sites.kinds]
             H = system.measure(model.guess, np.zeros(config.setting.inputs), model.reference).state
             for k, (point, kind) in enumerate(zip(*sites, strict=True), start=1):
                 where = ", ".join(f"{x:.4g}" for x in point)
                 labels.append(f"Sensor {k} ({basis.layout.components[kind].name} at {where})")
-        if config.loads is None:
-            config.loads = np.zeros((model.rank, 0))
-            if config.setting.has_setpoints:
-                config.loads = load_directions(model, model.reference, H)
-        tail = np.argsort(basis.importance)[: max(model.rank // 6, 1)]
-        noise = NoiseModel(model, config.loads, Truncation(model.truncation_error, tail, heights))
-        self._ekf = MultipleModelEkf(system, config, noise, covariance, labels)
+        if config.loads is None and config.setting.has_setpoints:
+            config.loads = load_directions(model, model.reference, H)
+        self._tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
+        self._ekf = MultipleModelEkf(system, config, self._noise, labels, model.truncation_error)
         self.belief = self._ekf.belief
+
+    def _noise(self, e: Array) -> Array:
+        """The covariance of a measurement's errors, at the distance e from the target."""
+        unseen = tuning.TRUNCATION * self._model.truncation_error * length(e) + length(
+            e[self._tail]
+        )
+        return self._covariance + np.diag((unseen * self._heights) ** 2)
 
     @property
     def state(self) -> State:

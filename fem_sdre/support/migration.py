@@ -90,10 +90,12 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
     config, ekf, aim, law = (_fields(old[n]) for n in ("briefing", "estimator", "_aim", "law"))
     time, faults = old["_steps"] * old["dt"], ekf["observer"].faults
     plans, steady = "search" in law, _fields(aim["steady"])["last"]
+    bank, kept = ekf["bank"], slice(ekf["noises"].b.start)  # the sensors' errors were states too
     estimator = _record(
         "MultipleModelEkf",
         old["estimator"],
         time=time,
+        bank=bank._replace(a=bank.a[:, kept], S=bank.S[:, kept], P=bank.P[:, kept, kept]),
         trend=_record("TrendTest", ekf["drift"]),
         whiteness=_record("WhitenessTest", ekf["misfit"]),
         faults=faults and _record("Faults", faults),

@@ -15,7 +15,6 @@ from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.system import Reading
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import MultipleModelEkf
-from fem_sdre.estimation.process_noise import NoiseModel, Truncation
 from fem_sdre.support.ranks import SERIAL
 
 GRAVITY, NOISE, B = 9.0, 0.002, np.array([[0.0], [1.0]])
@@ -65,8 +64,7 @@ def test_a_pendulum_is_held_and_learnt_from_uneven_samples(make):
     model, random = Pendulum(), np.random.default_rng(0)
     system = ContinuousSystem(model, 1e-4, height)
     config = Configuration(setting=model.setting, noise=np.array([NOISE]))
-    noise = NoiseModel(model, np.zeros((2, 0)), Truncation(np.zeros(0, int), np.zeros(1)))
-    ekf = MultipleModelEkf(system, config, noise, NOISE**2 * np.eye(1))
+    ekf = MultipleModelEkf(system, config, lambda e: NOISE**2 * np.eye(1))
     law, selector = make(config, system), TargetSelector(config, model)
 
     x, u, now = np.array([0.9, 0.1]), None, 0.0

@@ -31,7 +31,7 @@ def reduced(make):
 
 def forcing(problem, change=0.0, **more):
     """`change` is added to the unknown parameters and then the inputs."""
-    setting = problem.setting()
+    setting = problem.setting
     p = len(setting.unknown)
     constants = np.r_[problem.values(0)[setting.unknown], np.full(setting.inputs, 0.3)] + change
     return Forcing(constants[p:], lambda t: setting.complete(constants[:p], t), **more)
@@ -107,5 +107,5 @@ def test_full_and_reduced_sensors_read_alike_beside_a_driven_boundary():
     with FullModel(problem) as full:
         exact = full.sensors(sites)(model.basis.lift(model.extend(x, mu, u)), u, mu)
     assert reading.values == pytest.approx(exact.values) and exact.values[2] == pytest.approx(0.6)
-    assert reading.parameters[2] == pytest.approx(exact.parameters[2]) == pytest.approx([0.3])
+    assert [reading.parameters[2, 0], exact.parameters[2, 0]] == pytest.approx([0.3, 0.3])
     assert reading.state == pytest.approx(exact.state @ model.basis.modes)
