@@ -154,11 +154,11 @@ def _runaway(start: float) -> Callable[[], fs.Problem]:
 
 
 def _kicked(height: float, limit: float, seed: int) -> Outcome:
-    """y' = y + y^3 + u by small explicit steps, thrown from near rest to that height for a while."""
+    """y' = y + y^3 + u, thrown to that height, and put back if the limit cannot hold it there."""
     model = _reduced(_RUNAWAY)[1]
     controller, y, cost = fs.Controller(model, law="optimal", max_input=limit), 0.1, 0.0
     for step in range(120):
-        y = height if step == 18 else 2.0 if step == 22 and y > height else y
+        y = height if step == 18 else 2.0 if step == 22 and limit < kinds.runaway(height) else y
         u = controller.step(np.full(len(model.nodes), y))[0]
         for _ in range(20):
             y = float(np.clip(y + model.setting.dt / 20 * (kinds.runaway(y) + u), -50, 50))

@@ -59,9 +59,8 @@ class MpcLaw(Stateful):
         target, start = selector.at(now), time.perf_counter()
         try:
             with np.errstate(all="ignore"):
-                u = self._input(
-                    x, ReferencePreview(self._config, self.system, selector, target, now), now
-                )
+                preview = ReferencePreview(self._config, self.system, selector, target, now)
+                u = self._input(x, preview, now)
             self.failure = None
             return Feedback(u)
         except NumericalError as error:
@@ -104,15 +103,14 @@ class MpcLaw(Stateful):
     def _warm_start(self, x: Array, preview: ReferencePreview, step: int, now: float) -> WarmStart:
         model, horizon, present = self.system.model, self._config.horizon, preview.present
         X = self._terminal_cost(present.target, now)
-        if self._blocking is None or length(X - self._blocking[0]) > tuning.NEW_BLOCKING * length(
-            X
-        ):
+        moved = np.inf if self._blocking is None else length(X - self._blocking[0])
+        if self._blocking is None or moved > tuning.NEW_BLOCKING * length(X):
             self._blocking = X, choose_blocking(self.system, present, X)
+        size = length(present.state) + model.bulk + length(model.covariance_root)
         return WarmStart(
             *(self.system, preview, self._blocking[1], X, self._limits, step, x),
             horizon=None if horizon is None else max(round(horizon / self._setting.dt), 1),
-            floor=tuning.ROUND_OFF
-            * (length(present.state) + model.bulk + length(model.covariance_root)),
+            floor=tuning.ROUND_OFF * size,
         )
 
     def _terminal_cost(self, target: Target, now: float) -> Array:

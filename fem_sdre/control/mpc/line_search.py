@@ -20,19 +20,19 @@ def converged(plan: Plan, share: float = 1.0) -> bool:
 class LineSearch(Stateful):
     """Each search starts from the last `plan`. It has `finished` if more would gain nothing."""
 
-    STATE = ("plan", "finished", "_share", "_gains")
+    STATE = ("plan", "finished", "_gains")
 
     def __init__(self, gains: GainSolver) -> None:
         self._gains = gains
         self.plan: Plan | None = None
-        self.finished, self._share = False, 1.0
+        self.finished = False
 
     def renew(self, warm_start: WarmStart, afresh: bool) -> Plan:
         """The Riccati gain's plan competes with the last one if `afresh`, and if the last search
         did not converge. So a search that stalls is never left with a worse plan."""
         old, self.plan, self.finished = self.plan, None, False
         plan = self._best_rollout(warm_start, old, afresh or not (old is None or converged(old)))
-        cut_short, share = warm_start.lost(plan), min(2 * self._share, 1.0)
+        cut_short, share = warm_start.lost(plan), 1.0
         plan.backward_pass()
         hopeless = tuning.RESCUED * abs(plan.rest) if cut_short else np.inf
         for _ in range(tuning.TRIALS):
@@ -45,10 +45,10 @@ class LineSearch(Stateful):
                     trial.backward_pass()
                     saved, plan = plan.cost - trial.cost, trial
             share = min(share * _trust(saved / expected), 1.0)
-        self.plan, self._share = plan, max(share, tuning.LEAST_STEP)
+        self.plan = plan
         if warm_start.lost(plan) or abs(plan.rest) > hopeless:
             raise NumericalError("it found no inputs that keep the model from running away")
-        self.finished = converged(plan, share) and not (cut_short or warm_start.postpones(plan))
+        self.finished = converged(plan, share) and not cut_short
         return plan
 
     def _best_rollout(self, warm_start: WarmStart, old: Plan | None, afresh: bool) -> Plan:

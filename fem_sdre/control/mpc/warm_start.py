@@ -91,11 +91,6 @@ class WarmStart:
         """Whether the model blows up or runs away under the plan."""
         return plan.broken or self._runs_away(plan.intervals)
 
-    def postpones(self, plan: Plan) -> bool:
-        """Whether iLQR has moved cost beyond a horizon that the next rollout can extend."""
-        room = self.horizon is None and len(plan.intervals) < tuning.INTERVALS
-        return room and abs(plan.rest) > tuning.POSTPONED * abs(plan.cost)
-
     def _runs_away(self, intervals: Sequence[Interval]) -> bool:
         """Whether the state ends far beyond where it starts, from any target on the way."""
         reference = intervals[-1].reference.state
@@ -136,8 +131,6 @@ class WarmStart:
 
     def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
         """The next interval, halved until the linearisation holds over it."""
-        while steps > 1 and self.preview.jump(step, steps) > tuning.JUMP * size:
-            steps //= 2
         while True:
             reference = self.preview.over(step, steps)
             try:
