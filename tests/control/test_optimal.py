@@ -136,6 +136,14 @@ def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
     assert step(1.0) == pytest.approx(-runaway(1) - np.hypot(runaway(1), WEIGHT**-0.5), rel=0.05)
 
 
+def test_it_says_when_the_limit_cannot_hold_a_linear_plant():
+    model = fs.reduce(stirred(lambda y: y, initial=0.5, dt=0.05, t_end=10))
+    for height, lost in ((0.9, False), (1.5, True)):
+        controller = fs.Controller(model, law="optimal", max_input=1)
+        assert controller.step(np.full(len(model.nodes), height)) == -1
+        assert any("running away" in message for message in controller.warnings) == lost
+
+
 def test_a_plant_that_no_input_reaches_is_an_error():
     problem = stirred(lambda y: y, initial=1, actuators=[fs.Actuator(fs.Box(0, 1), lambda y: y)])
     model = fs.reduce(problem, snapshots="uncontrolled")

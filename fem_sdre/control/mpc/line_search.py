@@ -2,8 +2,6 @@
 
 from contextlib import suppress
 
-import numpy as np
-
 from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.ilqr import Plan
 from fem_sdre.control.mpc.warm_start import WarmStart
@@ -34,7 +32,6 @@ class LineSearch(Stateful):
         plan = self._best_rollout(warm_start, old, afresh or not (old is None or converged(old)))
         cut_short, share = warm_start.lost(plan), 1.0
         plan.backward_pass()
-        hopeless = tuning.RESCUED * abs(plan.rest) if cut_short else np.inf
         for _ in range(tuning.TRIALS):
             if converged(plan):
                 break
@@ -46,7 +43,7 @@ class LineSearch(Stateful):
                     saved, plan = plan.cost - trial.cost, trial
             share = min(share * _trust(saved / expected), 1.0)
         self.plan = plan
-        if warm_start.lost(plan) or abs(plan.rest) > hopeless:
+        if warm_start.lost(plan):
             raise NumericalError("it found no inputs that keep the model from running away")
         self.finished = converged(plan, share) and not cut_short
         return plan

@@ -25,9 +25,8 @@ distance from the target."""
 BROKEN = 0.5
 """The same share for a single step, which cannot be halved. Beyond it the model is blowing up."""
 RUNAWAY = 10.0
-"""A state that gets so many times farther from the target, in length and in cost, is lost."""
-RESCUED = 0.5
-"""iLQR has not saved a lost rollout unless it cuts the terminal cost to this share."""
+"""A state that gets so many times farther from the target, in length and in cost, is lost.
+Without this, a plant that the input limits cannot hold would drift off with no warning."""
 ROUND_OFF = 1e-6
 """A distance from the target below this share of a state's size is not worth resolving."""
 
