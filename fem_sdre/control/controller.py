@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, require_use
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.dynamics.schemes import CONTINUOUS
-from fem_sdre.estimation.configuration import Configuration, configure
+from fem_sdre.estimation.configuration import configure
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.estimation.measurement import Measurement, Readings, State
 from fem_sdre.estimation.options import LoopOptions
@@ -23,6 +23,9 @@ from fem_sdre.support.pickling import VERSION, packed, present, unpacked
 from fem_sdre.support.ranks import Array
 from fem_sdre.support.state import Stateful, all_or_nothing
 from fem_sdre.support.threads import single_thread
+
+_SAVED = "model", "config", "law", "scheme", "samples", "input"
+"""What a pickle holds beside the compensator's state."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,33 +61,33 @@ class Controller(Stateful):
         setting = model.setting.knowing(of_type("known", chosen.known or {}, Mapping, "a dict"))
         if chosen.setpoints is not None:
             setting = setting.with_setpoints(chosen.setpoints)
-        model = model.under(setting)
+        model = self._model = model.under(setting)
+        self._law, self._scheme, self._samples = chosen.law, chosen.scheme, 0
+        self._input: Array | None = None
         with single_thread():
-            config = configure(chosen, setting, model.basis.layout, model)
-            self._assemble(model, config, chosen.law, chosen.scheme)
+            self._config = configure(chosen, setting, model.basis.layout, model)
+            self._assemble(start=True)
 
-    def _assemble(self, model: ReducedModel, config: Configuration, law: str, scheme: str) -> None:
-        self._model, self._config, self._law, self._scheme = model, config, law, scheme
+    def _assemble(self, start: bool) -> None:
+        model, config = self._model, self._config
         self.dt: float = config.setting.dt
         self.sensors: Array | None = None if config.sites is None else config.sites.points.copy()
-        system = reduced_system(model, config, scheme)
-        estimator = WeakRegression(config, system)
-        feedback = LAWS[OWN_LOOP_LAWS[law]].make(config, system)
-        self._compensator = Compensator(config, model, estimator, feedback)
-        self._compensator.state = estimator.state
-        self._samples = 0
-        self._input: Array | None = None
+        system = reduced_system(model, config, self._scheme)
+        estimator = WeakRegression(config, system, start)
+        law = LAWS[OWN_LOOP_LAWS[self._law]].make(config, system)
+        self._compensator = Compensator(config, model, estimator, law)
+        self._compensator.state = estimator.state if start else State(model.basis)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = "_model", "_config", "_law", "_scheme", *self.STATE
-        return {"version": VERSION} | {name[1:]: packed(getattr(self, name)) for name in names}
+        names = *_SAVED, "compensator"
+        return {"version": VERSION} | {name: packed(getattr(self, f"_{name}")) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = present("Controller", state)
+        vars(self).update({f"_{name}": unpacked(state[name]) for name in _SAVED})
         with single_thread():
-            self._assemble(state["model"], unpacked(state["config"]), state["law"], state["scheme"])
+            self._assemble(start=False)
             unpacked(state["compensator"], into=self._compensator)
-        self._samples, self._input = state["samples"], state["input"]
 
     def step(self, measurement: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """The input for the next `dt`, with one entry for each actuator.

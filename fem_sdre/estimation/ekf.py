@@ -41,8 +41,9 @@ class LinearData(NamedTuple):
 
 
 class MultipleModelEkf(Stateful):
-    """`covariance` gives that of the measurement noise, from the state's distance to the target.
-    `labels` name the system's sensors. A relative misfit up to `tolerated` raises no warning.
+    """`covariance` gives that of the measurement noise, from the state's distance to the target,
+    and `resolution` is the error of the state that one reading leaves. `labels` name the system's
+    sensors. A relative misfit up to `tolerated` raises no warning. Call `start` before `update`.
 
     `belief` and `state` are the estimates at `time`. Inside, the unknown parameters are theta,
     which is -1 and 1 at their bounds and has a standard normal prior.
@@ -58,6 +59,7 @@ class MultipleModelEkf(Stateful):
         system: System[DenseModel],
         config: Configuration,
         covariance: Callable[[Array], Array],
+        resolution: float,
         labels: Sequence[str] = (),
         tolerated: float = 0.0,
     ) -> None:
@@ -67,12 +69,12 @@ class MultipleModelEkf(Stateful):
         lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
         self._exact = system.measure is None and not covariance(0 * system.model.guess).any()
+        self._models = ModelSet(self._noise, resolution)
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
         self._whiteness = WhitenessTest(config.log, tolerated)
         self._faults = Faults(labels, config.noise, config.log) if labels else None
         self.time, self._stopped, self._peak = 0.0, False, 0.0
-        self._start()
 
     @property
     def state(self) -> Array:
@@ -81,8 +83,8 @@ class MultipleModelEkf(Stateful):
     def _parameters(self, theta: Array) -> Parameters:
         return partial(self._setting.complete, self._middle + self._half * theta)
 
-    def _start(self) -> None:
-        """The prior. A start that is stated from the target moves with the parameters."""
+    def start(self) -> None:
+        """Sets the prior. A start that is stated from the target moves with the parameters."""
         model, noise, guess = self._system.model, self._noise, self._config.guess
         a, S = np.zeros(noise.count), np.zeros((noise.count, len(self._theta)))
         steady, setpoints = SteadyStates(model), self._setting.setpoints_at(0.0)
@@ -94,12 +96,6 @@ class MultipleModelEkf(Stateful):
                 S[noise.x, j] = (model.start(moved) - model.start(target)) / 0.01
         a[noise.x] = model.start(target) if guess is None else guess
         self._centre, self.input = target.state, target.input
-        resolution = np.sqrt(self._covariance(0 * self._centre).diagonal())
-        if self._system.measure is not None:
-            H = self._system.measure(target.state, target.input, target.parameters).state
-            seen = np.linalg.norm(H @ model.covariance_root, axis=1) / noise.size
-            resolution = resolution / np.maximum(seen, 1e-300)
-        self._models = ModelSet(noise, float(resolution.min()))
         self._bank = self._models.first(a, S, a[noise.x] - self._centre)
         self._publish(self._bank.moments())
 

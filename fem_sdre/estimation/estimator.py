@@ -56,7 +56,8 @@ class Belief:
 class Estimator(Protocol):
     """Estimates the state and the parameters from one measurement after another."""
 
-    belief: Belief
+    @property
+    def belief(self) -> Belief: ...
 
     def update(
         self, measurement: Measurement, applied: Array | None, centre: State | None, now: float

@@ -13,6 +13,7 @@ from fem_sdre.dynamics.system import System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
+from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import load_directions
 from fem_sdre.mesh.layout import DYNAMIC
@@ -33,28 +34,43 @@ def reduced_system(
 
 
 class WeakRegression(Stateful):
-    """An `Estimator`. Where no parameter is unknown, it estimates only the state."""
+    """An `Estimator`. Where no parameter is unknown, it estimates only the state.
 
-    STATE = ("belief", "_ekf")
+    One that is to take up a saved state does not `start`, and so calls no function of the user's.
+    """
 
-    def __init__(self, config: Configuration, system: System[ReducedModel]) -> None:
+    STATE = ("_ekf",)
+
+    def __init__(
+        self, config: Configuration, system: System[ReducedModel], start: bool = True
+    ) -> None:
         self._model, self._levels = system.model, config.noise
         self._has_no_sensors = config.sites is None
         model, basis, sites, H = system.model, system.model.basis, config.sites, None
         labels, self._heights = [], np.zeros(model.rank)
         if sites is None or system.measure is None:
             self._covariance = basis.noise_covariance(config.noise)
+            errors = np.sqrt(self._covariance.diagonal())
         else:
             self._covariance, self._heights = np.diag(config.noise**2), _heights(model)[sites.kinds]
             H = system.measure(model.guess, np.zeros(config.setting.inputs), model.reference).state
+            seen = np.linalg.norm(H @ model.covariance_root, axis=1) / length(model.covariance_root)
+            errors = config.noise / np.maximum(seen, 1e-300)
             for k, (point, kind) in enumerate(zip(*sites, strict=True), start=1):
                 where = ", ".join(f"{x:.4g}" for x in point)
                 labels.append(f"Sensor {k} ({basis.layout.components[kind].name} at {where})")
         if config.loads is None and config.setting.has_setpoints:
             config.loads = load_directions(model, model.reference, H)
         self._tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
-        self._ekf = MultipleModelEkf(system, config, self._noise, labels, model.truncation_error)
-        self.belief = self._ekf.belief
+        self._ekf = MultipleModelEkf(
+            system, config, self._noise, float(errors.min()), labels, model.truncation_error
+        )
+        if start:
+            self._ekf.start()
+
+    @property
+    def belief(self) -> Belief:
+        return self._ekf.belief
 
     def _noise(self, e: Array) -> Array:
         """The covariance of a measurement's errors, at the distance e from the target."""
@@ -81,7 +97,6 @@ class WeakRegression(Stateful):
         else:
             y = measurement.values
         self._ekf.update(y, applied, None if centre is None else centre.reduced, now)
-        self.belief = self._ekf.belief
         return measurement if isinstance(measurement, State) else self.state
 
     def _from_nodes(self, values: Array, u: Array) -> LinearData:

@@ -112,7 +112,7 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         selector=selector,
         log=_record("WarningLog", config["log"]),
         monitor=_record("BasisMonitor", old["_watch"]),
-        estimator=_record("WeakRegression", ekf=estimator, belief=ekf["belief"]),
+        estimator=_record("WeakRegression", ekf=estimator),
         law=_record("MpcLaw", terminal=law["linear"])
         if plans
         else _record("RiccatiLaw", gain=law["gain"]),

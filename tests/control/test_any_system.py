@@ -64,7 +64,8 @@ def test_a_pendulum_is_held_and_learnt_from_uneven_samples(make):
     model, random = Pendulum(), np.random.default_rng(0)
     system = ContinuousSystem(model, 1e-4, height)
     config = Configuration(setting=model.setting, noise=np.array([NOISE]))
-    ekf = MultipleModelEkf(system, config, lambda e: NOISE**2 * np.eye(1))
+    ekf = MultipleModelEkf(system, config, lambda e: NOISE**2 * np.eye(1), NOISE)
+    ekf.start()
     law, selector = make(config, system), TargetSelector(config, model)
 
     x, u, now = np.array([0.9, 0.1]), None, 0.0

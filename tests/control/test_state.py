@@ -130,6 +130,24 @@ def test_a_controller_that_is_pickled_before_every_step_gives_the_same_inputs(ki
     require_same(inputs(controller(kind), before=again), inputs(controller(kind)))
 
 
+class Laboratory:
+    """Its controller calls it back, so the two are unpickled in a circle."""
+
+    def __init__(self):
+        self.level = 0.3
+        self.controller = controller("optimal", setpoints=self.recipe, known={"cubic": self.recipe})
+
+    def recipe(self, time):
+        return self.level
+
+
+def test_unpickling_calls_no_function_of_the_users():
+    first = Laboratory()
+    inputs(first.controller, 3)
+    second = pickle.loads(pickle.dumps(first))
+    require_same(inputs(first.controller, 3), inputs(second.controller, 3))
+
+
 def test_copies_go_their_own_ways():
     first = controller("optimal")
     copies = copy.copy(first), copy.deepcopy(first)
