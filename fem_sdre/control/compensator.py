@@ -14,7 +14,6 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 from fem_sdre.support.state import Stateful
 
@@ -94,6 +93,3 @@ class Compensator(Stateful):
 
     def parameter_warnings(self) -> dict[str, str]:
         return parameter_warnings(self.config.setting, self.estimator.belief)
-
-
-record(Compensator, TargetSelector, BasisMonitor)

@@ -114,11 +114,7 @@ class Controller(Stateful):
             return self._input.copy()
 
     def _measurement(self, measurement: ArrayLike) -> Measurement:
-        basis, count, monitor = (
-            self._model.basis,
-            len(self._config.noise),
-            self._compensator.monitor,
-        )
+        basis, count = self._model.basis, len(self._config.noise)
         with basis.ranks.together():
             values = np.atleast_1d(real_array("The measurement", measurement, allow_nan=True))
             if values.shape != (count,):
@@ -127,7 +123,7 @@ class Controller(Stateful):
                     f"The measurement must have {count} values, one for each {place}, "
                     f"but has shape {values.shape}."
                 )
-        if self.sensors is not None or monitor is None:
+        if self.sensors is not None or (monitor := self._compensator.monitor) is None:
             return Readings(values)
         values = monitor.screened(values, self._compensator.time)
         if basis.ranks.sum(float(np.isnan(values).any())):

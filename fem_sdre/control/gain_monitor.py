@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.model import Model, Target
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 from fem_sdre.support.state import Stateful
 
@@ -51,6 +50,3 @@ class GainMonitor(Stateful):
         if new.target is not first.target:
             moved += norm(new.target.state - centre)
         return moved < _NEAR * norm(first.x - centre)
-
-
-record(GainMonitor, _Sample)

@@ -9,7 +9,6 @@ from fem_sdre.dynamics.model import Model, Target
 from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.support.errors import NumericalError, RiccatiError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 from fem_sdre.support.state import Stateful
 
@@ -71,6 +70,3 @@ class RiccatiLaw(Stateful):
                 )
         finally:
             self.seconds += time.perf_counter() - start
-
-
-record(RiccatiLaw)

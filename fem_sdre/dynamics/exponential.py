@@ -14,7 +14,6 @@ from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
 from fem_sdre.dynamics.system import Flow, Forcing, Sensors, System
 from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 
 D = TypeVar("D", bound=DenseModel)
@@ -120,6 +119,3 @@ class ContinuousSystem(System[D]):
         after = forcing.partials(model, whole, last, u)
         constants = phi.first @ before + phi.second @ (after - before)
         return Flow(new, phi.exponential, phi.first, constants, length(new - whole))
-
-
-record(ContinuousSystem, Exponentials)

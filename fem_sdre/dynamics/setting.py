@@ -161,11 +161,9 @@ class Setting:
 
     def setpoints_at(self, time: float) -> Array:
         """NaN for an output that has none."""
+        courses = enumerate(self.setpoints, start=1)
         return np.array(
-            [
-                np.nan if course is None else value_at(f"Setpoint {k + 1}", course, time)
-                for k, course in enumerate(self.setpoints)
-            ]
+            [np.nan if c is None else value_at(f"Setpoint {k}", c, time) for k, c in courses]
         )
 
     def knowing(self, values: Mapping[str, Any]) -> "Setting":

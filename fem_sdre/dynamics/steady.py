@@ -14,7 +14,6 @@ import numpy as np
 from fem_sdre.dynamics.model import LinearSolver, Model, Target
 from fem_sdre.dynamics.newton import yardsticks
 from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -292,6 +291,3 @@ def _same(ask: _Ask, other: _Ask) -> bool:
         and isinstance(ask.load, float)
         and isinstance(other.load, float)
     )
-
-
-record(SteadyStates, _Ask, _Response, Target)

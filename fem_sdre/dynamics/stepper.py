@@ -11,7 +11,6 @@ from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
 from fem_sdre.dynamics.newton import StageSolver
 from fem_sdre.dynamics.schemes import SCHEMES
 from fem_sdre.dynamics.system import Flow, Forcing, M, Sensors, System
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 
 
@@ -91,6 +90,3 @@ class SteppedSystem(System[M]):
                     stages.append(solver.solve(model.mass(scheme.base(D, stages)) + pushes))
             D = stages[-1]
         return Flow(path[-1].states[-1], D[:, :n], D[:, n : 2 * n], D[:, 2 * n :])
-
-
-record(SteppedSystem, StageSolver)

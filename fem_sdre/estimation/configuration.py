@@ -14,7 +14,6 @@ from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.checks import real_array
 from fem_sdre.support.errors import InputError, WarningLog
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 
 
@@ -76,6 +75,3 @@ def _guess(guess: Any, model: ReducedModel) -> Array | None:
                 f"initial_guess must give {len(layout.kinds)} values, not {values.shape}."
             )
     return model.basis.project(np.broadcast_to(values, layout.kinds.shape))
-
-
-record(Configuration, Sites, WarningLog)

@@ -28,7 +28,6 @@ from fem_sdre.estimation.process_noise import NoiseModel
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
 from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -244,6 +243,3 @@ class MultipleModelEkf(Stateful):
         if noise.D.size:
             load = noise.D @ self._bank.hidden(self._theta)[noise.d]
             self.belief = replace(self.belief, load=load)
-
-
-record(MultipleModelEkf, FilterBank, TrendTest, WhitenessTest, Faults)

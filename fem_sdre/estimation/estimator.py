@@ -9,7 +9,6 @@ import numpy as np
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, State
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array
 
 
@@ -45,11 +44,8 @@ class Belief:
     ) -> "Belief":
         """From arrays for the unknown parameters alone. `free` is the mean without the bounds."""
         whole = np.zeros((3, len(setting.names)))
-        whole[:, setting.unknown] = (
-            std,
-            doubt,
-            abs(free - np.clip(free, setting.lower, setting.upper)),
-        )
+        excess = abs(free - np.clip(free, setting.lower, setting.upper))
+        whole[:, setting.unknown] = std, doubt, excess
         return cls(setting.complete(inside, time), *whole)
 
 
@@ -82,6 +78,3 @@ class Known:
         assert isinstance(measurement, State)
         self.belief = Belief.of(self._setting, now, *np.empty((4, 0)))
         return measurement
-
-
-record(Belief, State)

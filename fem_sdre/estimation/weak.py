@@ -18,7 +18,6 @@ from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import load_directions
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -123,6 +122,3 @@ def _heights(model: ReducedModel) -> Array:
     sums = [np.bincount(layout.kinds, w, len(layout.components)) for w in (upset, None)]
     total, count = layout.ranks.sum(np.array(sums))
     return np.sqrt(total / np.maximum(count, 1))
-
-
-record(WeakRegression)

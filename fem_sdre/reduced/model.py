@@ -12,19 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.model import Target, line_rule, parameter_step
-from fem_sdre.dynamics.setting import Setting, Table
+from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.system import Reading, Sensors
 from fem_sdre.linalg.dense import solve
-from fem_sdre.mesh.grid import Grid
-from fem_sdre.mesh.layout import DYNAMIC, Component, Layout, Sites
+from fem_sdre.mesh.layout import DYNAMIC, Sites
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
-from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.pickling import Versioned, record
+from fem_sdre.support.pickling import Versioned
 from fem_sdre.support.ranks import SERIAL, Array, length
 from fem_sdre.support.state import Stateful
 
@@ -147,15 +144,11 @@ class ReducedModel(Versioned):
         """The state with the algebraic fields and the boundary inputs."""
         if self.plain:
             return x
-        w, z = u * self.setting.amplification(mu), self._z
+        equations, w, z = self.equations, u * self.setting.amplification(mu), self._z
         s = np.concatenate([x, np.zeros(self._algebraic), w[: self._driven]])
         for _ in range(30 if self._algebraic else 0):
-            J = (
-                self.equations.weighed(mu)[0]
-                if self._linear_z
-                else self.equations.jacobian(s, mu, w)
-            )
-            step = solve(J[z, z], self.equations.forces(s, mu, w)[z])
+            J = equations.weighed(mu)[0] if self._linear_z else equations.jacobian(s, mu, w)
+            step = solve(J[z, z], equations.forces(s, mu, w)[z])
             s[z] -= step
             if self._linear_z or not length(step) > 1e-10 * (length(s) + self.bulk):
                 break
@@ -170,10 +163,8 @@ class ReducedModel(Versioned):
         equations, mu, w = self.equations, self.reference, np.ones(self.setting.inputs)
         s = np.concatenate([self.probe, np.full(self._algebraic + self._driven, self.probe.std())])
         with np.errstate(all="ignore"):
-            J, L = (
-                M[self._z, self._z]
-                for M in (equations.jacobian(s, mu, w), equations.weighed(mu)[0])
-            )
+            J = equations.jacobian(s, mu, w)[self._z, self._z]
+        L = equations.weighed(mu)[0][self._z, self._z]
         return bool(abs(J - L).max() <= 1e-9 * abs(L).max())
 
     def _eliminate(self, J: Array, columns: Array) -> Array:
@@ -353,7 +344,3 @@ class _DenseGains(Stateful):
 
     def close(self) -> None:
         """Nothing to release."""
-
-
-record(Setting, Table, Basis, Layout, Component, Grid, Equations, Coefficient)
-record(Interpolant, Sampled, Quadratic, _Inverse, _DenseGains)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_sdre.estimation.estimator import Estimate, estimates
-from fem_sdre.report.scene import Mark, Picture, Scene, Sheet
+from fem_sdre.report.scene import Scene
 from fem_sdre.support.errors import InputError
-from fem_sdre.support.pickling import Versioned, record
+from fem_sdre.support.pickling import Versioned
 from fem_sdre.support.ranks import Array, Ranks
 
 SUMMARY_VERSION = 1
@@ -40,9 +40,6 @@ class Context(NamedTuple):
     setpoints: Array
     output_fields: tuple[str, ...]
     limits: tuple[Array, Array] | None
-
-
-record(Context, Scene, Picture, Sheet, Mark)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

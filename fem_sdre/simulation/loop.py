@@ -31,10 +31,8 @@ def closed_loop(
             belief, mu = compensator.estimator.belief, target.parameters
             outputs = model.outputs(plant.state, mu, plant.input)
             aimed = model.outputs(target.state, mu, target.input), target.input
-            yield (
-                Row(plant.time, cost, plant.norm, u, outputs, belief.mean, belief.std, *aimed),
-                state,
-            )
+            estimate = belief.mean, belief.std
+            yield Row(plant.time, cost, plant.norm, u, outputs, *estimate, *aimed), state
 
             if step == setting.steps:
                 break

@@ -64,9 +64,8 @@ class Plant(Trajectory):
         sensors = None if config.sites is None else model.sensors(config.sites)
         system = SteppedSystem(model, full.setting.scheme, options.substeps, 1e-9, sensors)
         super().__init__(system, truth.parameters, truth)
-        self._readings, self._pushes = (
-            np.random.default_rng(s) for s in (options.seed, [options.seed, 1])
-        )
+        self._readings = np.random.default_rng(options.seed)
+        self._pushes = np.random.default_rng([options.seed, 1])
         self._noisy, self._root = any_level(options.sensor_noise), None
         projected = model is reduced and sensors is None and options.estimator != "strong"
         if self._noisy and self._basis and projected:
@@ -96,10 +95,8 @@ class Plant(Trajectory):
             return Readings(values + noise * draw(len(values)))
         if self._root is not None and state.extended is not None:
             errors = self._root @ draw(len(self._root))
-            return State(
-                self._basis,
-                extended=state.extended + np.pad(errors, (0, len(state.extended) - len(errors))),
-            )
+            errors = np.pad(errors, (0, len(state.extended) - len(errors)))
+            return State(self._basis, extended=state.extended + errors)
         if not self._noisy:
             return state
         keys = self.full.space.layout.keys
@@ -138,9 +135,8 @@ def _forcing(model: FullModel, target: Target, given: float | Mapping[str, float
     levels, blocks = noise_levels("process_noise", given, layout, layout.kinds), []
     for field, shapes in smooth_shapes(model, _NOISE_SHAPES).items():
         if model.constrained:
-            with closing(
-                Constraints(model, target.state, target.parameters, target.input)
-            ) as constraints:
+            at = target.state, target.parameters, target.input
+            with closing(Constraints(model, *at)) as constraints:
                 shapes = constraints.represent(model.mass(shapes))
         rows = layout.rows(layout.select(field))
         volume = model.ranks.sum(model.node_volumes[rows].sum()) / len(layout.select(field))

@@ -1,40 +1,42 @@
 """Pickles as a versioned state of plain data, which does not depend on the package's layout.
 
-A record is a dict of fields, with the name of its kind under the key None. Beside records, the
-state holds only arrays, built-in values, public objects and the user's functions. See
-docs/formats.md.
+An object of the package is saved as a record: a dict of its fields, with its class's name under the
+key None. The fields of a `Stateful` class are its `STATE`. Those of any other are the arguments of
+its constructor, which it must have as attributes. Beside records, the state holds only arrays,
+built-in values, `Versioned` objects and the user's functions. See docs/formats.md.
 """
 
-from collections.abc import Callable
+import sys
+from functools import cache
 from inspect import signature
 from typing import Any
 
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.migration import from_version_1
-from fem_sdre.support.ranks import Ranks, rejoined
-from fem_sdre.support.state import Stateful
+from fem_sdre.support.ranks import rejoined
 
 VERSION = 2
-_MAKERS: dict[str, Callable[..., Any]] = {}
-FIELDS: dict[type, tuple[str, ...]] = {}
 
 
-def record(*classes: type, make: Callable[..., Any] | None = None) -> None:
-    """Lets these classes be saved as records. The fields are the `STATE` of a `Stateful` class.
-    Of any other they are the arguments of its constructor, or of `make`, which it must have as
-    attributes."""
-    for cls in classes:
-        _MAKERS[cls.__name__] = make or cls
-        arguments = cls.STATE if issubclass(cls, Stateful) else signature(make or cls).parameters
-        FIELDS[cls] = tuple(arguments)
+@cache
+def _maker(name: str) -> Any:
+    """No two classes of the package share a name, and the public class has imported its parts."""
+    homes = {key: vars(m).get(name) for key, m in [*sys.modules.items()] if "fem_sdre." in key}
+    found = next(cls for key, cls in homes.items() if getattr(cls, "__module__", None) == key)
+    return rejoined if found is Ranks else found
+
+
+@cache
+def _fields(name: str) -> tuple[str, ...]:
+    return getattr(_maker(name), "STATE", None) or tuple(signature(_maker(name)).parameters)
 
 
 def packed(value: Any) -> Any:
-    """With a record in place of each object that can be saved as one."""
+    """With a record in place of each object of the package."""
     kind = type(value)
-    if kind in FIELDS:
-        fields = {name.lstrip("_"): packed(getattr(value, name)) for name in FIELDS[kind]}
-        return {None: kind.__name__, **fields}
+    if kind.__module__.startswith("fem_sdre.") and not isinstance(value, Versioned):
+        names = _fields(kind.__name__)
+        return {None: kind.__name__} | {n.lstrip("_"): packed(getattr(value, n)) for n in names}
     if kind is dict:
         return {key: packed(entry) for key, entry in value.items()}
     return kind(map(packed, value)) if kind in (tuple, list) else value
@@ -48,9 +50,9 @@ def unpacked(value: Any, into: Any = None) -> Any:
         return kind(map(unpacked, value)) if kind in (tuple, list) else value
     if None not in value:
         return {key: unpacked(entry) for key, entry in value.items()}
-    make = _MAKERS[value[None]]
-    if not (isinstance(make, type) and issubclass(make, Stateful)):
-        return make(**{name: unpacked(value[name]) for name in signature(make).parameters})
+    make = _maker(value[None])
+    if not hasattr(make, "STATE"):
+        return make(**{name: unpacked(value[name]) for name in _fields(value[None])})
     found = into if type(into) is make else make.__new__(make)
     for name in make.STATE:
         if (key := name.lstrip("_")) in value:
@@ -74,13 +76,9 @@ class Versioned:
     """A public class that is pickled as the arguments of its constructor."""
 
     def __getstate__(self) -> dict[str, Any]:
-        fields = {name: getattr(self, name) for name in signature(type(self)).parameters}
-        return {"version": VERSION, **packed(fields)}
+        names = signature(type(self)).parameters
+        return {"version": VERSION} | {name: packed(getattr(self, name)) for name in names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        cls = type(self)
-        state = present(cls.__name__, state)
+        cls, state = type(self), present(type(self).__name__, state)
         cls.__init__(self, **{name: unpacked(state[name]) for name in signature(cls).parameters})
-
-
-record(Ranks, make=rejoined)

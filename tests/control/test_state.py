@@ -179,16 +179,29 @@ def test_so_does_a_pickled_result(tmp_path):
     assert names_in(pickle.dumps(fs.run(plate.problem(), out=tmp_path))) == {"Result"}
 
 
-def test_the_records_are_those_of_their_version():
+def schema(value):
+    """The fields of each kind of record in a state."""
+    found = {}
+    if isinstance(value, dict):
+        found |= {value[None]: [*value][1:]} if None in value else {}
+        value = [*value.values()]
+    for entry in value if isinstance(value, list | tuple) else ():
+        found |= schema(entry)
+    return found
+
+
+def test_the_records_are_those_of_their_version(tmp_path):
     """A change here needs a higher version, a migration, and a new fixture beside the old."""
-    assert fs.Controller and fs.Result
+    used = [controller(kind) for kind in OPTIONS]
+    for each in used:
+        inputs(each, 12)
+    models = [fs.load_model(path) for path in (ROOT / "tests" / "fixtures").glob("*-v[0-9].npz")]
+    result = fs.run(plate.problem(), out=tmp_path)
+    found = schema([each.__getstate__() for each in (*used, model(), *models, result)])
     then = json.loads(
         (ROOT / "tests" / "fixtures" / f"pickle-v{pickling.VERSION}.json").read_text()
     )
-    fields = {
-        cls.__name__: [n.lstrip("_") for n in names] for cls, names in pickling.FIELDS.items()
-    }
-    assert fields == then
+    assert found.items() <= then.items() and len(found) > 40
 
 
 def test_a_newer_version_is_refused():

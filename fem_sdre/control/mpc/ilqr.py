@@ -14,7 +14,6 @@ from fem_sdre.dynamics.model import DenseModel
 from fem_sdre.dynamics.rosenbrock import Interval, Reference
 from fem_sdre.dynamics.system import System
 from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -110,6 +109,3 @@ class Plan(Stateful):
         H, g = rows[:, r:-1], rows[:, -1]
         g = g + (1 - share) * H @ change + rows[:, :r] @ self.departure(k, x, reference)
         return np.clip(u + solve_box_qp(H, g, lower - u, upper - u)[0], lower, upper)
-
-
-record(Plan, Policy, Interval, Reference)

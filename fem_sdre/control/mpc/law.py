@@ -23,7 +23,6 @@ from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.support.errors import NumericalError, RiccatiError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -144,6 +143,3 @@ class MpcLaw(Stateful):
             f"gain, as it will whenever that happens. {remedy}",
         )
         return feedback
-
-
-record(MpcLaw, LineSearch, MoveBlocking)

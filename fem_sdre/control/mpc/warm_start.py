@@ -75,9 +75,8 @@ class WarmStart:
                 return Plan(self.first, intervals, self.X, self.limits, broken=True)
             intervals.append(interval)
             step, x, cost = step + interval.steps, interval.end, cost + interval.cost
-            steps = interval.steps * (
-                2 if interval.nonlinearity <= tuning.NONLINEARITY * size / 4 else 1
-            )
+            smooth = interval.nonlinearity <= tuning.NONLINEARITY * size / 4
+            steps = interval.steps * (2 if smooth else 1)
             rest = self._value(x - interval.reference.state)
             if self.horizon is None:
                 over = step - self.first >= least and rest <= tuning.REST * (cost + rest)
@@ -131,18 +130,15 @@ class WarmStart:
 
     def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
         """The next interval, halved until the linearisation holds over it."""
+        dt = self.system.model.setting.dt
         while True:
+            allowed = tuning.NONLINEARITY if steps > 1 else tuning.BROKEN
             reference = self.preview.over(step, steps)
             try:
                 u = np.clip(rule(x, reference, steps), *self.limits)
-                interval = self.system.interval(
-                    x, u, reference, steps * self.system.model.setting.dt
-                )
+                interval = self.system.interval(x, u, reference, steps * dt)
                 scale = max(size, length(interval.end - x) - interval.nonlinearity)
-                if (
-                    interval.nonlinearity
-                    <= (tuning.BROKEN if steps == 1 else tuning.NONLINEARITY) * scale
-                ):
+                if interval.nonlinearity <= allowed * scale:
                     return interval
                 if steps == 1:
                     raise NumericalError("the model moves too fast for one step of dt")

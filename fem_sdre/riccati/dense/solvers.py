@@ -10,7 +10,7 @@ from scipy.linalg import lapack, matrix_balance, schur
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.dense.conserved import Conserved
 from fem_sdre.riccati.dense.extrapolation import BackwardDifferences
-from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, Lyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.dense.lyapunov import Lyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.dense.newton_kleinman import Newton, newton_for, residual
 from fem_sdre.riccati.hautus import (
     ROUND_OFF,
@@ -21,7 +21,6 @@ from fem_sdre.riccati.hautus import (
     unit_columns,
 )
 from fem_sdre.support.errors import RiccatiError
-from fem_sdre.support.pickling import record
 from fem_sdre.support.ranks import Array, length
 from fem_sdre.support.state import Stateful
 
@@ -261,6 +260,3 @@ class WarmRiccati(Stateful):
                 return newton.is_certified(self._lyapunov) or self._factorise(newton.closed_loop())
             stale, last = not change <= 0.3 * last, change
         return False
-
-
-record(WarmRiccati, BackwardDifferences, Conserved, EigenLyapunov, SchurLyapunov)
