@@ -36,6 +36,9 @@ and together would outvote a true one."""
 SMOOTH_WEIGHT = 2.0
 """The extra weight of the leading shapes in the process noise. Slow modes carry most of what noise
 does to an estimate."""
+ISOTROPIC = 0.3
+"""The size of a part of the process noise that has no preferred shape, as model errors have none.
+Without it, the first estimates of a wake's viscosity are twice as far off."""
 
 NEW_SCORE = -7.0
 """The log-probability of a change of level or of an upset: once in a thousand steps."""

@@ -13,7 +13,7 @@ from typing import Any
 
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.migration import from_version_1
-from fem_sdre.support.ranks import rejoined
+from fem_sdre.support.ranks import Ranks, rejoined
 
 VERSION = 2
 
