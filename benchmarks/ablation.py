@@ -146,6 +146,13 @@ FILTER = {
     "Bratu": partial(_simulated, _BRATU, **_NINE | {"sensors": 3, "sensor_noise": 0.02}),
     "Kuramoto": partial(_simulated, _KURAMOTO, **_NINE | {"sensors": 6, "sensor_noise": 0.02}),
     "plate": partial(_simulated, _PLATE, rank=20, sensors=5, sensor_noise=0.1),
+    "exact, rank 7": partial(_on_rig, rigs.BURGERS, "plain", rank=7, sensors=None, sensor_noise=0),
+    "exact channel": partial(_simulated, kinds.channel, rank=30),
+    "exact channel 14": partial(_simulated, kinds.channel, rank=14),
+    "exact Kuramoto": partial(_simulated, _KURAMOTO, rank=10),
+    "exact Brusselator": partial(_simulated, _BRUSSELATOR, rank=12, controller="optimal"),
+    "exact plate": partial(_simulated, _PLATE, rank=10),
+    "exact Allen-Cahn": partial(_simulated, _ALLEN_CAHN, rank=6),
 }
 
 
@@ -195,6 +202,7 @@ MPC = {
     "kicked harder": partial(_kicked, 3.5, 55),
     "too weak": partial(_kicked, 3.0, 29),
     "oscillator": partial(_optimal, _oscillator, rank=16, known=True, max_input=0.15),
+    "step": partial(_optimal, kinds.heater, known=True),
     "preview": partial(_optimal, partial(_slow_heater, 2.99), known=True),
     "late preview": partial(_optimal, partial(_slow_heater, 4.37), known=True, max_input=3.1),
     "upset": partial(

@@ -18,8 +18,8 @@ from fem_sdre.support.ranks import Array, length
 
 D = TypeVar("D", bound=DenseModel)
 _STALE = 0.03
-"""The matrix functions are renewed once the Jacobian's change would move a state by this share in
-one sample."""
+"""The matrix functions are renewed once the Jacobian's change moves a state by this share in a
+step, and sooner under a tolerance below 1e-4. That bounds the error of the derivatives."""
 _NEAR, _OLDEST = 0.02, 8
 """The Jacobian is not evaluated again while the state has moved by less than this share of a
 typical disturbance, and each parameter by less than this share of itself, for so many steps."""
@@ -64,6 +64,7 @@ class ContinuousSystem(System[D]):
 
     def __init__(self, model: D, tolerance: float, measure: Sensors | None = None) -> None:
         self.model, self.measure, self._tolerance = model, measure, tolerance
+        self._stale = _STALE * min(tolerance / 1e-4, 1.0)
         self._near = _NEAR * length(model.covariance_root)
         self._phi: Exponentials | None = None
         self._seen: tuple[Array, ...] = ()
@@ -104,11 +105,7 @@ class ContinuousSystem(System[D]):
             J, self._seen, self._age = model.jacobian(x, middle, u), (x, middle), 0
             if not np.isfinite(length(J)):
                 return Flow(np.nan * x, J, J, before, np.inf)
-            if (
-                phi is None
-                or phi.step != h
-                or self._parts * length(phi.first @ (J - phi.matrix)) > _STALE
-            ):
+            if phi is None or phi.step != h or length(phi.first @ (J - phi.matrix)) > self._stale:
                 phi = self._phi = Exponentials(J, h)
         half = x + phi.half @ (rate + load)
         midway = model.rate(half, middle, u) - rate - phi.matrix @ (half - x)

@@ -24,7 +24,7 @@ from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.faults import Faults, chi_squared_limit
 from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
 from fem_sdre.estimation.multiple_model import ModelSet
-from fem_sdre.estimation.process_noise import NoiseModel
+from fem_sdre.estimation.process_noise import NoiseModel, Truncation
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
 from fem_sdre.support.errors import InputError, NumericalError
@@ -42,7 +42,7 @@ class LinearData(NamedTuple):
 class MultipleModelEkf(Stateful):
     """`covariance` gives that of the measurement noise, from the state's distance to the target,
     and `resolution` is the error of the state that one reading leaves. `labels` name the system's
-    sensors. A relative misfit up to `tolerated` raises no warning. Call `start` before `update`.
+    sensors. Call `start` before `update`.
 
     `belief` and `state` are the estimates at `time`. Inside, the unknown parameters are theta,
     which is -1 and 1 at their bounds and has a standard normal prior.
@@ -59,19 +59,19 @@ class MultipleModelEkf(Stateful):
         config: Configuration,
         covariance: Callable[[Array], Array],
         resolution: float,
+        truncation: Truncation,
         labels: Sequence[str] = (),
-        tolerated: float = 0.0,
     ) -> None:
         self._system, self._config, self._setting = system, config, config.setting
         loads = np.zeros((len(system.model.guess), 0)) if config.loads is None else config.loads
-        self._noise, self._covariance = NoiseModel(system.model, loads), covariance
+        self._noise, self._covariance = NoiseModel(system.model, loads, truncation), covariance
         lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
         self._exact = system.measure is None and not covariance(0 * system.model.guess).any()
         self._models = ModelSet(self._noise, resolution)
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
-        self._whiteness = WhitenessTest(config.log, tolerated)
+        self._whiteness = WhitenessTest(config.log, truncation.error)
         self._faults = Faults(labels, config.noise, config.log) if labels else None
         self.time, self._stopped, self._peak = 0.0, False, 0.0
 

@@ -35,17 +35,17 @@ def predict(
     the forcing's parameters. `centre` is the target."""
     model, own, z = system.model, noise.x, bank.hidden(theta)
     x, half = z[own], (model.setting.upper - model.setting.lower) / 2
-    size = max(distance := length(x - centre), 1e-6 * noise.size)
+    size = max(length(x - centre), 1e-6 * noise.size)
     flow = system.flow(x, forcing._replace(load=noise.D @ z[noise.d]), *times, size)
     T, direct = np.eye(len(z)), np.zeros((len(z), len(theta)))
     T[own, own] = flow.transition
     T[own, noise.d] = flow.load @ noise.D
     direct[own] = flow.constants * half
-    doubt = min(tuning.SIGNAL * bank.P[np.argmax(bank.score), own, own].trace() / size**2, 1.0)
+    P, common = bank.P[np.argmax(bank.score), own, own], np.zeros_like(T)
+    common[own, own] = noise.model_error(x - centre, flow, P)
+    doubt = min(tuning.SIGNAL * P.trace() / size**2, 1.0)
     if len(theta) and doubt > 0.05:  # near the target, use the sensitivities at the target
         at = forcing.mu(times[0]), np.atleast_2d(forcing.u)[-1]
         direct[own] += doubt * (flow.load @ model.sensitivities(centre, *at) * half - direct[own])
-    error = tuning.MODEL_ERROR * distance + flow.error / len(x) ** 0.5
-    common = np.diag(error**2 * (np.arange(len(z)) < len(x)))
     new = np.concatenate([flow.state, z[noise.d]])
     return Prediction(bank.moved(z, theta, new, T, direct), common, direct)

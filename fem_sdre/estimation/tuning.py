@@ -17,8 +17,9 @@ ITERATIONS = 8
 SETTLED, SETTLED_EXACTLY = 0.1, 2e-3
 """A step is linearised again if it moves a parameter by this share of half its range. The second
 value is for exact measurements, where no noise hides the error of linearising."""
-ACCURACY = 1e-3
-"""The relative tolerance of a prediction in continuous time. Its error counts as process noise."""
+ACCURACY, ACCURACY_EXACTLY = 1e-3, 1e-4
+"""The relative tolerance of a prediction in continuous time. Its error counts as process noise, and
+with exact measurements it would show in the loads."""
 MODEL_ERROR = 1e-5
 """The least error of a step, relative to the distance from the target. Without it, exact data give
 error bars that are far too narrow."""
@@ -54,15 +55,19 @@ UPSET_NOISE = 1e-2
 LOAD_STEPS = 10.0
 """Loads wander, so that one that grows is followed. In so many steps of a constant load, that moves
 the state as far as one step's process noise does."""
-LOAD_INPUTS = 0.5
-"""The weight of the actuators' own shapes among the loads, for an actuator that is weak."""
+LOAD_INPUTS, LOAD_ISOTROPIC = 0.5, 0.03
+"""The weights among the loads of the actuators' own shapes, for an actuator that is weak, and of
+all other shapes, so that a measured field shows any load."""
 
-TRUNCATION = 6.0
-"""A point sensor also reads what the basis leaves out. That is taken as white noise, as large as
-the state's last modes plus this many times the truncation error of the snapshots. The factor allows
-for its lasting several steps. Without it, a low rank makes the filter sure and wrong."""
-TAIL = 6
-"""The last modes are one in so many."""
+TAIL, TAIL_SHARE = 6, 0.5
+"""The truncation error, which is the part of the field outside the basis, is taken as that of the
+snapshots plus this share of the state's last modes, which are one in so many. A point sensor reads
+it, and it disturbs the other modes. Without it, a low rank makes the filter sure and wrong."""
+LASTING = 4.0
+"""The steps for which that error keeps its sign. As white noise, it needs so much more variance."""
+STEP_TRUNCATION = 0.1
+"""The share of the snapshots' truncation error that each step adds to all modes alike. Without it,
+exact data on a low rank give error bars that are far too narrow."""
 
 RECENT = 0.85
 """What the consistency tests' running sums keep from one step to the next."""

@@ -15,7 +15,7 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
-from fem_sdre.estimation.process_noise import load_directions
+from fem_sdre.estimation.process_noise import Truncation, load_directions
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support.ranks import Array, length
@@ -29,7 +29,8 @@ def reduced_system(
     sensors = None if config.sites is None else model.sensors(config.sites)
     if scheme != CONTINUOUS:
         return SteppedSystem(model, scheme, substeps, 1e-8, sensors)
-    return ContinuousSystem(model, tuning.ACCURACY, sensors)
+    exact = sensors is None and not model.basis.ranks.sum(config.noise.sum())
+    return ContinuousSystem(model, tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY, sensors)
 
 
 class WeakRegression(Stateful):
@@ -60,9 +61,10 @@ class WeakRegression(Stateful):
                 labels.append(f"Sensor {k} ({basis.layout.components[kind].name} at {where})")
         if config.loads is None and config.setting.has_setpoints:
             config.loads = load_directions(model, model.reference, H)
-        self._tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
+        tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
+        self._truncation, resolution = Truncation(model.truncation_error, tail), float(errors.min())
         self._ekf = MultipleModelEkf(
-            system, config, self._noise, float(errors.min()), labels, model.truncation_error
+            system, config, self._noise, resolution, self._truncation, labels
         )
         if start:
             self._ekf.start()
@@ -73,10 +75,7 @@ class WeakRegression(Stateful):
 
     def _noise(self, e: Array) -> Array:
         """The covariance of a measurement's errors, at the distance e from the target."""
-        unseen = tuning.TRUNCATION * self._model.truncation_error * length(e) + length(
-            e[self._tail]
-        )
-        return self._covariance + np.diag((unseen * self._heights) ** 2)
+        return self._covariance + np.diag(self._truncation.variance(e) * self._heights**2)
 
     @property
     def state(self) -> State:

@@ -7,6 +7,7 @@ from fem_sdre.dynamics.steady import SteadyStates
 from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support.ranks import length
 
 
 class ReferencePreview:
@@ -40,6 +41,12 @@ class ReferencePreview:
         early = self._at(middle - self._lag)
         late = self._at(middle + self._lag) if self._lag else early
         return early if late is early else early._replace(state=late.state, extended=late.extended)
+
+    def jump(self, first: int, steps: int) -> float:
+        """How far the target is from moving evenly in that interval: the size of a jump."""
+        times = [(first + k) * self._dt + self._lag for k in (0.5, steps / 2, steps - 0.5)]
+        early, middle, late = (self._at(time).state for time in times)
+        return length(early + late - 2 * middle)
 
     def _at(self, time: float) -> Reference:
         selector, time = self._selector, min(time, self._end)

@@ -22,6 +22,8 @@ NEW_BLOCKING = 0.3
 NONLINEARITY = 0.01
 """An interval is halved if the nonlinear terms add more to it than this share of the largest
 distance from the target."""
+JUMP = 0.1
+"""The same share for a jump of the target, which a long interval would move to one of its ends."""
 BROKEN = 0.5
 """The same share for a single step, which cannot be halved. Beyond it the model is blowing up."""
 RUNAWAY = 10.0

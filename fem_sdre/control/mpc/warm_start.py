@@ -131,6 +131,8 @@ class WarmStart:
     def _interval(self, step: int, steps: int, x: Array, size: float, rule: Rule) -> Interval:
         """The next interval, halved until the linearisation holds over it."""
         dt = self.system.model.setting.dt
+        while steps > 1 and self.preview.jump(step, steps) > tuning.JUMP * size:
+            steps //= 2
         while True:
             allowed = tuning.NONLINEARITY if steps > 1 else tuning.BROKEN
             reference = self.preview.over(step, steps)
