@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics import Progress
 from fem_sdre.offline.stage import reduce
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report import terminal
@@ -13,8 +13,8 @@ from fem_sdre.report.comparison import print_comparison
 from fem_sdre.simulation.compare import compare
 from fem_sdre.simulation.inspection import inspect
 from fem_sdre.simulation.run import run
+from fem_sdre.support import Ranks
 from fem_sdre.support.atomic import require_file
-from fem_sdre.support.ranks import Ranks
 
 
 class Outcome(NamedTuple):

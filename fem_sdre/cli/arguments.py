@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from fem_sdre import __version__
 from fem_sdre.offline.options import Offline
 from fem_sdre.simulation.options import RunOptions
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 _PLACEHOLDERS = {int: "N", float: "X", str: "PATH"}
 

@@ -17,9 +17,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from typing import Any
 
-from fem_sdre.dynamics.model import Progress, no_progress
-from fem_sdre.support.errors import InputError, Interrupted, NumericalError, SdreWarning
-from fem_sdre.support.ranks import Ranks
+from fem_sdre.dynamics import Progress, no_progress
+from fem_sdre.support import InputError, Interrupted, NumericalError, Ranks, SdreWarning
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 

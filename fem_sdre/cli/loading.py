@@ -10,10 +10,9 @@ from typing import Any
 
 from fem_sdre.problem.builtin import advection, allen_cahn
 from fem_sdre.problem.statement import Problem
+from fem_sdre.support import InputError, Ranks, require_choice
 from fem_sdre.support.backend import MPI
 from fem_sdre.support.checks import of_type
-from fem_sdre.support.errors import InputError, require_choice
-from fem_sdre.support.ranks import Ranks
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {"allen-cahn": allen_cahn, "advection": advection}
 

@@ -9,7 +9,7 @@ from fem_sdre.control.sdre import RiccatiLaw
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.strong import StrongRegression
 from fem_sdre.estimation.weak import WeakRegression
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 
 class Entry(NamedTuple):

@@ -14,8 +14,7 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful
 
 
 class Compensator(Stateful):

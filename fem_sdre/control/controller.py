@@ -9,19 +9,17 @@ from numpy.typing import ArrayLike
 
 from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, require_use
 from fem_sdre.control.compensator import Compensator
-from fem_sdre.dynamics.schemes import CONTINUOUS
+from fem_sdre.dynamics import CONTINUOUS
 from fem_sdre.estimation.configuration import configure
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.estimation.measurement import Measurement, Readings, State
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.estimation.weak import WeakRegression, reduced_system
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support import Array, InputError, NumericalError, Stateful, all_or_nothing
 from fem_sdre.support.checks import of_type, real_array
-from fem_sdre.support.errors import InputError, NumericalError
 from fem_sdre.support.options import option, takes
 from fem_sdre.support.pickling import VERSION, packed, present, unpacked
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful, all_or_nothing
 from fem_sdre.support.threads import single_thread
 
 _SAVED = "model", "config", "law", "scheme", "samples", "input"

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import State
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Model, Target
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.dynamics import Model, Target
+from fem_sdre.support import Array, Stateful
 
 _NEAR, _JUMP = 0.1, 0.5
 """States within this share of each other must not have gains that differ by this one. A term of

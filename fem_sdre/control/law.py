@@ -3,10 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics.model import Model
-from fem_sdre.dynamics.system import System
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
+from fem_sdre.dynamics import Model, System
+from fem_sdre.support import Array, NumericalError
 
 
 class Feedback(NamedTuple):

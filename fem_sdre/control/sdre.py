@@ -5,12 +5,9 @@ import time
 from fem_sdre.control.gain_monitor import GainMonitor
 from fem_sdre.control.law import Feedback
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics.model import Model, Target
-from fem_sdre.dynamics.system import System
+from fem_sdre.dynamics import Model, System, Target
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.support.errors import NumericalError, RiccatiError
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, NumericalError, RiccatiError, Stateful
 
 _REMEDY = 'Try the optimal law: --controller optimal, or Controller(law="optimal").'
 

@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Model, Target
-from fem_sdre.dynamics.setting import Table
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Model, SteadyStates, Table, Target
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
-from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, InputError, NumericalError, Stateful
 
 _SMOOTHING = 0.2
 """The weight of each new value of the outputs' truncation error, which is noisy."""

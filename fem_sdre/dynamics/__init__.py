@@ -1,1 +1,20 @@
-"""Dynamical systems: their interface, their integrators and their steady states."""
+"""Dynamical systems: their interface, their integrators and their steady states.
+
+Other rooms take the interface from here. Only those that make a system name an integrator.
+"""
+
+from fem_sdre.dynamics.model import (
+    DenseModel,
+    GainSolver,
+    Model,
+    Parameters,
+    Progress,
+    Target,
+    line_rule,
+    no_progress,
+    parameter_step,
+)
+from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES
+from fem_sdre.dynamics.setting import NUDGE, Course, Setting, Table, value_at
+from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics.system import Flow, Forcing, Reading, Sensors, System

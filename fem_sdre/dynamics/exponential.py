@@ -13,8 +13,7 @@ from fem_sdre.dynamics.model import DenseModel
 from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
 from fem_sdre.dynamics.system import Flow, Forcing, Sensors, System
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, NumericalError, length
 
 D = TypeVar("D", bound=DenseModel)
 _STALE = 0.03

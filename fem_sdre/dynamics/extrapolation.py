@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from fem_sdre.dynamics.model import Model
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _CUBIC, _DEPTH = 4, 6
 """The backward differences that a polynomial uses, and those that a fitted recurrence does."""

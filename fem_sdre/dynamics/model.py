@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from fem_sdre.dynamics.setting import Setting
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, Ranks
 
 Progress = Callable[[str, int, int], None]
 """Told the name of a stage, how much of it is done, and its total."""

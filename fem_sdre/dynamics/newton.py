@@ -3,9 +3,7 @@
 import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, NumericalError, Stateful
 
 _ROUND_OFF = 1e-10
 """Corrections that stop shrinking below this relative size are noise, and no failure."""

@@ -13,8 +13,7 @@ import numpy as np
 from fem_sdre.dynamics.model import DenseModel, Target
 from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES, Scheme
 from fem_sdre.linalg.dense import solve
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, NumericalError, length
 
 _PARTS = 4
 """Second-order steps in an interval, at most. A wave that turns by a quarter in the interval is

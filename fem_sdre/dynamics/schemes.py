@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from fem_sdre.dynamics.setting import NUDGE
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Scheme(NamedTuple):

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type
-from fem_sdre.support.errors import InputError, require_choice
-from fem_sdre.support.ranks import Array
 
 Course = float | Callable[[float], Any]
 """A number, or a function of time."""

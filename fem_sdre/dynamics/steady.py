@@ -13,9 +13,7 @@ import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model, Target
 from fem_sdre.dynamics.newton import yardsticks
-from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
 
 _TOLERANCE, _ROUND_OFF = 1e-12, 1e-7
 """Relative to the state: the error to reach, and the most that may be left where Newton stalls."""

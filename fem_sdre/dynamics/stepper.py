@@ -11,7 +11,7 @@ from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
 from fem_sdre.dynamics.newton import StageSolver
 from fem_sdre.dynamics.schemes import SCHEMES
 from fem_sdre.dynamics.system import Flow, Forcing, M, Sensors, System
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Substep(NamedTuple):

@@ -15,8 +15,7 @@ import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel, Model, Parameters
 from fem_sdre.dynamics.rosenbrock import Interval, Reference, rosenbrock_step
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful
 
 M = TypeVar("M", bound=Model, covariant=True)
 

@@ -7,8 +7,7 @@ import numpy as np
 from fem_sdre.dynamics.model import Model, Parameters, Target
 from fem_sdre.dynamics.stepper import SteppedSystem, Substep
 from fem_sdre.dynamics.system import Forcing
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NumericalError
 
 _BLOW_UP = 1e10
 Targets = Callable[[float], Target]

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.estimation.sensors import given_sites, measurable, noise_levels
 from fem_sdre.mesh.layout import Layout, Sites
 from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.support import Array, InputError, WarningLog
 from fem_sdre.support.checks import real_array
-from fem_sdre.support.errors import InputError, WarningLog
-from fem_sdre.support.ranks import Array
 
 
 @dataclass(eq=False, kw_only=True)

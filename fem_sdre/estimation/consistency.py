@@ -3,9 +3,7 @@
 import numpy as np
 
 from fem_sdre.estimation import tuning
-from fem_sdre.support.errors import WarningLog
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful, WarningLog, length
 
 
 class TrendTest(Stateful):

@@ -14,9 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import DenseModel, Parameters, Target
-from fem_sdre.dynamics.steady import SteadyStates
-from fem_sdre.dynamics.system import Forcing, System
+from fem_sdre.dynamics import DenseModel, Forcing, Parameters, SteadyStates, System, Target
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.consistency import TrendTest, WhitenessTest
@@ -27,9 +25,7 @@ from fem_sdre.estimation.multiple_model import ModelSet
 from fem_sdre.estimation.process_noise import NoiseModel, Truncation
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
-from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
 
 
 class LinearData(NamedTuple):

@@ -6,10 +6,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, State
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Estimate(NamedTuple):

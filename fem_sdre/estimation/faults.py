@@ -6,9 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fem_sdre.estimation import tuning
-from fem_sdre.support.errors import WarningLog
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful, WarningLog
 
 
 def chi_squared_limit(count: int) -> float:

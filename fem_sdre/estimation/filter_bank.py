@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.estimation.square_root import faded, inverses, times, updated
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Observation(NamedTuple):

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful
 
 
 class State(Stateful):

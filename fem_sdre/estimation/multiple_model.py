@@ -10,7 +10,7 @@ import numpy as np
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.filter_bank import FilterBank
 from fem_sdre.estimation.process_noise import NoiseModel
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, length
 
 
 class ModelSet:

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.checks import not_negative, positive, real_array
-from fem_sdre.support.errors import InputError
 from fem_sdre.support.options import Options, option
-from fem_sdre.support.ranks import Array
 
 
 def _share(name: str, value: Any) -> None:

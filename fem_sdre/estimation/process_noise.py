@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from fem_sdre.dynamics.model import DenseModel
-from fem_sdre.dynamics.system import Flow
+from fem_sdre.dynamics import DenseModel, Flow
 from fem_sdre.estimation import tuning
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, length
 
 
 class Truncation(NamedTuple):

@@ -9,9 +9,8 @@ import numpy as np
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER, Layout, Sites
 from fem_sdre.reduced.basis import require_room
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.checks import of_type, real_array
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
 
 
 def measurable(layout: Layout, names: Any) -> list[int]:

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 STOP = 1e-5
 """The paper's stopping rule: learning ends once no estimate changes by more than this."""

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics import SCHEMES, Forcing
 from fem_sdre.dynamics.stepper import SteppedSystem
-from fem_sdre.dynamics.system import Forcing
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.square_root import STOP, faded, updated, within
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel

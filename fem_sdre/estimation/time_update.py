@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import DenseModel
-from fem_sdre.dynamics.system import Forcing, System
+from fem_sdre.dynamics import DenseModel, Forcing, System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.filter_bank import FilterBank
 from fem_sdre.estimation.process_noise import NoiseModel
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, length
 
 
 class Prediction(NamedTuple):

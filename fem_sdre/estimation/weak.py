@@ -6,10 +6,9 @@ basis: it projects nodal measurements, and says what the basis leaves out.
 
 import numpy as np
 
+from fem_sdre.dynamics import CONTINUOUS, System
 from fem_sdre.dynamics.exponential import ContinuousSystem
-from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.stepper import SteppedSystem
-from fem_sdre.dynamics.system import System
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
@@ -18,8 +17,7 @@ from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import Truncation, load_directions
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful, length
 
 
 def reduced_system(

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fem_sdre.dynamics.setting import Setting
+from fem_sdre.dynamics import Setting
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import Sites
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 
 class Affine:

@@ -22,8 +22,7 @@ from dolfinx import fem, jit
 
 from fem_sdre.full import assembly_source
 from fem_sdre.full.compiler import compile_form
-from fem_sdre.support import native
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, Ranks, native
 
 FEWEST_CELLS = 2000
 """On a smaller mesh, the loop's calls and its compilation cost more than it saves."""

@@ -15,8 +15,7 @@ from fem_sdre.problem.coverage import Coverage
 from fem_sdre.problem.fields import Dirichlet
 from fem_sdre.problem.regions import Boundary, Region
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 AGREE = 1e-6
 """Boundary values count as equal if they differ by less than this share of their field's

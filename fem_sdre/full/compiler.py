@@ -15,8 +15,7 @@ from typing import Any
 from dolfinx import fem, jit
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, InputError, Ranks
 
 _FLAGS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"]}
 

@@ -11,9 +11,8 @@ import numpy as np
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.linalg.sparse import Solver, Sparse
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
-from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support import Array, InputError, NumericalError
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
 """The solver's options without constraints, where the mass matrix needs no factorisation."""

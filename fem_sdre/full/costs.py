@@ -15,8 +15,7 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.regions import Region
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 
 class Costs:

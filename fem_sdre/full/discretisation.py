@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target, line_rule, parameter_step
+from fem_sdre.dynamics import Target, line_rule, parameter_step
 from fem_sdre.full.affine import Affine
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.costs import Costs
@@ -27,7 +27,7 @@ from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Discretisation(ABC):

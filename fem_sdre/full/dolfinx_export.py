@@ -5,7 +5,7 @@ from typing import Any
 from dolfinx import fem
 
 from fem_sdre.full.space import Space
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class DolfinxExport:

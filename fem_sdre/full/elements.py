@@ -14,8 +14,7 @@ from dolfinx import fem, la
 from fem_sdre.full.assembly_loop import AssemblyLoop
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, InputError, Ranks
 
 
 class Fields:

@@ -15,9 +15,8 @@ from dolfinx import fem
 from fem_sdre.full.assembly_loop import compile_loop
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.noise import point_keys
-from fem_sdre.support.ranks import Array
 
 
 class Forces:

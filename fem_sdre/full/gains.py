@@ -9,7 +9,7 @@ from contextlib import closing
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics import Target
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.secant import Secant
 from fem_sdre.linalg.sparse import Sparse
@@ -17,8 +17,7 @@ from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.low_rank.recycled import RecycledRiccati
 from fem_sdre.riccati.spectra.rightmost import rightmost_modes
-from fem_sdre.support.errors import NotStabilisableError, RiccatiError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError
 
 _ROUGH_GAIN = 1e-3  # such gains are for samples, whose modes count too and are far apart
 _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02

@@ -23,7 +23,7 @@ from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.problem.terms import Actuator, Term
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 _BY_PARTS = "Integrate by parts, and give a higher derivative a field without capacity."
 

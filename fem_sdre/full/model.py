@@ -7,8 +7,7 @@ Riccati gain solver, and the checks that the problem is well posed.
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
-from fem_sdre.dynamics.model import Target
-from fem_sdre.dynamics.system import Reading, Sensors
+from fem_sdre.dynamics import Reading, Sensors, Target
 from fem_sdre.full.compiler import release_expressions
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
@@ -21,7 +20,7 @@ from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class FullModel(Discretisation):

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fem_sdre.full.assembly_loop import AssemblyLoop
 from fem_sdre.full.space import Space
 from fem_sdre.linalg.sparse import Sparse, Stored
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Pattern:

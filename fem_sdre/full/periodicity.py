@@ -15,8 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from fem_sdre.full.boundary import AGREE, BoundaryData
 from fem_sdre.full.elements import Elements
 from fem_sdre.problem.seams import Seam
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 
 class Periodicity:

@@ -9,9 +9,8 @@ import numpy as np
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.space import Space
 from fem_sdre.mesh.layout import ALGEBRAIC, MULTIPLIER
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.noise import normal, point_keys
-from fem_sdre.support.ranks import Array
 
 _ROUND_OFF = 1e-10
 """The response to a constant field counts as zero below this share of that to a random field."""

@@ -19,8 +19,8 @@ from scipy.linalg.blas import daxpy
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.support import Array
 from fem_sdre.support.backend import PETSc
-from fem_sdre.support.ranks import Array
 
 _SHARE = 0.1  # of the tolerance: the Riccati solver leaves twice this
 _NOISE = 0.03  # of the tolerance: two gains from one basis may differ by this for no reason

@@ -13,7 +13,7 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.mesh.whole import whole_copy
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _SAME = 1e-9
 

@@ -15,8 +15,8 @@ from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
 from fem_sdre.linalg.sparse import solver_options
 from fem_sdre.mesh.layout import DYNAMIC, Layout
+from fem_sdre.support import Array
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _ITERATIONS, _OVERSAMPLING = 3, 4
 """The numbers of inverse iterations and of extra vectors. They are small, since the shapes must be

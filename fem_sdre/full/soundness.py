@@ -11,7 +11,7 @@ from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 from fem_sdre.support.noise import uniform
 
 

@@ -20,8 +20,7 @@ from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.coverage import Coverage
 from fem_sdre.problem.seams import find_seams
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _JUMP = 0.3
 """A change within one cell counts as a jump above this share of the field's range. A half-wave over

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from fem_sdre.full.discretisation import Discretisation
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _LEAST_RATIO = 4.0
 """No field is scaled unless the largest factor exceeds the smallest by more than this ratio."""

@@ -13,7 +13,7 @@ from ufl.algorithms import extract_coefficients
 from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.space import Space
 from fem_sdre.mesh.nodal import at_points
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 
 def call(

@@ -2,8 +2,7 @@
 
 from scipy.linalg import lapack
 
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NumericalError
 
 
 def solve(matrix: Array, rhs: Array, what: str = "a matrix of the reduced model") -> Array:

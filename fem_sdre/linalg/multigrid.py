@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from fem_sdre.support import Array, Ranks
 from fem_sdre.support.backend import PETSc
-from fem_sdre.support.ranks import Array, Ranks
 
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",

@@ -5,8 +5,8 @@ It chooses DEIM points as Q-DEIM does (Drmac and Gugercin, 2016), and also the p
 
 import numpy as np
 
+from fem_sdre.support import Array, Ranks
 from fem_sdre.support.noise import uniform
-from fem_sdre.support.ranks import Array, Ranks
 
 
 def pivot_rows(U: Array, count: int, keys: Array, ranks: Ranks, noise: float = 0.0) -> Array:

@@ -10,8 +10,8 @@ import numpy as np
 
 from fem_sdre.linalg import kernels
 from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.support import Array, Ranks
 from fem_sdre.support.backend import PETSc
-from fem_sdre.support.ranks import Array, Ranks
 
 _FEWEST = 1000
 """The fewest rows, over all ranks, for which the kernel saves more than its preparation costs."""

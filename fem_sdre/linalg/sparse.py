@@ -15,9 +15,8 @@ import numpy as np
 import scipy.sparse
 
 from fem_sdre.linalg.multigrid import Coarsening, multigrid_options
+from fem_sdre.support import Array, InputError, NumericalError, Ranks
 from fem_sdre.support.backend import PETSc
-from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import Array, Ranks
 
 _LARGEST_LU = {2: 150_000, 3: 15_000}
 """The most unknowns for LU, by the mesh's dimension. Beyond them, fill-in is too costly."""

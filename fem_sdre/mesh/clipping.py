@@ -9,7 +9,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 Corners = tuple[Array, Array]
 """The lower and the upper corner of a box."""

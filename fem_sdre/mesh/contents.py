@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _SHAPES = "point interval triangle quadrilateral tetrahedron hexahedron prism pyramid"
 CORNERS = dict(zip(_SHAPES.split(), (1, 2, 3, 4, 4, 8, 6, 5), strict=True))

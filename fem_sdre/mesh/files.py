@@ -20,9 +20,8 @@ from fem_sdre.mesh.gmsh import parse_gmsh
 from fem_sdre.mesh.groups import GroupTable, group_tables
 from fem_sdre.mesh.periodic import PeriodicLink, complete_links
 from fem_sdre.mesh.xdmf import add_marks, parse_xdmf
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.backend import basix, dolfinx
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
 
 _NODES_BY_DEGREE = {
     "interval": (2, 3, 4),

@@ -12,8 +12,7 @@ import numpy as np
 
 from fem_sdre.mesh.contents import DIMENSION, ENTITY, Block, FileContents, StatedLink
 from fem_sdre.mesh.gmsh_sections import Numbers, Sections, numbers_in, whole_numbers
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _NODES_BY_TYPE = {
     "point": {15: 1},

@@ -5,8 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r*\n", re.MULTILINE)
 _OTHER_FORMATS = {

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, InputError, Ranks
 
 
 class BoundingBox(NamedTuple):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.mesh.contents import CORNERS, DIMENSION, Block, FileContents
+from fem_sdre.support import Array
 from fem_sdre.support.backend import basix
-from fem_sdre.support.ranks import Array
 
 
 class GroupTable(NamedTuple):

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.sparse import vstack
 
 from fem_sdre.mesh.grid import Grid, Probe
-from fem_sdre.support.errors import require_choice
+from fem_sdre.support import SERIAL, Array, Ranks, require_choice
 from fem_sdre.support.noise import point_keys
-from fem_sdre.support.ranks import SERIAL, Array, Ranks
 
 DYNAMIC, ALGEBRAIC, MULTIPLIER = "dynamic", "algebraic", "multiplier"
 """The roles of a field.

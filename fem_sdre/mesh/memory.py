@@ -4,8 +4,8 @@ from pathlib import Path
 
 import psutil
 
+from fem_sdre.support import InputError
 from fem_sdre.support.backend import MPI
-from fem_sdre.support.errors import InputError
 
 _BYTES_PER_UNKNOWN = 1500
 """The memory of an uncontrolled run in 2D. Controllers take several times as much."""

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.support.errors import InputError, require_choice
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError, require_choice
 
 
 def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) -> Array | None:

@@ -13,8 +13,8 @@ import numpy as np
 import scipy
 
 from fem_sdre.mesh.contents import ENTITY, FileContents, StatedLink
+from fem_sdre.support import Array
 from fem_sdre.support.backend import basix
-from fem_sdre.support.ranks import Array
 
 _TIGHT, _LOOSE = 1e-7, 1e-2
 """How far a mapped node may miss its partner, as a share of the distance to the next node."""

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.mesh.clipping import split_into_simplices
+from fem_sdre.support import Array, InputError, Ranks
 from fem_sdre.support.backend import basix, dolfinx
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
 
 _FLAT = 1e-14
 """A cell is degenerate if its measure is below this fraction of the product of its sides."""

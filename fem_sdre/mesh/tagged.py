@@ -17,10 +17,9 @@ from fem_sdre.mesh.groups import GroupTable, match_rows, split_by
 from fem_sdre.mesh.memory import require_memory
 from fem_sdre.mesh.periodic import PeriodicLink
 from fem_sdre.mesh.soundness import check_mesh
+from fem_sdre.support import Array, InputError, Ranks, WarningLog
 from fem_sdre.support.backend import MPI, basix, dolfinx, ufl
 from fem_sdre.support.checks import whole
-from fem_sdre.support.errors import InputError, WarningLog
-from fem_sdre.support.ranks import Array, Ranks
 
 _CHECKED: WeakKeyDictionary[Any, tuple[str, ...]] = WeakKeyDictionary()
 """The warnings about each DOLFINx mesh that has been checked."""

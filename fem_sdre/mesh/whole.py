@@ -6,8 +6,8 @@ import numpy as np
 
 from fem_sdre.mesh.groups import GroupTable
 from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes, find_groups, skip_checks
+from fem_sdre.support import Ranks
 from fem_sdre.support.backend import MPI, dolfinx, ufl
-from fem_sdre.support.ranks import Ranks
 
 
 def whole_copy(tagged: TaggedMesh) -> TaggedMesh:

@@ -17,8 +17,7 @@ import scipy
 from fem_sdre.mesh.contents import CORNERS, DIMENSION, Block, FileContents, require_coordinates
 from fem_sdre.mesh.gmsh_sections import whole_numbers
 from fem_sdre.mesh.xdmf_data import DataItems
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _SHAPES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}

@@ -10,8 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from fem_sdre.mesh.gmsh_sections import numbers_in
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _COMPRESSION = 1100
 """The largest ratio of an array's size to its stored size. Deflate cannot reach it."""

@@ -7,7 +7,7 @@ import numpy as np
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.samples import Sample
 from fem_sdre.offline.store import Store
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 def add_adjoints(model: FullModel, store: Store, sample: Sample, start: Array) -> None:

@@ -15,8 +15,7 @@ from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.projection import problem_parts
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, InputError, length
 
 
 def _refusal(why: str) -> InputError:

@@ -19,9 +19,8 @@ from fem_sdre.offline.sampling import PointSampler, quadrature
 from fem_sdre.offline.training import Training
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant
-from fem_sdre.support.errors import NumericalError, WarningLog
+from fem_sdre.support import SERIAL, Array, NumericalError, WarningLog
 from fem_sdre.support.noise import uniform
-from fem_sdre.support.ranks import SERIAL, Array
 
 _ROUND_OFF = 1e-11
 

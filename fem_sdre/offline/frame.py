@@ -16,7 +16,7 @@ from fem_sdre.linalg.projection import Projection, suits
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 @dataclass(frozen=True, eq=False)

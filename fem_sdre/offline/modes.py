@@ -17,8 +17,7 @@ from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank, signe
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.store import ROUGH, FieldProduct
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.support.errors import InputError, WarningLog
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, InputError, WarningLog, length
 
 _MOST = 80
 """The most main modes by default. With more, a step costs as much as a small full model's."""

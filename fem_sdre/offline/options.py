@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics import Progress
+from fem_sdre.support import require_choice
 from fem_sdre.support.checks import of_type, whole
-from fem_sdre.support.errors import require_choice
 from fem_sdre.support.options import Options, option
 
 SNAPSHOT_SETS = ("lqr", "uncontrolled", "sdre", "lqr+adjoint", "sampled")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, Ranks
 
 _MOST = 320
 """The most vectors that are stored."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics import Progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
@@ -20,9 +20,7 @@ from fem_sdre.offline.terms import TermProjector, is_quadratic
 from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support import heap
-from fem_sdre.support.errors import WarningLog
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, WarningLog, heap, length
 
 
 class Reducer:

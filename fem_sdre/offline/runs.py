@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics import Progress
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
@@ -16,8 +16,7 @@ from fem_sdre.full.serial_copy import SerialCopy
 from fem_sdre.offline.snapshot_run import Run
 from fem_sdre.offline.store import ROUGH, Store
 from fem_sdre.offline.task_farm import Job, TaskFarm
-from fem_sdre.support.errors import NumericalError, RiccatiError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NumericalError, RiccatiError
 
 _GROWTH = 10.0
 """A trajectory is followed until it has grown this much: the controller will not go there."""

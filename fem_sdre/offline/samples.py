@@ -9,13 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Progress, Target
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Progress, Setting, SteadyStates, Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError, NumericalError, RiccatiError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError, NumericalError, RiccatiError
 
 _REACH = 1e-3
 """The least reach of the actuators on an unstable mode. A mesh that barely breaks a symmetry leaves

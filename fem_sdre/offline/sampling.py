@@ -15,8 +15,8 @@ from fem_sdre.full.space import Space
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.translation import Translation
 from fem_sdre.reduced.coefficient import Coefficient
+from fem_sdre.support import Array
 from fem_sdre.support.noise import point_keys
-from fem_sdre.support.ranks import Array
 
 _CANDIDATES = 4000
 

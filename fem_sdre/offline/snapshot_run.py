@@ -7,13 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters, Target
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Parameters, Setting, SteadyStates, Target
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.model import FullModel
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 @dataclass(frozen=True, eq=False)

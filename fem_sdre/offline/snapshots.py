@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters, Progress, Target
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Parameters, Progress, Setting, SteadyStates, Target
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
@@ -30,9 +28,8 @@ from fem_sdre.offline.store import Store
 from fem_sdre.offline.task_farm import MOST_UNKNOWNS, Job
 from fem_sdre.offline.upsets import Upsets, default_disturbance, input_sizes
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support.errors import InputError, NumericalError, WarningLog
+from fem_sdre.support import Array, InputError, NumericalError, WarningLog
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _FEW = 2
 """The number of gains by default: the plant's own, and a distant sample's. More show little that is

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from fem_sdre.dynamics.model import Progress, no_progress
+from fem_sdre.dynamics import Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.snapshots import SnapshotCollector, Snapshots
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.errors import InputError, WarningLog, require_choice
+from fem_sdre.support import InputError, WarningLog, require_choice
 from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.offline.pod import IncrementalPod
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 ROUGH = 3e-3
 """The relative accuracy to which the basis holds the snapshots of upsets."""

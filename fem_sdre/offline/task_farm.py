@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Parameters, Target
+from fem_sdre.dynamics import Parameters, Target
 from fem_sdre.full.serial_copy import SerialCopy
 from fem_sdre.offline.snapshot_run import Run, open_plant
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, Ranks
 
 MOST_UNKNOWNS = 25_000
 """Up to this many unknowns, a rank alone is faster than a split mesh with its parallel LU."""

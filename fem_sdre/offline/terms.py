@@ -17,8 +17,7 @@ from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import training_set
 from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
-from fem_sdre.support.errors import InputError, WarningLog
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError, WarningLog
 
 Projected = tuple[Array, Array, Part | None]
 """A term's value at the origin, its linear part, and the rest."""

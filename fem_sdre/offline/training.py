@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _MAIN = 300
 _NEAR, _FAR = 1e-2, 1e-3

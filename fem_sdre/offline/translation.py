@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.reduced.expression import OPERATIONS, Tree
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 
 @dataclass

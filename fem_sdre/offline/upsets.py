@@ -8,13 +8,13 @@ from contextlib import closing
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics import Target
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes, usual_count
 from fem_sdre.offline.samples import Sample
 from fem_sdre.offline.store import Store
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _MIXES = 3
 """The number of runs from random shapes. They show how the plant transports and deforms a shape."""

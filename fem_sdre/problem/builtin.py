@@ -15,8 +15,8 @@ from fem_sdre.problem import terms
 from fem_sdre.problem.regions import Box
 from fem_sdre.problem.statement import Problem
 from fem_sdre.problem.terms import Term
+from fem_sdre.support import InputError, require_choice
 from fem_sdre.support.checks import finite, whole
-from fem_sdre.support.errors import InputError, require_choice
 
 _DIFFUSION = Term("diffusion", lambda u, v: -ufl.inner(ufl.grad(u), ufl.grad(v)))
 _DIFFUSION_SAMPLES = (0.1, 0.2154, 0.4642)

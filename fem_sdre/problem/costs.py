@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Course, value_at
+from fem_sdre.dynamics import Course, value_at
 from fem_sdre.problem.regions import Region, require_region
+from fem_sdre.support import InputError
 from fem_sdre.support.checks import not_negative, of_type
-from fem_sdre.support.errors import InputError
 
 
 @dataclass(frozen=True)

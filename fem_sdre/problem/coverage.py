@@ -13,8 +13,7 @@ from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
 from fem_sdre.problem.regions import Boundary, Box, Group, Point, Region
 from fem_sdre.problem.seams import Seam
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, InputError, Ranks
 
 
 @dataclass(frozen=True, eq=False)

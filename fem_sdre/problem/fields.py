@@ -6,8 +6,8 @@ from typing import Any
 
 from fem_sdre.problem.regions import Region, require_region
 from fem_sdre.problem.values import owned_value
+from fem_sdre.support import InputError
 from fem_sdre.support.checks import not_negative, of_type
-from fem_sdre.support.errors import InputError
 
 
 @dataclass(frozen=True)

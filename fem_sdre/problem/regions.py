@@ -6,8 +6,8 @@ from numbers import Integral
 
 import numpy as np
 
+from fem_sdre.support import InputError
 from fem_sdre.support.checks import of_type, real_array
-from fem_sdre.support.errors import InputError
 
 
 class Region:

@@ -9,8 +9,7 @@ import scipy
 
 from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.tagged import TaggedMesh, entity_nodes
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, InputError, Ranks
 
 
 @dataclass(frozen=True, eq=False)

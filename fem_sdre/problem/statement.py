@@ -12,17 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.schemes import SCHEMES
-from fem_sdre.dynamics.setting import Course, Setting, value_at
+from fem_sdre.dynamics import SCHEMES, Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.costs import Norm, Output
 from fem_sdre.problem.fields import Dirichlet, Field
 from fem_sdre.problem.regions import Region
 from fem_sdre.problem.terms import Actuator, Term, keywords
 from fem_sdre.problem.values import owned_state
+from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type, positive, real_array, weight_matrix, whole
-from fem_sdre.support.errors import InputError, require_choice
-from fem_sdre.support.ranks import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

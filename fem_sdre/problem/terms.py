@@ -9,8 +9,8 @@ import ufl
 
 from fem_sdre.problem.regions import Region, require_region
 from fem_sdre.problem.values import owned_value
+from fem_sdre.support import InputError
 from fem_sdre.support.checks import of_type, real_array
-from fem_sdre.support.errors import InputError
 
 
 @dataclass(frozen=True)

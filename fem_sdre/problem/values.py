@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from fem_sdre.support import InputError, require_choice
 from fem_sdre.support.checks import finite
-from fem_sdre.support.errors import InputError, require_choice
 
 
 def owned_value(what: str, value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _DENSEST = 1100
 """Deflate packs no more bytes than this into one."""

@@ -8,9 +8,8 @@ import numpy as np
 
 from fem_sdre.linalg.pivoted_qr import pivot_rows, take_rows
 from fem_sdre.mesh.layout import Layout, Sites
+from fem_sdre.support import Array, InputError, Ranks
 from fem_sdre.support.checks import whole
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
 
 
 def require_room(sensors: int, nodes: int) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_sdre.reduced.expression import Evaluator, Tree, evaluator
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _STEP = 1e-6
 

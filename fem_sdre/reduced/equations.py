@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_sdre.reduced.parts import Interpolant, Part, Sampled
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _ONE = np.ones(1)
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 Tree = float | list[Any]
 Evaluator = Callable[[Array, Array, Array], Any]

@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.setting import Setting, Table
+from fem_sdre.dynamics import Setting, Table
 from fem_sdre.reduced.archive import read_arrays, read_header
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.migration import from_version_1
 from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
 from fem_sdre.reduced.unpacking import FLAGS, GROUPS, MODEL_ARRAYS, unpack
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.atomic import replacing, require_file
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
 
 FORMAT = "fem_sdre reduced model"
 VERSION = 2

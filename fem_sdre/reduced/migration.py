@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.mesh.layout import DYNAMIC
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, length
 
 
 def from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:

@@ -11,19 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target, line_rule, parameter_step
-from fem_sdre.dynamics.setting import Setting
-from fem_sdre.dynamics.system import Reading, Sensors
+from fem_sdre.dynamics import Reading, Sensors, Setting, Target, line_rule, parameter_step
 from fem_sdre.linalg.dense import solve
 from fem_sdre.mesh.layout import DYNAMIC, Sites
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
-from fem_sdre.support.errors import InputError, NumericalError
+from fem_sdre.support import SERIAL, Array, InputError, NumericalError, Stateful, length
 from fem_sdre.support.pickling import Versioned
-from fem_sdre.support.ranks import SERIAL, Array, length
-from fem_sdre.support.state import Stateful
 
 
 class Tangent(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.reduced.coefficient import Coefficient
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _ONE = np.ones(1)
 

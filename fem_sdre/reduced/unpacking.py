@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.schemes import SCHEMES
-from fem_sdre.dynamics.setting import Setting, Table
+from fem_sdre.dynamics import SCHEMES, Setting, Table
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+from fem_sdre.support import Array, require_choice
 from fem_sdre.support.checks import finite, not_negative, positive, weight_matrix, whole
-from fem_sdre.support.errors import require_choice
-from fem_sdre.support.ranks import Array
 
 MODEL_ARRAYS = {n: n for n in ("initial", "C", "offset", "Q", "gram", "reference", "probe")}
 MODEL_ARRAYS |= {"signature": "signature", "jolt": "feedthrough_cost", "spread": "covariance_root"}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from fem_sdre.report import maps, signals
 from fem_sdre.report.result import Result
 from fem_sdre.report.scene import Picture, Scene
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import InputError
 
 _MOST_FRAMES, _MOST_FIELDS, _PER_SECOND = 81, 4, 10
 

@@ -5,7 +5,7 @@ import numpy as np
 from fem_sdre.mesh.layout import MULTIPLIER, Layout
 from fem_sdre.report.scene import Picture, Scene, vorticity
 from fem_sdre.report.sheets import sheets
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 Nodal = tuple[Array, Array]
 """A full state, and the inputs that act on its Dirichlet data."""

@@ -17,9 +17,8 @@ from fem_sdre.estimation.measurement import State
 from fem_sdre.full.model import FullModel
 from fem_sdre.report.paraview import FRAMES, FieldWriter
 from fem_sdre.report.result import SUMMARY_VERSION, Result, Row
+from fem_sdre.support import Array, InputError, Interrupted, NumericalError
 from fem_sdre.support.atomic import replacing, require_folder
-from fem_sdre.support.errors import InputError, Interrupted, NumericalError
-from fem_sdre.support.ranks import Array
 
 _RESULT_FILE = re.compile(
     r"summary\.json|history\.csv|report\.png|animation\.gif"

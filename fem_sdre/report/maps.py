@@ -15,7 +15,7 @@ from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection  # type: ignore[import-untyped]
 
 from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark, Picture, Scene, Sheet, joined
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 COLOURS = {ACTUATOR: "#009e3c", OUTPUT: "#9420c8", SENSOR: "black"}
 _MARKERS = {ACTUATOR: "^", OUTPUT: "D", SENSOR: "o"}

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics import Target
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.layout import Sites
@@ -17,8 +17,7 @@ from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.scene import ACTUATOR, OUTPUT, SENSOR, Mark
 from fem_sdre.report.sheets import cluster_vertices
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError
 
 _BINS, _BINS_OF_FACES, _MOST_PIECES = 400, 24, 4000
 _THRESHOLD = 0.1

@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 
 from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.space import Space
+from fem_sdre.support import Array
 from fem_sdre.support.atomic import replacing
 from fem_sdre.support.backend import dolfinx
-from fem_sdre.support.ranks import Array
 
 FRAMES = "fields"
 """The subfolder for the files that fields.pvd lists."""

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from fem_sdre.report.maps import Scale, colour_bar, draw_map, slice_name
 from fem_sdre.report.result import Result
 from fem_sdre.report.signals import draw_band
-from fem_sdre.support.errors import require_choice
+from fem_sdre.support import require_choice
 
 
 def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:

@@ -7,9 +7,8 @@ import numpy as np
 
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.report.scene import Scene
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import Array, InputError, Ranks
 from fem_sdre.support.pickling import Versioned
-from fem_sdre.support.ranks import Array, Ranks
 
 SUMMARY_VERSION = 1
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 ACTUATOR, OUTPUT, SENSOR = "actuator", "output", "sensor"
 

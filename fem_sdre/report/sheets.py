@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 
 from fem_sdre.mesh.grid import BoundingBox, Grid, Probe
 from fem_sdre.report.scene import Sheet
-from fem_sdre.support.ranks import Array, Ranks
+from fem_sdre.support import Array, Ranks
 
 BINS = {2: 2000, 3: 256}
 """The bins along each axis, by the corners of a cell: segments or triangles.

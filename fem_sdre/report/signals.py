@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import percent, plus_minus, saturation
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _MOST_DRAWN, _MOST_NAMED = 4000, 8
 _SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}

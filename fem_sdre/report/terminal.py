@@ -10,10 +10,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fem_sdre.dynamics.model import Progress
+from fem_sdre.dynamics import Progress
 from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import percent, saturation, setpoints
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.report.result import Result
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Tracking(NamedTuple):

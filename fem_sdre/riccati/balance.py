@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _STRONG = 1e-3
 """A coupling is strong above this share of its two states' rates. A weaker one may be round-off."""

@@ -14,8 +14,8 @@ from contextlib import closing
 import numpy as np
 
 from fem_sdre.linalg.sparse import Solver, Sparse, from_rows, local_rows, solver_options
+from fem_sdre.support import Array, Ranks
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array, Ranks
 
 _SAME = 1e-9  # relative: constraints or null spaces that differ by less are taken as equal
 

@@ -7,8 +7,7 @@ every mode on the imaginary axis. A mode's "reach" measures its controllability.
 import numpy as np
 from scipy.linalg import null_space, orth, schur
 
-from fem_sdre.support.errors import NotStabilisableError, RiccatiError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError
 
 UNREACHABLE = 1e-6
 """A mode with less reach than this would need a gain a million times the usual size."""

@@ -16,9 +16,16 @@ import scipy.sparse
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.dense.newton_kleinman import residual
 from fem_sdre.riccati.dense.solvers import inverse_root, solve_cold
+from fem_sdre.support import (
+    SERIAL,
+    Array,
+    InputError,
+    NumericalError,
+    RiccatiError,
+    WarningLog,
+    length,
+)
 from fem_sdre.support.checks import real_array, weight_matrix
-from fem_sdre.support.errors import InputError, NumericalError, RiccatiError, WarningLog
-from fem_sdre.support.ranks import SERIAL, Array, length
 from fem_sdre.support.threads import single_thread
 
 _TINY, _DENSE_LIMIT = 40, 2000

@@ -7,10 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from fem_sdre.linalg.sparse import local_rows
+from fem_sdre.support import Array, InputError, Ranks
 from fem_sdre.support.backend import PETSc
 from fem_sdre.support.checks import real_array
-from fem_sdre.support.errors import InputError
-from fem_sdre.support.ranks import Array, Ranks
 
 _WITHOUT_ENTRIES = "shell", "python"  # PETSc's own conversion of these would be dense
 

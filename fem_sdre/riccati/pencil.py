@@ -25,10 +25,9 @@ from fem_sdre.linalg.sparse import (
     summed,
 )
 from fem_sdre.riccati.dae import AlgebraicRows
+from fem_sdre.support import Array, NumericalError, Ranks
 from fem_sdre.support.backend import PETSc
-from fem_sdre.support.errors import NumericalError
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array, Ranks
 
 _SYMMETRIC = 1e-12
 """The largest relative asymmetry that round-off leaves in an assembled symmetric form."""

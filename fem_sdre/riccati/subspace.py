@@ -12,8 +12,8 @@ import numpy as np
 from fem_sdre.linalg.projection import Projection, suits
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
+from fem_sdre.support import FEW, Array
 from fem_sdre.support.backend import SLEPc
-from fem_sdre.support.ranks import FEW, Array
 
 _CHUNK = 16_384  # the rows that are rotated at once, so that no copy of the basis is needed
 _BLOCK = 16  # the columns of A V that are held at once, for a large pencil

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fem_sdre.dynamics.model import Progress, no_progress
+from fem_sdre.dynamics import Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.stage import reduce
@@ -19,10 +19,9 @@ from fem_sdre.report.comparison import Comparison, write_comparison
 from fem_sdre.simulation.options import Identification, RunOptions
 from fem_sdre.simulation.preflight import require_fit
 from fem_sdre.simulation.run import run
+from fem_sdre.support import NumericalError, Ranks, SdreWarning, WarningLog
 from fem_sdre.support.atomic import require_folder
-from fem_sdre.support.errors import NumericalError, SdreWarning, WarningLog
 from fem_sdre.support.options import option, takes
-from fem_sdre.support.ranks import Ranks
 from fem_sdre.support.threads import single_thread
 
 _LEARNING = tuple(Identification.declared())

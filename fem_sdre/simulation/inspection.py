@@ -11,15 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import SteadyStates, Target
 from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.riccati.spectra.survey import Mode, survey
+from fem_sdre.support import Array, WarningLog
 from fem_sdre.support.checks import whole
-from fem_sdre.support.errors import WarningLog
-from fem_sdre.support.ranks import Array
 from fem_sdre.support.threads import single_thread
 
 

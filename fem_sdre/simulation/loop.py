@@ -6,14 +6,12 @@ from functools import partial
 import numpy as np
 
 from fem_sdre.control.compensator import Compensator
-from fem_sdre.dynamics.model import Target
-from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics import SCHEMES, Target
 from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import State
 from fem_sdre.report.result import Row
 from fem_sdre.simulation.plant import Plant
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NumericalError
 
 
 def closed_loop(

@@ -7,8 +7,8 @@ from typing import Any
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, require_use
 from fem_sdre.estimation.options import LoopOptions, any_level, levels
 from fem_sdre.offline.options import Offline, Watching
+from fem_sdre.support import InputError
 from fem_sdre.support.checks import not_negative, whole
-from fem_sdre.support.errors import InputError
 from fem_sdre.support.options import Options, option
 
 

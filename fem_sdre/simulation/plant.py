@@ -6,8 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from fem_sdre.control.law import Feedback
-from fem_sdre.dynamics.model import Model, Parameters, Target
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Model, Parameters, SteadyStates, Target
 from fem_sdre.dynamics.stepper import SteppedSystem, Substep
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.estimation.configuration import Configuration
@@ -19,9 +18,8 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.simulation.options import RunOptions
-from fem_sdre.support.errors import InputError
+from fem_sdre.support import Array, InputError
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _NOISE_SHAPES = 6
 """Of each field. Rougher forcing would die out within a step."""

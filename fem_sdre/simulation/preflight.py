@@ -7,7 +7,7 @@ from fem_sdre.full.gains import growth_rate
 from fem_sdre.full.model import FullModel
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Truth
-from fem_sdre.support.errors import InputError, NumericalError, WarningLog
+from fem_sdre.support import InputError, NumericalError, WarningLog
 
 
 def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:

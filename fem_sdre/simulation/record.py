@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_sdre.dynamics.model import Target
+from fem_sdre.dynamics import Target
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import State
 from fem_sdre.problem.statement import Problem
@@ -16,7 +16,7 @@ from fem_sdre.report.result import Context, Result, Row
 from fem_sdre.report.scene import Scene
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _FRAMES_OF_A_LINE, _FRAMES_OF_A_FILM = 400, 80
 

@@ -9,11 +9,8 @@ from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.compensator import Compensator
-from fem_sdre.dynamics.model import no_progress
-from fem_sdre.dynamics.schemes import CONTINUOUS
-from fem_sdre.dynamics.setting import NUDGE
+from fem_sdre.dynamics import CONTINUOUS, NUDGE, System, no_progress
 from fem_sdre.dynamics.stepper import SteppedSystem
-from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration, configure
 from fem_sdre.estimation.estimator import Known
 from fem_sdre.estimation.weak import reduced_system
@@ -30,7 +27,7 @@ from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant, Truth, noisy_regressors
 from fem_sdre.simulation.preflight import require_fit, require_target
 from fem_sdre.simulation.record import Record
-from fem_sdre.support.errors import NumericalError, WarningLog
+from fem_sdre.support import NumericalError, WarningLog
 from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
 

@@ -9,11 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from fem_sdre.dynamics.model import Model, Target
-from fem_sdre.dynamics.steady import SteadyStates
+from fem_sdre.dynamics import Model, SteadyStates, Target
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support.errors import InputError, RiccatiError, WarningLog
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError, RiccatiError, WarningLog
 from fem_sdre.support.threads import single_thread
 
 _MOST_DENSE = 12_000

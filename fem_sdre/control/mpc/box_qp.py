@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NumericalError
 
 
 def solve_definite(H: Array, rhs: Array) -> Array:

@@ -10,12 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.control.mpc.box_qp import solve_box_qp, solve_definite
-from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics import DenseModel, System
 from fem_sdre.dynamics.rosenbrock import Interval, Reference
-from fem_sdre.dynamics.system import System
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, NumericalError, Stateful, length
 
 Limits = tuple[Array, Array]
 

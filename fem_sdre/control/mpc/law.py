@@ -17,14 +17,11 @@ from fem_sdre.control.mpc.preview import ReferencePreview
 from fem_sdre.control.mpc.warm_start import WarmStart
 from fem_sdre.control.sdre import RiccatiLaw
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics.model import DenseModel, Target
+from fem_sdre.dynamics import DenseModel, System, Target
 from fem_sdre.dynamics.rosenbrock import Reference
-from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.riccati.dense.solvers import inverse_root
-from fem_sdre.support.errors import NumericalError, RiccatiError
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, NumericalError, RiccatiError, Stateful, length
 
 
 class MpcLaw(Stateful):

@@ -5,9 +5,8 @@ from contextlib import suppress
 from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.ilqr import Plan
 from fem_sdre.control.mpc.warm_start import WarmStart
-from fem_sdre.dynamics.model import GainSolver
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.state import Stateful
+from fem_sdre.dynamics import GainSolver
+from fem_sdre.support import NumericalError, Stateful
 
 
 def converged(plan: Plan, share: float = 1.0) -> bool:

@@ -10,11 +10,9 @@ import numpy as np
 
 from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.box_qp import solve_definite
-from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics import DenseModel, System
 from fem_sdre.dynamics.rosenbrock import Interval, Reference
-from fem_sdre.dynamics.system import System
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, NumericalError, length
 
 
 class MoveBlocking(NamedTuple):

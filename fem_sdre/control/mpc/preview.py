@@ -1,13 +1,10 @@
 """Reference preview: the targets of the steps to come, as far as the controller knows now."""
 
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics.model import DenseModel, Target
+from fem_sdre.dynamics import DenseModel, SteadyStates, System, Target
 from fem_sdre.dynamics.rosenbrock import Reference
-from fem_sdre.dynamics.steady import SteadyStates
-from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.support.errors import InputError, NumericalError
-from fem_sdre.support.ranks import length
+from fem_sdre.support import InputError, NumericalError, length
 
 
 class ReferencePreview:

@@ -10,11 +10,9 @@ from fem_sdre.control.mpc import tuning
 from fem_sdre.control.mpc.ilqr import Limits, Plan
 from fem_sdre.control.mpc.move_blocking import MoveBlocking, graded
 from fem_sdre.control.mpc.preview import ReferencePreview
-from fem_sdre.dynamics.model import DenseModel, GainSolver
+from fem_sdre.dynamics import DenseModel, GainSolver, System
 from fem_sdre.dynamics.rosenbrock import Interval, Reference
-from fem_sdre.dynamics.system import System
-from fem_sdre.support.errors import NumericalError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, NumericalError, length
 
 Rule = Callable[[Array, Reference, int], Array]
 """An input, from the state, the goal and the steps of an interval."""

@@ -13,8 +13,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from fem_sdre.support import Ranks
 from fem_sdre.support.native import AVX2, FLAGS, build, has_avx2
-from fem_sdre.support.ranks import Ranks
 
 LANES = 4
 """The doubles in one SIMD vector. The kernels' arrays are padded to whole vectors."""

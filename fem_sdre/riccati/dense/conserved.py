@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import null_space, solve_sylvester
 
 from fem_sdre.riccati.hautus import ROUND_OFF
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, length
 
 
 class Conserved:

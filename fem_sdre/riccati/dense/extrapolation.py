@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fem_sdre.support.ranks import Array
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, Stateful
 
 _ORDER = 8  # differences: higher ones magnify the solver's own errors beyond their use
 _SHRINKING = 0.7  # a difference counts while it is this much smaller than the one before

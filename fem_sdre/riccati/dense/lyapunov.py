@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack, schur
 
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 
 class Lyapunov(ABC):

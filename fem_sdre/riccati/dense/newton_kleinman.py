@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from fem_sdre.linalg import kernels
 from fem_sdre.riccati.dense.lyapunov import EigenLyapunov, Lyapunov
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _LARGEST = 160
 """The most states for the compiled steps. Larger matrices leave the cache, and BLAS is as fast."""

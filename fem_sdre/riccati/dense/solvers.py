@@ -20,9 +20,7 @@ from fem_sdre.riccati.hautus import (
     require_sight,
     unit_columns,
 )
-from fem_sdre.support.errors import RiccatiError
-from fem_sdre.support.ranks import Array, length
-from fem_sdre.support.state import Stateful
+from fem_sdre.support import Array, RiccatiError, Stateful, length
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""

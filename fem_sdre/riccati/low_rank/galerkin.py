@@ -19,9 +19,8 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _SHARE = 0.03
 """The share of the tolerance for one small solve or compression, since their errors add up."""

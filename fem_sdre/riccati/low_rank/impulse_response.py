@@ -17,7 +17,7 @@ import numpy as np
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.pencil import Pencil, real_columns
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _MOST_STEPS = 120
 """The most steps in one pass. Each keeps two vectors for each input."""

@@ -12,9 +12,8 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.impulse_response import ImpulseResponse
 from fem_sdre.riccati.pencil import real_columns
-from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import uniform
-from fem_sdre.support.ranks import Array
 
 _RATIO = 9.0
 """The ratio of successive real shifts. Each costs a factorisation, and serves about this range of

@@ -18,9 +18,8 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import WarmRiccati
 from fem_sdre.riccati.pencil import Pencil, real_columns
 from fem_sdre.riccati.spectra.rightmost import Modes
-from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import uniform
-from fem_sdre.support.ranks import Array
 
 _RESIDUAL, _CHANGE = 3e-9, 1e-7
 """The iteration ends at this relative residual and this relative change of the gain."""

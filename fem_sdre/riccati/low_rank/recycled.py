@@ -19,8 +19,7 @@ from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
 from fem_sdre.riccati.spectra.survey import require_observability
-from fem_sdre.support.errors import NotStabilisableError
-from fem_sdre.support.ranks import Array, length
+from fem_sdre.support import Array, NotStabilisableError, length
 
 _DRIFT, _SETTLED = 0.3, 0.5
 """The shares of the tolerance for the drift and for the last round's change. A gain has both

@@ -7,7 +7,7 @@ an approximate upper bound, and saves the solve.
 import numpy as np
 
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _KEPT = 3
 """The solves that are remembered. Three right-hand sides span a parabola in time."""

@@ -18,8 +18,7 @@ from fem_sdre.riccati.spectra.davidson import Davidson
 from fem_sdre.riccati.spectra.rightmost import Modes, modes_of
 from fem_sdre.riccati.spectra.survey import require_observability
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support.errors import InputError, RiccatiError
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, InputError, RiccatiError
 
 _ACCURACY, _LEAST_REACH = 1e-12, 1e-9
 """The accuracy of the unstable modes, and the least reach that it can tell from none."""

@@ -11,7 +11,7 @@ import numpy as np
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.completeness import SMALL
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array
 
 _RATIO, _MOST_SHIFTS = 6.0, 12
 """The ratio of successive real shifts, and their largest number. They span nine decades."""

@@ -15,8 +15,8 @@ from scipy.linalg import rsf2csf
 from fem_sdre.linalg.sparse import Sparse, local_rows
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.subspace import Subspace
+from fem_sdre.support import Array
 from fem_sdre.support.noise import normal, uniform
-from fem_sdre.support.ranks import Array
 
 SMALL = 0.01
 """Two probes with residuals below this miss a mode less than once in 10,000 searches."""

@@ -21,9 +21,8 @@ from fem_sdre.riccati.pencil import real_columns
 from fem_sdre.riccati.spectra.cayley_filter import cayley_filter
 from fem_sdre.riccati.spectra.completeness import SMALL, CompletenessTest, bounds
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support.errors import RiccatiError
+from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _SPARE = 3  # modes beyond the wanted ones, which show how far off the next are
 _ROUGH = 0.1  # a residual below this share of an eigenvalue's real part settles its sign

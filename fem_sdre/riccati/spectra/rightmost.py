@@ -15,8 +15,7 @@ from fem_sdre.riccati.hautus import UNREACHABLE, require_reach
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.davidson import Davidson
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support.errors import NotStabilisableError, WarningLog
-from fem_sdre.support.ranks import Array
+from fem_sdre.support import Array, NotStabilisableError, WarningLog
 
 _ACCURACY = 0.1  # the accuracy of the unstable modes, as a share of the least reach that counts
 _TINY = 20  # up to this many unknowns, a search would fill the whole space anyway

@@ -17,8 +17,8 @@ from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.davidson import Davidson
 from fem_sdre.riccati.spectra.rightmost import Modes, input_sizes, modes_of
 from fem_sdre.riccati.subspace import Subspace
+from fem_sdre.support import Array
 from fem_sdre.support.noise import normal
-from fem_sdre.support.ranks import Array
 
 _SMALL = 300  # unknowns, up to which the dense Schur form is as fast as a search
 _ACCURACY = 1e-8
