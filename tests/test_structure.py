@@ -105,12 +105,6 @@ def test_each_public_name_is_documented(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
 
 
-def test_type_checkers_see_the_names_that_are_loaded_lazily():
-    typed = [name for name in imports(PACKAGE / "__init__.py") if name.startswith("fem_sdre.")]
-    typed.remove("fem_sdre.support.migration.OldModules")
-    assert sorted(typed) == sorted(f"fem_sdre.{home}.{name}" for name, home in fs._HOME.items())
-
-
 def test_without_fenics_the_command_says_how_to_get_it():
     script = (
         "import sys; sys.modules['dolfinx'] = sys.modules['mpi4py'] = None\n"

@@ -1,0 +1,35 @@
+# The public names. __init__.py reads this list too, and loads each name when it is first used.
+
+from fem_sdre.control.controller import Controller as Controller
+from fem_sdre.estimation.estimator import Estimate as Estimate
+from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_square
+from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
+from fem_sdre.problem.builtin import advection as advection, allen_cahn as allen_cahn
+from fem_sdre.problem.costs import Norm as Norm, Output as Output
+from fem_sdre.problem.fields import Dirichlet as Dirichlet, Field as Field
+from fem_sdre.problem.regions import (
+    Boundary as Boundary,
+    Box as Box,
+    Group as Group,
+    Point as Point,
+)
+from fem_sdre.problem.statement import Problem as Problem
+from fem_sdre.problem.terms import Actuator as Actuator, Term as Term, upwind as upwind
+from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model
+from fem_sdre.report.comparison import Comparison as Comparison
+from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
+from fem_sdre.report.result import Result as Result
+from fem_sdre.riccati.lqr import LqrSolution as LqrSolution, lqr_gain as lqr_gain
+from fem_sdre.simulation.compare import compare as compare
+from fem_sdre.simulation.inspection import Inspection as Inspection, inspect as inspect
+from fem_sdre.simulation.run import run as run
+from fem_sdre.simulation.state_space import StateSpace as StateSpace, state_space as state_space
+from fem_sdre.support.errors import (
+    InputError as InputError,
+    NotStabilisableError as NotStabilisableError,
+    NumericalError as NumericalError,
+    RiccatiError as RiccatiError,
+    SdreWarning as SdreWarning,
+)
+
+__version__: str
