@@ -46,6 +46,16 @@ def test_imports_point_one_way(room):
         assert used <= allowed, path
 
 
+@pytest.mark.parametrize("start", ["estimation.ekf", "control.sdre", "control.mpc.law"])
+def test_the_filter_and_the_laws_know_only_the_system(start):
+    """They may take types from the configuration and the estimator's protocol."""
+    found = [f"fem_sdre.{start}"]
+    for module in found:
+        if not module.endswith(("estimation.configuration", "estimation.estimator")):
+            found += modules_used_by(module) - {*found}
+    assert not [name for name in found if name.split(".")[1:2] in (["reduced"], ["full"])]
+
+
 def modules_used_by(module):
     """Also those that are imported in a function, or only for type checkers."""
     names = imports(MODULES[module])

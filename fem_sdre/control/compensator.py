@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_sdre.control.diagnostics import BasisMonitor, parameter_warnings
+from fem_sdre.control.diagnostics import BasisMonitor
 from fem_sdre.control.law import Feedback, Law
 from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.estimation.configuration import Configuration
@@ -62,7 +62,7 @@ class Compensator(Stateful):
             self.selector.see(belief, outside if self._is_reduced else None)
 
     def decide(self, hold_gain: bool = False) -> Feedback:
-        """The input to hold until the next measurement, or with `hold_gain` the feedback to."""
+        """The input to hold until the next measurement, or with `hold_gain` the whole feedback."""
         law, config, now = self.law, self.config, self.time
         waits = config.learning and config.first_input == "zero" and now == 0
         if law is None or self.selector is None or waits:
@@ -89,6 +89,3 @@ class Compensator(Stateful):
             return State(reduced.basis, full=target.state)
         extended = reduced.extend(target.state, target.parameters, target.input)
         return State(reduced.basis, extended=extended)
-
-    def parameter_warnings(self) -> dict[str, str]:
-        return parameter_warnings(self.config.setting, self.estimator.belief)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, require_use
 from fem_sdre.control.compensator import Compensator
+from fem_sdre.control.diagnostics import parameter_warnings
 from fem_sdre.dynamics import CONTINUOUS
 from fem_sdre.estimation.configuration import configure
 from fem_sdre.estimation.estimator import Estimate, estimates
@@ -23,7 +24,7 @@ from fem_sdre.support.pickling import VERSION, packed, present, unpacked
 from fem_sdre.support.threads import single_thread
 
 _SAVED = "model", "config", "law", "scheme", "samples", "input"
-"""What a pickle holds beside the compensator's state."""
+"""What a pickle holds beside the compensator's state, and any attributes that a user has added."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,8 +78,9 @@ class Controller(Stateful):
         self._compensator.state = estimator.state if start else State(model.basis)
 
     def __getstate__(self) -> dict[str, Any]:
-        names = *_SAVED, "compensator"
-        return {"version": VERSION} | {name: packed(getattr(self, f"_{name}")) for name in names}
+        own = {name: packed(vars(self)[f"_{name}"]) for name in (*_SAVED, "compensator")}
+        more = {name: value for name, value in vars(self).items() if name[1:] not in own}
+        return {"version": VERSION, "attributes": more, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = present("Controller", state)
@@ -86,6 +88,7 @@ class Controller(Stateful):
         with single_thread():
             self._assemble(start=False)
             unpacked(state["compensator"], into=self._compensator)
+        vars(self).update(state["attributes"])
 
     def step(self, measurement: ArrayLike, applied: ArrayLike | None = None) -> Array:
         """The input for the next `dt`, with one entry for each actuator.
@@ -107,7 +110,7 @@ class Controller(Stateful):
                 raise type(error)(f"At t = {now:g}: {error}") from None
             self._samples += 1
             if self._samples == self._config.setting.steps:
-                for kind, message in compensator.parameter_warnings().items():
+                for kind, message in self.doubts().items():
                     self._config.log.speak(kind, message)
             return self._input.copy()
 
@@ -127,6 +130,10 @@ class Controller(Stateful):
         if basis.ranks.sum(float(np.isnan(values).any())):
             return Readings(basis.ranks.stack(values))
         return State(basis, full=values)
+
+    def doubts(self) -> dict[str, str]:
+        """Those of the `warnings` that are about the present estimates, by kind."""
+        return parameter_warnings(self._config.setting, self._compensator.estimator.belief)
 
     @property
     def parameters(self) -> dict[str, Estimate]:
@@ -172,4 +179,4 @@ class Controller(Stateful):
     @property
     def warnings(self) -> tuple[str, ...]:
         """What has gone wrong so far, and which parameters the data have not determined."""
-        return self._config.log.messages + tuple(self._compensator.parameter_warnings().values())
+        return self._config.log.messages + tuple(self.doubts().values())

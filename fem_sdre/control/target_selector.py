@@ -22,7 +22,7 @@ class TargetSelector(Stateful):
         self._config, self._model = config, model
         self._steady = SteadyStates(model, config.limits, 1e-10)
         self._unseen, self._unknown = np.zeros(len(config.setting.setpoints)), np.empty(0)
-        self._limited = 0
+        self._limited, self._no_input = 0, np.zeros(config.setting.inputs)
         self.target: Target | None = None
         self.load: Array | None = None
 
@@ -54,9 +54,7 @@ class TargetSelector(Stateful):
             log.add(
                 "target", f"At t = {time:g} the estimate had no target, so the last stayed. {error}"
             )
-            last = self.target or Target(
-                self._model.guess, np.zeros(self._model.setting.inputs), mu
-            )
+            last = self.target or Target(self._model.guess, self._no_input, mu)
             self.target = Target(last.state, last.input, mu, last.zero)
         self._limited = self._limited + 1 if self._steady.limited else 0
         if self._limited == _PATIENCE:
@@ -71,11 +69,9 @@ class TargetSelector(Stateful):
     def _watch_tables(self, time: float) -> None:
         setting = self._config.setting
         for what, course in (*setting.known.items(), *enumerate(setting.setpoints, start=1)):
-            if (
-                isinstance(course, Table)
-                and time > course.end + setting.dt
-                and np.ptp(course.values[-3:])
-            ):
+            if not isinstance(course, Table) or time <= course.end + setting.dt:
+                continue
+            if np.ptp(course.values[-3:]):
                 name = f"parameter {what!r}" if isinstance(what, str) else f"setpoint {what}"
                 self._config.log.add(
                     name,

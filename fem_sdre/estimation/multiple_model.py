@@ -33,9 +33,8 @@ class ModelSet:
         parts = a, S, np.outer(height, height), np.zeros(p), np.eye(p), 0.0, 0
         bank = FilterBank(*(np.array([part]) for part in parts))
         bank = bank.take(0 * level)._replace(level=level)
-        alike, other = (
-            bank._replace(P=bank.P + share * shapes) for share in (tuning.CLOSE_GUESS**2, 1)
-        )
+        alike = bank._replace(P=bank.P + tuning.CLOSE_GUESS**2 * shapes)
+        other = bank._replace(P=bank.P + shapes)
         if self._noise.load.any():
             loaded = other.take([len(level) // 2, -1])
             other = other.joined(loaded._replace(P=loaded.P + self._noise.load))
@@ -61,16 +60,12 @@ class ModelSet:
         sizes = sizes[sizes < 100 * tuning.LEVEL_RATIO ** (reach - level)][: tuning.UPSET_SIZES]
         for covariance in (noise.upset + tuning.UPSET_NOISE * noise.process, noise.load):
             if covariance.any():
-                changed = best.take(np.zeros(len(sizes), dtype=int))
-                found = found.joined(
-                    changed._replace(P=changed.P + np.multiply.outer(sizes**2, covariance))
-                )
+                P = best.P + np.multiply.outer(sizes**2, covariance)
+                found = found.joined(best.take([0] * len(sizes))._replace(P=P))
         if direct is not None:
             spread = (best.S - direct) @ np.linalg.inv(best.R)
-            fresh = best._replace(
-                S=direct[None], P=best.P + spread @ spread.mT, R=np.eye(direct.shape[1])[None]
-            )
-            found = found.joined(fresh)
+            P, prior = best.P + spread @ spread.mT, np.eye(direct.shape[1])
+            found = found.joined(best._replace(S=direct[None], P=P, R=prior[None]))
         return found
 
     def pruned(self, bank: FilterBank, stepped: bool) -> FilterBank:

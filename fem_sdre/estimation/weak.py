@@ -42,8 +42,7 @@ class WeakRegression(Stateful):
     def __init__(
         self, config: Configuration, system: System[ReducedModel], start: bool = True
     ) -> None:
-        self._model, self._levels = system.model, config.noise
-        self._has_no_sensors = config.sites is None
+        self._model, self._config = system.model, config
         model, basis, sites, H = system.model, system.model.basis, config.sites, None
         labels, self._heights = [], np.zeros(model.rank)
         if sites is None or system.measure is None:
@@ -60,10 +59,8 @@ class WeakRegression(Stateful):
         if config.loads is None and config.setting.has_setpoints:
             config.loads = load_directions(model, model.reference, H)
         tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
-        self._truncation, resolution = Truncation(model.truncation_error, tail), float(errors.min())
-        self._ekf = MultipleModelEkf(
-            system, config, self._noise, resolution, self._truncation, labels
-        )
+        truncation = self._truncation = Truncation(model.truncation_error, tail)
+        self._ekf = MultipleModelEkf(system, config, self._noise, errors.min(), truncation, labels)
         if start:
             self._ekf.start()
 
@@ -84,14 +81,9 @@ class WeakRegression(Stateful):
         self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
     ) -> State:
         y: Array | LinearData
-        if isinstance(measurement, State):
-            y = measurement.reduced
-        elif self._has_no_sensors:
-            y = self._from_nodes(
-                measurement.values, self._ekf.input if applied is None else applied
-            )
-        else:
-            y = measurement.values
+        y = measurement.reduced if isinstance(measurement, State) else measurement.values
+        if self._config.sites is None and not isinstance(measurement, State):
+            y = self._from_nodes(y, self._ekf.input if applied is None else applied)
         self._ekf.update(y, applied, None if centre is None else centre.reduced, now)
         return measurement if isinstance(measurement, State) else self.state
 
@@ -105,7 +97,7 @@ class WeakRegression(Stateful):
         heights = np.maximum(np.sqrt(np.square(H).mean(axis=1)), 1e-300)
         outside = 1e-4 * length(values / heights) / max(H.size, 1) ** 0.5
         least = max(outside, 1e-9 * length(model.covariance_root)) * heights.sum() / max(len(H), 1)
-        errors = np.hypot(stack(self._levels)[used], least)
+        errors = np.hypot(stack(self._config.noise)[used], least)
         R = np.linalg.qr(np.column_stack([H, values]) / errors[:, None], mode="r")[:r]
         return LinearData(R[:, -1], R[:, :-1])
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fem_sdre.control.compensator import Compensator
+from fem_sdre.control.diagnostics import parameter_warnings
 from fem_sdre.dynamics import SCHEMES, Target
 from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import State
@@ -74,7 +75,7 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
 
 
 def _conclude(plant: Plant, compensator: Compensator) -> None:
-    log, law = compensator.log, compensator.law
+    log, law, setting = compensator.log, compensator.law, compensator.config.setting
     if plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
         if plant.target.zero:
             log.add(
@@ -89,5 +90,5 @@ def _conclude(plant: Plant, compensator: Compensator) -> None:
             "its initial distance from the target. Try a longer t_end, a smaller dt, or stronger "
             "actuation.",
         )
-    for kind, message in compensator.parameter_warnings().items():
+    for kind, message in parameter_warnings(setting, compensator.estimator.belief).items():
         log.add(kind, message)

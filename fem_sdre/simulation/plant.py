@@ -22,7 +22,7 @@ from fem_sdre.support import Array, InputError
 from fem_sdre.support.noise import normal
 
 _NOISE_SHAPES = 6
-"""Of each field. Rougher forcing would die out within a step."""
+"""The smooth shapes of process noise in each field. Rougher ones would die out within a step."""
 
 
 class Truth:

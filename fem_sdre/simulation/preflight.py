@@ -38,9 +38,8 @@ def require_target(full: FullModel, truth: Truth, controlled: bool, log: Warning
                 f"the inputs {inputs}. Widen the limits, or move the setpoints."
             )
         start = full.start(target)
-        if not controlled or (
-            target.zero and not full.norm(start) and not full.setting.has_setpoints
-        ):
+        at_rest = target.zero and not full.norm(start) and not full.setting.has_setpoints
+        if not controlled or at_rest:
             return
         rate = growth_rate(full, target, start)
     except NumericalError as error:

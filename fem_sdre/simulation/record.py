@@ -56,7 +56,7 @@ class Record:
         return self._plant.view(target.state, *at).full, self._full.boundary_inputs(*at)
 
     def result(self, seconds: dict[str, float]) -> Result:
-        """Of the steps so far. It ends the record."""
+        """The result of the steps so far. It ends the record."""
         full, reduced, (state, w, target) = self._full, self._plant.reduced, self._last
         times, costs, norms, inputs, outputs, means, stds, *aimed, truth, setpoints = (
             np.array(column).reshape(self.rows, -1) for column in self._columns
@@ -67,6 +67,8 @@ class Record:
         scene = self._camera.scene((state.full, w), aim)
         if self._options.out is not None:
             scene = self._marked(scene, replace(target, state=aim[0]))
+        problem = self._problem
+        kinds = [kind for output in problem.means for kind in problem.select(output.field, "")]
         context = Context(
             caption=self._caption(),
             costs=costs[:, 0],
@@ -74,11 +76,7 @@ class Record:
             truth=truth,
             bounds=dict(full.setting.bounds),
             setpoints=setpoints,
-            output_fields=tuple(
-                layout.components[kind].field
-                for output in self._problem.means
-                for kind in self._problem.select(output.field, "")
-            ),
+            output_fields=tuple(layout.components[kind].field for kind in kinds),
             limits=self._config.limits,
         )
         return Result(

@@ -43,9 +43,8 @@ def run(problem: Problem, **options: Any) -> Result:
     with single_thread(), FullModel(problem) as full, ExitStack() as stack:
         log = WarningLog(speak=full.ranks.rank == 0)
         require_fit(full, chosen, log)
-        truth = stack.enter_context(
-            closing(Truth(full, values, chosen.limits(full.setting.inputs)))
-        )
+        limits = chosen.limits(full.setting.inputs)
+        truth = stack.enter_context(closing(Truth(full, values, limits)))
         folder = None if chosen.out is None else stack.enter_context(ResultFolder(chosen.out, full))
 
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"

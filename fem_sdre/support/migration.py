@@ -26,14 +26,9 @@ _MOVED = {
     "_rejoined": "support.ranks.rejoined",
 }
 """What lives on with the same fields. So do the public names."""
-_RENAMED = {
-    "ReducedModel": {
-        "jolt": "feedthrough_cost",
-        "spread": "covariance_root",
-        "leftover": "truncation_error",
-    },
-    "Result": {"_scene": "scene", "_context": "context", "_ranks": "ranks"},
-}
+_RENAMED = {"jolt": "feedthrough_cost", "spread": "covariance_root", "leftover": "truncation_error"}
+_INTERNAL = "briefing estimator law _aim _earlier _last _no_input _state _steps _watch"
+"""A controller's attributes that are migrated. Any other is kept as it is."""
 
 
 class _StandIn:
@@ -74,7 +69,7 @@ def from_version_1(kind: str, old: dict[str, Any]) -> dict[str, Any]:
     """The present state of the public class `kind`, from the attributes that it had."""
     if kind == "Controller":
         return _controller(old)
-    return {_RENAMED[kind].get(name, name): value for name, value in old.items()}
+    return {_RENAMED.get(name, name.lstrip("_")): value for name, value in old.items()}
 
 
 def _fields(old: Any) -> dict[str, Any]:
@@ -105,6 +100,7 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         old["_aim"],
         steady=_record("SteadyStates", last=steady and (_record("_Ask", steady[0]), steady[1])),
     )
+    mpc, sdre = {"terminal": law["linear"]}, {"gain": law.get("gain")}
     compensator = _record(
         "Compensator",
         time=time,
@@ -113,12 +109,11 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         log=_record("WarningLog", config["log"]),
         monitor=_record("BasisMonitor", old["_watch"]),
         estimator=_record("WeakRegression", ekf=estimator),
-        law=_record("MpcLaw", terminal=law["linear"])
-        if plans
-        else _record("RiccatiLaw", gain=law["gain"]),
+        law=_record("MpcLaw", **mpc) if plans else _record("RiccatiLaw", **sdre),
     )
     added = {"loads": ekf["noises"].D, "end": float("inf"), "revision": 0}
     return {
+        "attributes": {name: value for name, value in old.items() if name not in _INTERNAL.split()},
         "model": config["reduced"],
         "config": _record("Configuration", old["briefing"], **added),
         "law": "optimal" if plans else "sdre",

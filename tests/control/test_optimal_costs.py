@@ -29,22 +29,25 @@ def run(name, *settings, controller="optimal", known=True, **options):
 
 
 @pytest.mark.parametrize(
-    ("case", "limit", "optimum"),
+    ("case", "limit", "optimum", "tolerance"),
     [
-        (("bratu",), None, 0.25315),
-        (("rod",), None, 0.7143),
-        (("burgers", "cells=150", "dt=0.1"), None, 0.40917),
-        pytest.param(("large_state",), None, 3.7600, marks=slow),
-        pytest.param(("burgers",), None, 0.40917, marks=slow),
-        pytest.param(("brusselator",), None, 1.0409, marks=slow),
-        pytest.param(("brusselator", "t_end=15"), 1, 1.034, marks=slow),
+        (("bratu",), None, 0.25315, 3e-4),
+        (("rod",), None, 0.7143, 2e-4),
+        (("burgers", "cells=150", "dt=0.1"), None, 0.40917, 2e-3),
+        pytest.param(("large_state",), None, 3.7600, 4e-4, marks=slow),
+        pytest.param(("burgers",), None, 0.40917, 3e-4, marks=slow),
+        pytest.param(("brusselator",), None, 1.0409, 5e-3, marks=slow),
+        pytest.param(("brusselator", "t_end=15"), 1, 1.034, 5e-3, marks=slow),
     ],
     ids=str,
 )
-def test_the_cost_is_the_optimum(case, limit, optimum):
-    result = run(*case) if limit is None else run(*case, max_input=limit)
-    assert result.cost == pytest.approx(optimum, rel=0.01) and not result.warnings
+def test_the_cost_is_the_optimum_and_sdres_is_not(case, limit, optimum, tolerance):
+    """The tolerance allows for the reference's other grid and its digits, and no more."""
+    options = {} if limit is None else {"max_input": limit}
+    result = run(*case, **options)
+    assert result.cost == pytest.approx(optimum, rel=tolerance) and not result.warnings
     assert limit is None or abs(result.inputs).max() == limit
+    assert run(*case, controller="reduced", **options).cost > (1 + tolerance) * optimum
 
 
 @pytest.mark.parametrize(

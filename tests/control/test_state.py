@@ -148,6 +148,12 @@ def test_unpickling_calls_no_function_of_the_users():
     require_same(inputs(first.controller, 3), inputs(second.controller, 3))
 
 
+def test_attributes_that_a_user_adds_are_kept():
+    first = controller("exact")
+    first.label = "furnace 2"
+    assert pickle.loads(pickle.dumps(first)).label == "furnace 2"
+
+
 def test_copies_go_their_own_ways():
     first = controller("optimal")
     copies = copy.copy(first), copy.deepcopy(first)
