@@ -40,11 +40,31 @@ def predict(
     T[own, own] = flow.transition
     T[own, noise.d] = flow.load @ noise.D
     direct[own] = flow.constants * half
-    P, common = bank.P[np.argmax(bank.score), own, own], np.zeros_like(T)
+    best, common = int(np.argmax(bank.score)), np.zeros_like(T)
+    P, at = bank.P[best, own, own], (forcing.mu(times[0]), np.atleast_2d(forcing.u)[-1])
     common[own, own] = noise.model_error(x - centre, flow, P)
+    if P.trace() > (tuning.UNCERTAIN * noise.size) ** 2:
+        errors = flow.load @ _second_differences(model, bank.take([best]), half, x, *at)
+        common[own, own] += tuning.LASTING / tuning.DRAWS * errors @ errors.T
     doubt = min(tuning.SIGNAL * P.trace() / size**2, 1.0)
     if len(theta) and doubt > 0.05:  # near the target, use the sensitivities at the target
-        at = forcing.mu(times[0]), np.atleast_2d(forcing.u)[-1]
         direct[own] += doubt * (flow.load @ model.sensitivities(centre, *at) * half - direct[own])
     new = np.concatenate([flow.state, z[noise.d]])
     return Prediction(bank.moved(z, theta, new, T, direct), common, direct)
+
+
+def _second_differences(
+    model: DenseModel, one: FilterBank, half: Array, x: Array, mu: Array, u: Array
+) -> Array:
+    """What the linearisation leaves out of the rate, at pairs of opposite draws from the
+    distribution of `one` filter. A second-order filter would add the same to its covariance."""
+    r, n, normal = len(x), tuning.DRAWS, np.random.default_rng(0).standard_normal
+    root = np.linalg.cholesky(one.P[0, :r, :r] + 1e-10 * one.P[0, :r, :r].trace() * np.eye(r))
+    dtheta = np.clip(np.linalg.solve(one.R[0], normal((len(half), n))), -1, 1)
+    dx = root @ normal((r, n)) + one.S[0, :r] @ dtheta
+    signs = np.hstack([np.eye(n), -np.eye(n), np.zeros((n, 1))])
+    MU, U = (np.repeat(a[:, None], 2 * n + 1, axis=1) for a in (mu, u))
+    MU[model.setting.unknown] += (half[:, None] * dtheta) @ signs
+    rates = model.rate(x[:, None] + dx @ signs, MU, U)
+    found = (rates[:, :n] + rates[:, n:-1]) / 2 - rates[:, -1:]
+    return np.where(np.isfinite(found), found, 0.0)

@@ -23,6 +23,9 @@ with exact measurements it would show in the loads."""
 MODEL_ERROR = 1e-5
 """The least error of a step, relative to the distance from the target. Without it, exact data give
 error bars that are far too narrow."""
+UNCERTAIN, DRAWS = 0.01, 6
+"""While the state's deviation is above this size, so many pairs of draws estimate the error of
+linearising. Without that, a start of another shape leaves error bars that are too narrow."""
 SIGNAL = 3.0
 """A state teaches the parameters only where its square is this many times its own variance. At rest
 the estimate is noise, and would teach what the filter believes already."""
@@ -64,15 +67,14 @@ TAIL, TAIL_SHARE = 6, 0.5
 snapshots plus this share of the state's last modes, which are one in so many. A point sensor reads
 it, and it disturbs the other modes. Without it, a low rank makes the filter sure and wrong."""
 LASTING = 4.0
-"""The steps for which that error keeps its sign. As white noise, it needs so much more variance."""
+"""The steps for which that error, or a linearisation's, keeps its sign. White noise that stands for
+it needs so much more variance."""
 STEP_TRUNCATION = 0.1
 """The share of the snapshots' truncation error that each step adds to all modes alike. Without it,
 exact data on a low rank give error bars that are far too narrow."""
 
 RECENT = 0.85
 """What the consistency tests' running sums keep from one step to the next."""
-CHANCE = 1.5
-"""A trend of this size is common under a right model, and does not widen the error bar."""
 REPEATS_ASIDE, REPEATS_NAMED = 2, 5
 """Repeats of a noisy reading after which it is no longer used, and after which it is named."""
 OUTLIER = 6.0
