@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel, Target
-from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES, Scheme
+from fem_sdre.dynamics.schemes import CONTINUOUS
+from fem_sdre.dynamics.zero_order_hold import IMPLICIT_STEP, discretised
 from fem_sdre.linalg.dense import solve
 from fem_sdre.support import Array, NumericalError, length
 
 _PARTS = 4
 """Second-order steps in an interval, at most. A wave that turns by a quarter in the interval is
 then 0.6% out of phase, and a constant input cannot steer a faster one anyway."""
-_STEP = "an implicit step of the prediction"
 _LINEAR = 1e-6
 """A nonlinear part below this share of an interval's move leaves the derivatives as they are."""
 
@@ -71,9 +71,7 @@ def rosenbrock_step(
     H = _running_cost(model, extended - about.extended, tangent, u - about.input)
     M = np.zeros_like(H)
     M[:r, :-1], M[:r, -1] = slopes, model.rate(x, mu, u) + about.load
-    S, G = _repeated(
-        *_substep(SCHEMES["euler" if euler else "second-order"], M, H, h / count), count
-    )
+    S, G = discretised(M, H, h, "euler" if euler else "second-order", count)
     end = x + S[:r, -1]
 
     # What the linearisation misses grows with the square of time, and its slope with time.
@@ -84,7 +82,7 @@ def rosenbrock_step(
     if not length(correction) <= _LINEAR * length(S[:r, -1]):
         change = (model.slopes(end, mu, u)[0] - slopes) @ S[:-1, :-1]
         damping = np.eye(r) - h * mean_square * M[:r, :r]
-        damped = solve(damping, np.column_stack([h * mean * change, correction]), _STEP)
+        damped = solve(damping, np.column_stack([h * mean * change, correction]), IMPLICIT_STEP)
         S[:r, :-1] += damped[:, :-1]
         correction = damped[:, -1]
     S[:r, -1] = 0  # the next interval measures from this one's end
@@ -106,22 +104,3 @@ def _running_cost(model: DenseModel, e: Array, T: Array | None, du: Array) -> Ar
     H[-1] = H[:, -1]
     H[-1, -1] = e @ Qe + du @ Rdu
     return H
-
-
-def _substep(scheme: Scheme, M: Array, H: Array, h: float) -> tuple[Array, Array]:
-    """The transition and the weights of one step of the scheme."""
-    identity = np.eye(len(M))
-    stages = [solve(identity - scheme.gamma * h * M, identity, _STEP)]
-    for _ in scheme.times[1:]:
-        stages.append(stages[0] @ scheme.base(identity, stages))
-    costs = [Y.T @ (h * weight * H) @ Y for weight, Y in zip(scheme.weights, stages, strict=True)]
-    return stages[-1], sum(costs[1:], costs[0])
-
-
-def _repeated(S: Array, G: Array, count: int) -> tuple[Array, Array]:
-    """The transition and the weights of so many equal steps, by doubling."""
-    if count == 1:
-        return S, G
-    half, cost = _repeated(S, G, count // 2)
-    whole, cost = half @ half, cost + half.T @ cost @ half
-    return (whole @ S, G + S.T @ cost @ S) if count % 2 else (whole, cost)

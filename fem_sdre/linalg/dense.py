@@ -1,5 +1,6 @@
 """Small dense linear systems, by LAPACK without NumPy's overhead."""
 
+import numpy as np
 from scipy.linalg import lapack
 
 from fem_sdre.support import Array, NumericalError
@@ -11,3 +12,18 @@ def solve(matrix: Array, rhs: Array, what: str = "a matrix of the reduced model"
     if singular:
         raise NumericalError(f"{what} is singular")
     return solution
+
+
+class Inverse:
+    """A `LinearSolver` for a dense `matrix`."""
+
+    direct = True
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self._inverse = matrix, solve(matrix, np.eye(len(matrix)))
+
+    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
+        return self._inverse @ rhs
+
+    def close(self) -> None:
+        """Nothing to release."""
