@@ -5,6 +5,7 @@ Other rooms take the interface from here. Only those that make a system name an 
 
 from fem_sdre.dynamics.model import (
     DenseModel,
+    Frozen,
     GainSolver,
     Model,
     Parameters,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,6 +43,37 @@ class LinearSolver(Protocol):
     def close(self) -> None: ...
 
 
+def _same(array: Array) -> Array:
+    return array
+
+
+class Frozen(NamedTuple):
+    """The small linear system g' = A g + B u that SDRE freezes at one state. `weights` is its
+    running cost, as a quadratic form in (g, u).
+
+    `coordinates` gives g from a distance to the target, and `lifted` turns a gain on g into one on
+    this rank's rows of the state. `conserved` has the columns w for which no input changes w g, if
+    they are known.
+    """
+
+    A: Array
+    B: Array
+    weights: Array
+    coordinates: Callable[[Array], Array] = _same
+    lifted: Callable[[Array], Array] = _same
+    conserved: Array | None = None
+    new_coordinates: bool = False
+    """Whether g has another meaning than in the last such system."""
+
+    def without(self, inputs: Array) -> "Frozen":
+        """With those inputs, a mask, left unused."""
+        used = np.r_[np.ones(len(self.A)), ~inputs]
+        weights = self.weights * np.outer(used, used) + np.diag(
+            (1 - used) * self.weights.diagonal()
+        )
+        return self._replace(B=self.B * ~inputs, weights=weights)
+
+
 class GainSolver(Protocol):
     """Solves the state-dependent Riccati equations of one model."""
 
@@ -52,6 +83,9 @@ class GainSolver(Protocol):
         A(x) is the mean of F's Jacobian on the line from the target to x. About a zero target, a
         term with a coefficient is factored by that coefficient.
         """
+
+    def frozen(self, x: Array, target: Target) -> Frozen:
+        """A(x), B(x) and the cost, projected on a basis that suits them if the model is large."""
 
     def close(self) -> None: ...
 
@@ -67,6 +101,8 @@ class Model(Protocol):
     """Whether the guess is zero, and zero is steady at any parameters."""
     bulk: float
     """The size of what is added to a state to make the field: it sets the round-off."""
+    degree: float
+    """Of F as a polynomial in the state, or infinite."""
     factorisation_cost: int
     """What `linearise` costs, in Newton iterations."""
 

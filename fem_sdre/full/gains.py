@@ -9,7 +9,7 @@ from contextlib import closing
 
 import numpy as np
 
-from fem_sdre.dynamics import Target
+from fem_sdre.dynamics import Frozen, Target
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.secant import Secant
 from fem_sdre.linalg.sparse import Sparse
@@ -43,13 +43,24 @@ class FullGains:
         self.riccati.close()
 
     def gain(self, x: Array, target: Target) -> Array:
+        A, B = self._matrices(x, target)
+        K = self._secant.gain(A, B)
+        return self._L.dot(self._solved(A, B) if K is None else K)
+
+    def frozen(self, x: Array, target: Target) -> Frozen:
+        """On the basis of the continuous equation, which holds what the gain can act on."""
+        self._secant.forget()
+        self.riccati.gain(*self._matrices(x, target))
+        return self.riccati.frozen(self._L)
+
+    def _matrices(self, x: Array, target: Target) -> tuple[Sparse, Array]:
+        """A(x), and B(x) with the weight R folded in."""
         model = self._model
         B = model.inputs(x, target.parameters, target.input).dot(self._L)
         A = model.operator(x, target)
         if not np.isfinite(A.mat.norm() + model.ranks.norm(B)):
             raise RiccatiError("A(x) or B(x) holds values that are not finite at this state.")
-        K = self._secant.gain(A, B)
-        return self._L.dot(self._solved(A, B) if K is None else K)
+        return A, B
 
     def _solved(self, A: Sparse, B: Array) -> Array:
         try:

@@ -4,6 +4,7 @@ It is a `DenseModel`: nothing in its equations depends on the size of the mesh.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -11,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics import Reading, Sensors, Setting, Target, line_rule, parameter_step
-from fem_sdre.linalg.dense import solve
+from fem_sdre.dynamics import Frozen, Reading, Sensors, Setting, Target, line_rule, parameter_step
+from fem_sdre.dynamics.conserved import conserved_amounts
+from fem_sdre.linalg.dense import Inverse, solve
 from fem_sdre.mesh.layout import DYNAMIC, Sites
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.equations import Equations
@@ -240,6 +242,17 @@ class ReducedModel(Versioned):
         slopes[:, r:] += equations.effects(extended, mu)[:r] * gains
         return slopes, extended, T
 
+    @cached_property
+    def conserved(self) -> Array:
+        """Orthonormal columns w for which w x is an amount that no term and no input changes."""
+        mu, rest = self.reference, np.zeros(self.setting.inputs)
+        with np.errstate(all="ignore"), suppress(NumericalError):
+            terms = self.equations.terms(self.extend(self.probe, mu, rest), mu)[: self.rank]
+            forces = terms * mu / (length(self.probe) + self.bulk + length(self.covariance_root))
+            J, B = self.jacobian(self.guess, mu, rest), self.inputs(self.probe, mu, rest)
+            return conserved_amounts(J, B, forces, self.setting.t_end)
+        return np.zeros((self.rank, 0))
+
     def sensors(self, sites: Sites) -> Sensors:
         """The measurement function of point sensors at those sites."""
         H, offset = self.basis.at(sites)
@@ -289,8 +302,8 @@ class ReducedModel(Versioned):
         A = self.equations.slope(states, weights, mu, w, far if target.zero else None)
         return self._eliminate(A, A[:, : self.rank])
 
-    def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> "_Inverse":
-        return _Inverse(np.eye(self.rank) - dt * self.jacobian(x, mu, u))
+    def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Inverse:
+        return Inverse(np.eye(self.rank) - dt * self.jacobian(x, mu, u))
 
     def gain_solver(self) -> "_DenseGains":
         return _DenseGains(self)
@@ -304,18 +317,7 @@ def load_model(path: str | PathLike[str]) -> ReducedModel:
     return ReducedModel(**read(path))
 
 
-class _Inverse:
-    direct = True
-
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
-        self._inverse = solve(matrix, np.eye(len(matrix)))
-
-    def solve(self, rhs: Array, enough: float = 0.0) -> Array:
-        return self._inverse @ rhs
-
-    def close(self) -> None:
-        """Nothing to release."""
+_Inverse = Inverse  # as release 1.1's pickles name it
 
 
 class _DenseGains(Stateful):
@@ -333,6 +335,17 @@ class _DenseGains(Stateful):
         B = model.inputs(x, target.parameters, target.input) @ self._L
         Q = model.Q if model.plain else model.weights(target)[:r, :r]
         return self._riccati.solve(model.operator(x, target), B, Q), B
+
+    def frozen(self, x: Array, target: Target) -> Frozen:
+        model, r = self._model, self._model.rank
+        if model.plain:
+            weights = np.zeros((r + model.setting.inputs,) * 2)
+            weights[:r, :r] = model.Q
+        else:
+            weights = model.weights(target)
+        weights[r:, r:] += model.setting.control_weight
+        B = model.inputs(x, target.parameters, target.input)
+        return Frozen(model.operator(x, target), B, weights)
 
     def gain(self, x: Array, target: Target) -> Array:
         X, B = self.value(x, target)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
+from fem_sdre.dynamics import Frozen
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.riccati.pencil import Pencil
@@ -175,6 +176,21 @@ class Galerkin(Subspace):
         """The full-order gain, on this rank's unknowns."""
         K = self.pencil.E.transposed_times(self.times(solution.XB))
         return (K if self._cross is None else K + self._cross).T
+
+    def frozen(self, solution: Solution, root: Array) -> Frozen:
+        """The projected system, for the inputs u of which `root` u are the solution's. It is good
+        until the basis changes."""
+        E, cross = self.pencil.E, solution.S @ root
+
+        def coordinates(x: Array) -> Array:
+            return self.E_inverse @ self.dot(E @ x)
+
+        def lifted(K: Array) -> Array:
+            return E.transposed_times(self.times(self.E_inverse.T @ K.T)).T
+
+        weights = np.block([[self._Q, cross], [cross.T, root.T @ root]])
+        conserved = self.E.T @ self._kept
+        return Frozen(solution.A, solution.B @ root, weights, coordinates, lifted, conserved)
 
     def residual(self, A: Sparse, solution: Solution, G: Array) -> Array:
         """The Riccati residual times U G."""

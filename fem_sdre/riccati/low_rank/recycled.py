@@ -12,6 +12,7 @@ from collections import deque
 
 import numpy as np
 
+from fem_sdre.dynamics import Frozen
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.krylov import Krylov
@@ -122,7 +123,15 @@ class RecycledRiccati:
         self._converges_slowly &= self._idle <= _IDLE
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
+        self._factor = factor
         return space.gain(solution) if factor is None else factor @ space.gain(solution)
+
+    def frozen(self, units: Array) -> Frozen:
+        """The projected system of the last gain, for the inputs `units` times those of its B."""
+        units = units if self._factor is None else units @ self._factor
+        return self._space.frozen(self._solution, np.linalg.inv(units))._replace(
+            new_coordinates=self.rebased
+        )
 
     def _ensure_unstable_modes(self, A: Sparse, B: Array) -> Array:
         """See that the basis holds A's unstable modes, and B reaches them. Returns V^T A U."""
