@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from fem_sdre.dynamics import Reading, Sensors, Target
 from fem_sdre.full.compiler import release_expressions
+from fem_sdre.full.conserved import with_initial_amounts
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.gains import FullGains
@@ -39,6 +40,8 @@ class FullModel(Discretisation):
             super().__init__(problem, stack)
             self._scales = field_scales(self)
             require_sound(self)
+            self.guess = with_initial_amounts(self)
+            self.at_rest = self.at_rest and not self.ranks.norm(self.guess)
         except BaseException:
             stack.close()
             raise
