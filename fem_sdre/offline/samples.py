@@ -61,15 +61,25 @@ def listing(setting: Setting, samples: Array, chosen: Iterable[Array]) -> str:
 
 
 def nominal_target(model: FullModel) -> Target:
-    """The target in the middle of the bounds, or failing that at the first sample that has one."""
-    setting, failure = model.setting, None
+    """The target in the middle of the bounds, or failing that at the first sample that has one.
+
+    A user's guess names a branch, which may end at a fold within the bounds. So a sample's target
+    is preferred if it is far nearer to that guess.
+    """
+    setting, failure, found = model.setting, None, list[tuple[float, Target]]()
     for mu in (setting.middle, *draw_samples(setting, 4)[: 4 * len(setting.unknown)]):
         with closing(SteadyStates(model)) as steady:
             try:
-                return steady.at(mu, setting.setpoints_at(0.0))
+                target = steady.at(mu, setting.setpoints_at(0.0))
             except NumericalError as error:
                 failure = failure or error
-    raise NumericalError(f"{failure} Four other samples of the bounds have none either.") from None
+                continue
+        if not model.ranks.norm(model.guess):
+            return target
+        found.append((model.norm(target.state - model.guess) * (3 if found else 1), target))
+    if not found:
+        raise NumericalError(f"{failure} Four other samples of the bounds have none either.")
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def find_targets(model: FullModel, nominal: Target, samples: Array) -> list[Target | None]:
