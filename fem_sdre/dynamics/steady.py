@@ -58,6 +58,8 @@ class SteadyStates(Stateful):
         self._L = np.linalg.inv(np.linalg.cholesky(setting.control_weight)).T
         self._weights = np.sqrt(setting.output_weights)
         self._no_input, self._dt = np.zeros(setting.inputs), _HORIZONS[0] * setting.t_end
+        if limits is not None:  # an input whose limits are equal has no other value
+            self._no_input = np.where(np.equal(*limits), limits[0], 0.0)
         self._solver: LinearSolver | None = None
         self._response: _Response | None = None
         self._last: tuple[_Ask, Target] | None = None
@@ -77,11 +79,17 @@ class SteadyStates(Stateful):
         model, ask = self._model, _Ask(mu, setpoints, 0.0 if load is None else load)
         if self._last is not None and _same(ask, self._last[0]):
             return self._last[1]
-        if model.at_rest and load is None and not (abs(setpoints) > 0).any():
+        if (
+            model.at_rest
+            and load is None
+            and not (self._no_input.any() or (abs(setpoints) > 0).any())
+        ):
             target = Target(model.guess, self._no_input, mu, zero=True)
         else:
             with np.errstate(all="ignore"):
                 x, u = self._search(ask)
+                if self._last is None and 0 < np.count_nonzero(~np.isnan(setpoints)) < len(u):
+                    x, u = self._least(x, u, ask)
             target = Target(x, u, mu, zero=not (u.any() or model.bulk or model.sizes(x).any()))
         self._last = ask, target
         return target
@@ -114,6 +122,19 @@ class SteadyStates(Stateful):
             self.close()
         raise NumericalError(self._failure(ask))
 
+    def _least(self, x: Array, u: Array, ask: _Ask) -> _Pair:
+        """With inputs to spare, the input has a local minimum near each of the plant's own steady
+        states. Unless a guess names one, that into which the plant falls from x competes."""
+        model, limited, root = self._model, self.limited, np.linalg.inv(self._L)
+        if model.degree <= 1 or model.bulk or model.ranks.norm(model.guess):
+            return x, u
+        other = self._relaxation(x, self._no_input, ask)
+        self.close()
+        if other and self.limited <= limited and length(root @ other[1]) < 0.99 * length(root @ u):
+            return other
+        self.limited = limited
+        return x, u
+
     def _failure(self, ask: _Ask) -> str:
         names, wanted = self._model.setting.names, ask.setpoints[~np.isnan(ask.setpoints)]
         values = ", ".join(f"{name} = {mu:.4g}" for name, mu in zip(names, ask.mu, strict=True))
@@ -138,7 +159,7 @@ class SteadyStates(Stateful):
             raise NumericalError("the residual is not finite")
         step = self._solver.solve(self._dt * defect)
         if not held.any():
-            return step, self._no_input
+            return step, 0 * u
         response = self._response = self._response or self._respond(x, u, ask)
         gap = ask.setpoints - model.outputs(x, ask.mu, u) - model.ranks.sum(response.C @ step)
         wanted = gap[held] + (response.G @ u)[held]
@@ -174,15 +195,25 @@ class SteadyStates(Stateful):
         u, self.limited = self._L @ v, False
         if self._limits is None or (np.clip(u, *self._limits) == u).all():
             return u
+        return self._within_limits(G @ np.linalg.inv(self._L), wanted, self._weights[held], u)
+
+    def _within_limits(self, G: Array, wanted: Array, weights: Array, u: Array) -> Array:
+        """The least input among those that come nearest, by the outputs' own weights. u is what
+        would be best without limits."""
         from scipy.optimize import lsq_linear  # it is slow to load
 
-        G, root = weights[:, None] * G @ np.linalg.inv(self._L), np.linalg.inv(self._L)
-        units, reached = np.linalg.norm(root, axis=0) / (length(v) or 1.0), G @ u
-        rows = np.vstack([G, 1e-5 * np.linalg.norm(G @ self._L, 2) * root]) / units
-        size, bounds = length(rows), (self._limits[0] * units, self._limits[1] * units)
-        fit = lsq_linear(rows / size, np.pad(reached, (0, len(u))) / size, bounds, "bvls", 1e-14)
-        self.limited = length(G @ (fit.x / units) - reached) > 1e-6 * length(reached)
-        return fit.x / units
+        assert self._limits is not None
+        weights = np.maximum(weights, 1e-3 * weights.max()) if weights.any() else 1 + weights
+        G, root, free = weights[:, None] * G, np.linalg.inv(self._L), np.less(*self._limits)
+        units = np.linalg.norm(root, axis=0) / (length(root @ u) or 1.0)
+        rows = np.vstack([G, 1e-5 * np.linalg.norm(G @ self._L, 2) * root])
+        aims = np.pad(weights * wanted, (0, len(u))) - rows @ self._no_input
+        size, bounds = length(rows / units), [(limit * units)[free] for limit in self._limits]
+        fit = lsq_linear((rows / units)[:, free] / size, aims / size, bounds, "bvls", 1e-14)
+        found = self._no_input.copy()
+        found[free] = fit.x / units[free]
+        self.limited = length(G @ (found - u)) > 1e-6 * length(G @ u)
+        return found
 
     def _newton(self, x: Array, u: Array, ask: _Ask, tolerance: float = 0.0) -> _Pair | None:
         """Damped, and with an old factorisation for as long as that converges fast."""

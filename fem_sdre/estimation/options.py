@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.support import Array, InputError
-from fem_sdre.support.checks import not_negative, positive, real_array
+from fem_sdre.support.checks import finite, not_negative, positive, real_array
 from fem_sdre.support.options import Options, option
 
 
@@ -47,7 +47,7 @@ class LoopOptions(Options):
         flag=int,
     )
     max_input: Any = option(
-        None, "the largest size of the inputs; in Python also one for each", flag=float
+        None, "the largest size of the inputs; in Python also one for each, or None", flag=float
     )
     forgetting: float = option(
         1.0,
@@ -81,20 +81,34 @@ class LoopOptions(Options):
     )
 
     def limits(self, inputs: int) -> tuple[Array, Array] | None:
-        """The lowest and the highest value of each input."""
+        """The lowest and the highest value of each input. Either may be infinite, or both equal."""
         if self.max_input is None and self.min_input is None:
             return None
-        found = {"max_input": np.full(inputs, np.inf)}
-        for name in ("max_input", "min_input"):
-            if (given := getattr(self, name)) is not None:
-                limit = real_array(name, given)
-                if limit.shape not in ((), (inputs,)):
-                    raise InputError(f"{name} must be one number, or {inputs}, not {given!r}.")
-                found[name] = np.broadcast_to(limit, inputs).copy()
-        upper = found["max_input"]
-        if (found.setdefault("min_input", -upper) >= upper).any():
+        upper = _limit("max_input", self.max_input, inputs, np.inf)
+        lower = (
+            -upper
+            if self.min_input is None
+            else _limit("min_input", self.min_input, inputs, -np.inf)
+        )
+        if (lower > upper).any() or (lower == np.inf).any() or (upper == -np.inf).any():
             wanted = (
                 "positive" if self.min_input is None else f"above min_input, {self.min_input!r}"
             )
             raise InputError(f"max_input must be {wanted}, not {self.max_input!r}.")
-        return found["min_input"], upper
+        if (lower == upper).all():
+            raise InputError(
+                "max_input must be positive, and above min_input for some input: with equal limits "
+                "on all, there is nothing to control."
+            )
+        return lower, upper
+
+
+def _limit(name: str, given: Any, inputs: int, none: float) -> Array:
+    """One for each input, where None or an infinity is no limit."""
+    entries = np.array(given, dtype=object)
+    if entries.shape not in ((), (inputs,)):
+        raise InputError(f"{name} must be one number, or {inputs}, not {given!r}.")
+    values = [none if entry is None else entry for entry in np.broadcast_to(entries, inputs)]
+    return np.array(
+        [v if isinstance(v, float) and np.isinf(v) else finite(name, v) for v in values], float
+    )

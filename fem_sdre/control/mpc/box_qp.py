@@ -36,7 +36,7 @@ def solve_box_qp(H: Array, g: Array, lower: Array, upper: Array) -> tuple[Array,
                 v[first], free[first] = edge[first], False
                 continue
         slope = (g + H @ v) / np.sqrt(H.diagonal())
-        inward = np.where(free, 0.0, np.where(v >= upper, slope, -slope))
+        inward = np.where(free | (lower == upper), 0.0, np.where(v >= upper, slope, -slope))
         if inward.max() <= 0:
             break
         free[np.argmax(inward)] = True
