@@ -4,6 +4,7 @@ import pytest
 from support import DATA, EXAMPLE
 
 from fem_sdre.cli import main
+from fem_sdre.control.sdre import RiccatiLaw
 from fem_sdre.linalg.kernels import library
 from fem_sdre.support import native
 from fem_sdre.support.threads import single_thread
@@ -23,6 +24,13 @@ def kernels(request, monkeypatch):
     monkeypatch.setenv("FEM_SDRE_KERNELS", str(int(request.param)))
     assert (library() is not None) == request.param
     return request.param
+
+
+@pytest.fixture
+def continuous_gain(monkeypatch):
+    """A held input gets the gain of continuous time, as it did in releases 1.0 and 1.1. So what
+    they recorded still checks all else."""
+    monkeypatch.setattr(RiccatiLaw, "_solved", lambda law, x, target: law.solver.gain(x, target))
 
 
 @pytest.fixture

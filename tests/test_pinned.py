@@ -40,7 +40,7 @@ def test_flags_keep_their_choices():
 
 @pytest.mark.parametrize("again", [False, True], ids=["loaded", "pickled again"])
 @pytest.mark.parametrize("name", CONTROLLERS)
-def test_a_pickled_controller_goes_on_from_its_estimates(name, again):
+def test_a_pickled_controller_goes_on_from_its_estimates(name, again, continuous_gain):
     controller, then = load(name), np.load(PINNED / f"{name}.npz")
     controller = pickle.loads(pickle.dumps(controller)) if again else controller
     assert type(controller) is fs.Controller and controller.warnings == tuple(then["warnings"])

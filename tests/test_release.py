@@ -170,7 +170,7 @@ def test_keys_and_columns_of_the_result_files(summary, tmp_path):
 
 
 @pytest.mark.parametrize("deim", ["coefficient", "rows"])
-def test_saved_models_give_the_inputs_that_they_gave(deim):
+def test_saved_models_give_the_inputs_that_they_gave(deim, continuous_gain):
     path = FIXTURES / f"plate-{deim}-v1.npz"
     then, problem = np.load(FIXTURES / f"plate-{deim}-v1-inputs.npz"), plate.problem()
     controller = fs.Controller(fs.load_model(path), known={"growth": 9, "loss": 0.5})

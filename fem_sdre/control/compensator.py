@@ -4,6 +4,7 @@ Both `Controller` and a simulated run step this one object.
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.support import Array, Stateful
+from fem_sdre.support import SERIAL, Array, Stateful
+
+T = TypeVar("T")
 
 
 class Compensator(Stateful):
@@ -32,10 +35,11 @@ class Compensator(Stateful):
     ) -> None:
         self.config, self.log, self.reduced = config, config.log, reduced
         self.estimator, self.law = estimator, law
-        self.selector = None if law is None else TargetSelector(config, law.system.model)
+        self._is_reduced = law is not None and law.system.model is reduced
+        conserved = reduced.conserved if reduced is not None and self._is_reduced else None
+        self.selector = None if law is None else TargetSelector(config, law.system.model, conserved)
         self.monitor = None if reduced is None else BasisMonitor(config, reduced)
         self.time, self.state = 0.0, State(None)
-        self._is_reduced = law is not None and law.system.model is reduced
         self._no_input = np.zeros(config.setting.inputs)
         self._earlier: Array | None = None
 
@@ -48,8 +52,11 @@ class Compensator(Stateful):
     def observe(self, measurement: Measurement, applied: Array | None, now: float) -> None:
         """Takes in the measurement at the time `now`. `applied` has acted since the last one."""
         centre, reduced, outside = self.target(), self.reduced, None
-        state = self.state = self.estimator.update(measurement, applied, centre, now)
-        self.time, belief = now, self.estimator.belief
+        state = self.estimator.update(measurement, applied, centre, now)
+        belief, extended = self._agreed((self.estimator.belief, state.extended))
+        if not state.is_nodal:
+            state = State(state.basis, extended=extended)
+        self.time, self.state = now, state
         if reduced is not None and self.monitor is not None:
             u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
             # The input before the first step is not known, and may have moved the whole state.
@@ -59,7 +66,12 @@ class Compensator(Stateful):
                 load = self.law.system.model.mass(reduced.basis.modes @ belief.load)
                 belief = replace(belief, load=load)
         if self.selector is not None:
-            self.selector.see(belief, outside if self._is_reduced else None)
+            self.selector.see(belief, self._x, outside if self._is_reduced else None)
+
+    @property
+    def _x(self) -> Array:
+        """The estimate, as a state of the law's model."""
+        return self.state.reduced if self._is_reduced else self.state.full
 
     def decide(self, hold_gain: bool = False) -> Feedback:
         """The input to hold until the next measurement, or with `hold_gain` the whole feedback."""
@@ -67,15 +79,24 @@ class Compensator(Stateful):
         waits = config.learning and config.first_input == "zero" and now == 0
         if law is None or self.selector is None or waits:
             return Feedback(self._limited(self._no_input))
-        x = ahead = self.state.reduced if self._is_reduced else self.state.full
+        x = ahead = self._x
         if hold_gain and law.system.scheme != "euler":  # the gain of mid-step keeps the order two
             if self._earlier is not None and now > config.setting.dt:
                 ahead = 1.5 * x - 0.5 * self._earlier
             self._earlier, now = x, now + config.setting.dt / 2
-        u, K = feedback = law.feedback(ahead, self.selector, now)
+        feedback = law.feedback(ahead, self.selector, now)
+        if self._is_reduced:
+            feedback, self.selector.target = self._agreed((feedback, self.selector.target))
+        u, K = feedback
         if hold_gain:
             return feedback
         return Feedback(self._limited(u if K is None else u - law.system.model.ranks.sum(K @ x)))
+
+    def _agreed(self, value: T) -> T:
+        """The first rank's. Each rank repeats the reduced work, and unlike processors round it
+        differently, which must not lead them to different collective calls."""
+        ranks = SERIAL if self.reduced is None else self.reduced.basis.ranks
+        return value if ranks.size == 1 else ranks.on_first(lambda: value)
 
     def _limited(self, u: Array) -> Array:
         return u if self.config.limits is None else np.clip(u, *self.config.limits)

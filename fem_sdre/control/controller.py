@@ -162,7 +162,7 @@ class Controller(Stateful):
 
     @setpoints.setter
     def setpoints(self, values: Any) -> None:
-        if not self._config.setting.has_setpoints:
+        if self._config.loads is None or not self._config.loads.size:
             raise InputError(
                 "This controller was made without setpoints, and estimates no load. Give them "
                 "first in the problem's outputs, or as Controller(model, setpoints=...)."

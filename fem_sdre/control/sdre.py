@@ -7,25 +7,28 @@ from fem_sdre.control.law import Feedback
 from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.dynamics import Model, System, Target
 from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.riccati.dense.sampled import SampledRiccati
 from fem_sdre.support import Array, NumericalError, RiccatiError, Stateful
 
 _REMEDY = 'Try the optimal law: --controller optimal, or Controller(law="optimal").'
 
 
 class RiccatiLaw(Stateful):
-    """u = u* - K (x - x*). Under SDRE, K = R^-1 B(x)^T X M, where X solves the Riccati equation of
-    A(x) about the target.
+    """u = u* - K (x - x*). Under SDRE, K comes from the Riccati equation of A(x) and B(x) about the
+    target. That is the sampled equation, unless the configuration has the plant hold the gain.
 
     If `linear`, the gain is that at the target, and is kept until the target moves: that is LQR.
     Where the parameters are not being learnt, having no gain at all is an error.
     """
 
-    STATE = ("_solver", "_gain", "_about", "_monitor")
+    STATE = ("solver", "_sampled", "_gain", "_about", "_monitor")
 
     def __init__(self, config: Configuration, system: System[Model], linear: bool = False) -> None:
         start, model = time.perf_counter(), system.model
         self.system, self._model, self._log, self._linear = system, model, config.log, linear
-        self._certain, self._solver = not config.learning, model.gain_solver()
+        self._certain, self.solver = not config.learning, model.gain_solver()
+        self._holds_gain, self._fixed = config.holds_gain, config.fixed_inputs
+        self._sampled = SampledRiccati(config.setting.dt, system.scheme, system.substeps)
         self._gain: Array | None = None
         self._monitor = GainMonitor(model)
         self._about: Target | None = None
@@ -33,7 +36,7 @@ class RiccatiLaw(Stateful):
         self.seconds = time.perf_counter() - start
 
     def close(self) -> None:
-        self._solver.close()
+        self.solver.close()
 
     def feedback(self, x: Array, selector: TargetSelector, now: float) -> Feedback:
         """With the last good gain if this equation has no solution, if there has been one."""
@@ -44,10 +47,17 @@ class RiccatiLaw(Stateful):
             return Feedback(target.input, self._gain)
         return Feedback(target.input + self._model.ranks.sum(self._gain @ target.state), self._gain)
 
+    def _solved(self, x: Array, target: Target) -> Array:
+        if self._holds_gain:
+            return self.solver.gain(x, target)
+        frozen = self.solver.frozen(x, target)
+        frozen = frozen.without(self._fixed) if self._fixed.any() else frozen
+        return frozen.lifted(self._sampled.solve(frozen).K)
+
     def _renew(self, at: Array, target: Target, now: float, x: Array) -> None:
         start = time.perf_counter()
         try:
-            self._gain, self._about, self.failure = self._solver.gain(at, target), target, None
+            self._gain, self._about, self.failure = self._solved(at, target), target, None
         except RiccatiError as error:
             if self._certain and self._gain is None and self._model.norm(x - target.state):
                 raise

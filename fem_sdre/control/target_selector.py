@@ -1,37 +1,60 @@
 """The target selector of offset-free control: the steady state of the controller's estimate."""
 
+from typing import Any, cast
+
 import numpy as np
 
-from fem_sdre.dynamics import Model, SteadyStates, Table, Target
+from fem_sdre.dynamics import DenseModel, Model, SteadyStates, Table, Target
+from fem_sdre.dynamics.conserved import Pinned
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.support import Array, InputError, NumericalError, Stateful
 
 _SMOOTHING = 0.2
 """The weight of each new value of the outputs' truncation error, which is noisy."""
+_MOVED = 0.01
+"""After an estimate has moved by this share of its range, the target's branch is checked."""
 _PATIENCE = 20
 """Steps for which an estimate may put a setpoint out of reach, before that is worth a warning."""
 
 
 class TargetSelector(Stateful):
-    """`load` is the steady force that the estimator has found, in the coordinates of `model`."""
+    """`load` is the steady force that the estimator has found, in the coordinates of `model`. The
+    target has the estimated state's own amounts along the columns of `conserved`."""
 
-    STATE = ("target", "load", "_steady", "_unseen", "_unknown", "_limited")
+    STATE = (
+        *("target", "load", "_steady", "_pinning"),
+        *("_unseen", "_unknown", "_checked", "_limited"),
+    )
 
-    def __init__(self, config: Configuration, model: Model) -> None:
+    def __init__(self, config: Configuration, model: Model, conserved: Array | None = None) -> None:
         self._config, self._model = config, model
-        self._steady = SteadyStates(model, config.limits, 1e-10)
+        self._pinned: Any = None
+        if conserved is not None and conserved.size:
+            self._pinned = Pinned(cast(DenseModel, model), conserved)
+        self._steady = self.steady_states(1e-10)
         self._unseen, self._unknown = np.zeros(len(config.setting.setpoints)), np.empty(0)
         self._limited, self._no_input = 0, np.zeros(config.setting.inputs)
+        self._checked: Array | None = None
+        self._pinning: Array | None = None
         self.target: Target | None = None
         self.load: Array | None = None
+
+    def steady_states(self, tolerance: float) -> SteadyStates:
+        """A new solver, to use with `solve`."""
+        return SteadyStates(self._pinned or self._model, self._config.limits, tolerance)
+
+    def solve(self, steady: SteadyStates, mu: Array, setpoints: Array) -> Target:
+        """Under the present load, and with the present amounts."""
+        return steady.at(mu, setpoints, self.load if self._pinned is None else self._pinning)
 
     def close(self) -> None:
         self._steady.close()
 
-    def see(self, belief: Belief, unseen: Array | None) -> None:
+    def see(self, belief: Belief, x: Array, unseen: Array | None = None) -> None:
         """`unseen` is the part of the measured outputs that the model's state lacks, if known."""
         self._unknown, self.load = belief.mean[self._config.setting.unknown], belief.load
+        self._pinning = self._pinned and self._pinned.load(self.load, x)
         if unseen is not None and self._config.setting.has_setpoints:
             self._unseen = self._unseen + _SMOOTHING * (unseen - self._unseen)
 
@@ -47,7 +70,7 @@ class TargetSelector(Stateful):
         log, mu = self._config.log, self.parameters(time)
         setpoints = self.setpoints(time)
         try:
-            self.target = self._steady.at(mu, setpoints, self.load)
+            self.target = self._on_the_named_branch(mu, setpoints)
         except (NumericalError, InputError) as error:
             if self.target is None and not self._config.learning:
                 raise
@@ -65,6 +88,35 @@ class TargetSelector(Stateful):
             )
         self._watch_tables(time)
         return self.target
+
+    def _on_the_named_branch(self, mu: Array, setpoints: Array) -> Target:
+        """Each target is found from the last, so an estimate that crosses a fold leads to another
+        branch. After the estimate has moved, a search from the model's guess therefore competes,
+        and the steady state nearer to that guess wins."""
+        setting, model, checked = self._config.setting, self._model, self._checked
+        moved = checked is not None and abs(self._unknown - checked) > _MOVED * (
+            setting.upper - setting.lower
+        )
+        if checked is None or np.any(moved):
+            self._checked = self._unknown
+        if not np.any(moved):
+            return self.solve(self._steady, mu, setpoints)
+        found: list[tuple[float, SteadyStates, Target]] = []
+        failure, solvers = None, (self._steady, self.steady_states(1e-10))
+        for steady in solvers:
+            try:
+                target = self.solve(steady, mu, setpoints)
+                if target.zero and not found:
+                    return target
+                found.append((model.norm(target.state - model.guess), steady, target))
+            except (NumericalError, InputError) as error:
+                failure = failure or error
+        if failure is not None and not found:
+            solvers[1].close()
+            raise failure
+        _, self._steady, target = found[-1] if found[-1][0] < 0.99 * found[0][0] else found[0]
+        solvers[self._steady is solvers[0]].close()
+        return target
 
     def _watch_tables(self, time: float) -> None:
         setting = self._config.setting

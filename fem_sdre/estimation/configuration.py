@@ -21,7 +21,8 @@ class Configuration:
     """`noise` has a level for each sensor, or for each node if there are no `sites`. `guess` is the
     first reduced state, if the user gave one. No law looks ahead beyond the time `end`. `loads`
     has the forces whose sizes the filter estimates, once it has chosen them. `revision` counts
-    the times that the user has set new setpoints."""
+    the times that the user has set new setpoints. Only a simulated plant `holds_gain`, as the
+    paper's does: it applies u = -K x(t) throughout each step."""
 
     setting: Setting
     noise: Array
@@ -34,7 +35,15 @@ class Configuration:
     horizon: float | None = None
     end: float = np.inf
     revision: int = 0
+    holds_gain: bool = field(init=False, default=False)
     log: WarningLog = field(init=False, default_factory=WarningLog)
+
+    @property
+    def fixed_inputs(self) -> Array:
+        """A mask of the inputs whose limits are equal."""
+        return (
+            np.zeros(self.setting.inputs, bool) if self.limits is None else np.equal(*self.limits)
+        )
 
     @property
     def learning(self) -> bool:

@@ -62,11 +62,11 @@ class NoiseModel:
         return closure + (tuning.MODEL_ERROR * distance + spread) ** 2 * self._identity
 
 
-def load_directions(model: DenseModel, mu: Array, H: Array | None) -> Array:
+def load_directions(model: DenseModel, mu: Array, H: Array | None, conserved: Array) -> Array:
     """The likeliest forces that give each steady reading of the sensors H, as columns.
 
     This is the disturbance model of offset-free control: with as many loads as there are sensors,
-    no steady misfit is left.
+    no steady misfit is left. No load changes a `conserved` amount: there would be no steady state.
     """
     at = model.guess, mu, np.zeros(model.setting.inputs)
     J, B, root = model.jacobian(*at), model.inputs(*at), model.covariance_root
@@ -74,6 +74,7 @@ def load_directions(model: DenseModel, mu: Array, H: Array | None) -> Array:
     B = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
     others = np.hstack([tuning.LOAD_INPUTS * B, tuning.LOAD_ISOTROPIC * np.eye(len(B))])
     forces = rate * np.hstack([root, length(root) * others])
+    forces -= conserved @ (conserved.T @ forces)
     if H is None or len(H) >= len(J):
         return np.linalg.qr(forces.T, mode="r").T
     readings = H @ np.linalg.solve(1e-3 * rate * np.eye(len(J)) - J, forces)

@@ -57,7 +57,7 @@ class WeakRegression(Stateful):
                 where = ", ".join(f"{x:.4g}" for x in point)
                 labels.append(f"Sensor {k} ({basis.layout.components[kind].name} at {where})")
         if config.loads is None and config.setting.has_setpoints:
-            config.loads = load_directions(model, model.reference, H)
+            config.loads = load_directions(model, model.reference, H, model.conserved)
         tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
         truncation = self._truncation = Truncation(model.truncation_error, tail)
         self._ekf = MultipleModelEkf(system, config, self._noise, errors.min(), truncation, labels)

@@ -100,7 +100,7 @@ def _controller(old: dict[str, Any]) -> dict[str, Any]:
         old["_aim"],
         steady=_record("SteadyStates", last=steady and (_record("_Ask", steady[0]), steady[1])),
     )
-    mpc, sdre = {"terminal": law["linear"]}, {"gain": law.get("gain")}
+    mpc, sdre = {"terminal": (law["linear"] or [None])[0]}, {"gain": law.get("gain")}
     compensator = _record(
         "Compensator",
         time=time,

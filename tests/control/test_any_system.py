@@ -10,6 +10,7 @@ from scipy.linalg import solve_continuous_are
 from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.sdre import RiccatiLaw
 from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics import Frozen
 from fem_sdre.dynamics.exponential import ContinuousSystem
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.system import Reading
@@ -48,11 +49,16 @@ class Pendulum:
         return np.hstack([self.jacobian(x, mu, u), B]), x, None
 
     def gain_solver(self):
-        def value(x, target):
+        def frozen(x, target):
             A = np.array([[0, 1], [target.parameters[0] * np.sinc(x[0] / np.pi), 0]])
-            return solve_continuous_are(A, B, self.Q, 1), B
+            return Frozen(A, B, np.eye(3))
 
-        return SimpleNamespace(value=value, gain=lambda x, target: B.T @ value(x, target)[0])
+        def value(x, target):
+            return solve_continuous_are(*frozen(x, target)[:2], self.Q, 1), B
+
+        return SimpleNamespace(
+            value=value, frozen=frozen, gain=lambda x, target: B.T @ value(x, target)[0]
+        )
 
 
 def height(x, u, mu):
@@ -72,7 +78,7 @@ def test_a_pendulum_is_held_and_learnt_from_uneven_samples(make):
     x, u, now = np.array([0.9, 0.1]), None, 0.0
     while now < 5:
         ekf.update(np.sin(x[:1]) + NOISE * random.standard_normal(1), u, None, now)
-        selector.see(ekf.belief, None)
+        selector.see(ekf.belief, ekf.state)
         u, K = law.feedback(ekf.state, selector, now)
         u, step = u if K is None else u - K @ ekf.state, random.uniform(0.01, 0.03)
         swing = solve_ivp(

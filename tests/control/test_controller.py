@@ -75,7 +75,7 @@ def test_missing_readings_are_skipped(recorded, sensors):
 def test_known_values_give_an_input_from_the_first_step(recorded):
     model, run = recorded
     exact = fs.run(rod(), controller="full", known=True, hold="input")
-    controller = fs.Controller(model, known={"growth": 6, "cubic": -6})
+    controller = fs.Controller(model, known={"growth": 6, "cubic": -6}, scheme="euler")
     assert controller.step(run.states[0]) == pytest.approx(exact.inputs[0], rel=1e-4)
     assert (
         fs.Controller(model, known={"growth": 6, "cubic": -6}, max_input=0.1).step(run.states[0])

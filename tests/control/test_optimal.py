@@ -116,7 +116,7 @@ def test_at_rest_it_does_nothing():
     assert not optimal(stirred(runaway, initial=0, dt=0.05, t_end=1)).inputs.any()
 
 
-def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch):
+def test_it_falls_back_on_the_riccati_gain_says_so_and_recovers(monkeypatch, continuous_gain):
     model = fs.reduce(stirred(runaway, initial=0.5, dt=0.01))
     controller = fs.Controller(model, law="optimal", max_input=20)
     calls, over = [], System.interval

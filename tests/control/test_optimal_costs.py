@@ -47,7 +47,8 @@ def test_the_cost_is_the_optimum_and_sdres_is_not(case, limit, optimum, toleranc
     result = run(*case, **options)
     assert result.cost == pytest.approx(optimum, rel=tolerance) and not result.warnings
     assert limit is None or abs(result.inputs).max() == limit
-    assert run(*case, controller="reduced", **options).cost > (1 + tolerance) * optimum
+    if case != ("rod",):  # which is linear, so that SDRE is the optimum
+        assert run(*case, controller="reduced", **options).cost > (1 + tolerance) * optimum
 
 
 @pytest.mark.parametrize(

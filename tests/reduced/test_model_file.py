@@ -205,7 +205,7 @@ def test_a_mutated_file_opens_or_is_refused_in_bounded_memory(contents, tmp_path
 
 
 @pytest.mark.parametrize("kind", ["furnace", "film"])
-def test_format_version_2_gives_the_inputs_that_it_gave(kind):
+def test_format_version_2_gives_the_inputs_that_it_gave(kind, continuous_gain):
     """These fixtures, too, must never be made again."""
     then, problem = np.load(FIXTURES / f"{kind}-v2-inputs.npz"), GENERAL[kind]()
     known = {name: problem.parameters[name] for name in problem.bounds}

@@ -29,7 +29,7 @@ def test_python_controls_lqr_gives_our_gain(name, kind):
     assert relative(found.gain, control.lqr(found.A, found.B, found.Q, found.R)[0]) < 1e-4
 
 
-def test_the_gain_is_the_one_that_a_run_applies():
+def test_the_gain_is_the_one_that_a_run_holds(continuous_gain):
     problem = scenario("bratu", cells=40)
     found, run = fs.state_space(problem), fs.run(problem, controller="lqr", hold="input")
     disturbance = problem.disturbance(found.nodes.T)

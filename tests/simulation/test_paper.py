@@ -36,7 +36,7 @@ def test_allen_cahn_costs(number, cost):
     assert algorithm(1, number).cost == pytest.approx(cost, abs=1e-5)
 
 
-def test_holding_the_input_gives_the_other_known_cost():
+def test_holding_the_input_of_the_papers_gain_gives_the_other_known_cost(continuous_gain):
     result = fs.run(case(1)[0], controller="full", known=True, hold="input")
     assert result.cost == pytest.approx(0.10918, abs=1e-5)
 

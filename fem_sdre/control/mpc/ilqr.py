@@ -55,6 +55,15 @@ class Plan(Stateful):
         self.policies: list[Policy] = []
         self.expected_saving = 0.0
 
+    def running_cost(self, steps: int) -> float:
+        """Of the intervals that begin within so many steps."""
+        starts = np.cumsum([0, *(interval.steps for interval in self.intervals)])
+        return sum(own.cost for own, at in zip(self.intervals, starts, strict=False) if at < steps)
+
+    def has_one_target(self) -> bool:
+        first = self.intervals[0].reference.state
+        return all(np.array_equal(own.reference.state, first) for own in self.intervals)
+
     def backward_pass(self) -> None:
         """Finds the policies, by Riccati's recursion along the plan.
 

@@ -5,11 +5,13 @@ Each step first tests whether the last plan still serves. If not, a rollout give
 """
 
 import time
+from contextlib import suppress
 
 import numpy as np
 
 from fem_sdre.control.law import Feedback
 from fem_sdre.control.mpc import tuning
+from fem_sdre.control.mpc.baseline import sdre_cost
 from fem_sdre.control.mpc.ilqr import Plan
 from fem_sdre.control.mpc.line_search import LineSearch, converged
 from fem_sdre.control.mpc.move_blocking import MoveBlocking, choose_blocking
@@ -20,7 +22,6 @@ from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.dynamics import DenseModel, System, Target
 from fem_sdre.dynamics.rosenbrock import Reference
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.support import Array, NumericalError, RiccatiError, Stateful, length
 
 
@@ -32,16 +33,20 @@ class MpcLaw(Stateful):
     the optimum of the plan's own quadratic model, at the state that has come about.
     """
 
-    STATE = ("_line_search", "_riccati", "_sdre", "_terminal", "_blocking", "_usual", "_revision")
+    STATE = (
+        *("_line_search", "_riccati", "_lqr", "_sdre"),
+        *("_terminal", "_blocking", "_usual", "_revision"),
+    )
 
     def __init__(self, config: Configuration, system: System[DenseModel]) -> None:
         start, free = time.perf_counter(), np.full(config.setting.inputs, np.inf)
         self.system, self._config, self._setting = system, config, config.setting
         self._limits = config.limits or (-free, free)
         self._line_search = LineSearch(system.model.gain_solver())
-        self._riccati, self._sdre = system.model.gain_solver(), RiccatiLaw(config, system)
-        self._terminal: tuple[Array, Array] | None = None
-        """The Riccati solution at the target, and its gain."""
+        self._riccati = system.model.gain_solver()
+        self._lqr, self._sdre = RiccatiLaw(config, system, linear=True), RiccatiLaw(config, system)
+        self._terminal: Array | None = None
+        """The Riccati solution at the target."""
         self._blocking: tuple[Array, MoveBlocking] | None = None
         """The move blocking, after the Riccati solution for which it was chosen."""
         self._usual, self._revision = 0.0, config.revision
@@ -72,8 +77,11 @@ class MpcLaw(Stateful):
             plan is not None and k < len(plan.intervals) and self._surprised(plan, k, x, reference)
         )
         if plan is None or due or surprised or not self._line_search.finished:
+            first = self._blocking is None
             warm_start, k = self._warm_start(x, preview, step, now), 0
             plan = self._line_search.renew(warm_start, surprised)
+            if (first or surprised) and plan.has_one_target():
+                self._compare(plan, reference, now)
             if warm_start.falls_short(plan):
                 self._config.log.add(
                     "horizon",
@@ -81,6 +89,19 @@ class MpcLaw(Stateful):
                     "ahead: the whole horizon would take too much work. Shorten the horizon.",
                 )
         return plan.input(k, x, reference, float(converged(plan)))
+
+    def _compare(self, plan: Plan, reference: Reference, now: float) -> None:
+        """Warns if the plan spends far more, within the length of a run, than SDRE does in all."""
+        spent = plan.running_cost(self._setting.steps)
+        with suppress(NumericalError):
+            enough, x = spent / tuning.FAR_WORSE, plan.intervals[0].start
+            if (other := sdre_cost(self.system, x, reference, self._limits, enough)) < enough:
+                self._config.log.add(
+                    "dearer",
+                    f"At t = {now:g} the optimal law planned to spend {spent / other:.2g} times "
+                    "what SDRE would, to lower its terminal cost. That is large where the "
+                    "actuators barely reach a growing mode at the target. Compare the laws.",
+                )
 
     def _surprised(self, plan: Plan, k: int, x: Array, reference: Reference) -> bool:
         """Whether the state, the target, the estimate or new setpoints have outdated the plan."""
@@ -111,8 +132,7 @@ class MpcLaw(Stateful):
 
     def _terminal_cost(self, target: Target, now: float) -> Array:
         try:
-            X, B = self._riccati.value(target.state, target)
-            self._terminal = X, inverse_root(self._setting.control_weight) @ B.T @ X
+            self._terminal = self._riccati.value(target.state, target)[0]
         except RiccatiError as error:
             if self._terminal is None:
                 raise
@@ -121,17 +141,14 @@ class MpcLaw(Stateful):
                 f"At t = {now:g} there was no Riccati solution at the target, so the optimal law "
                 f"kept the last for the cost beyond its horizon. {error}",
             )
-        return self._terminal[0]
+        return self._terminal
 
     def _fall_back(
         self, error: NumericalError, x: Array, selector: TargetSelector, now: float
     ) -> Feedback:
         """LQR's input. If there has never been a gain at the target, SDRE may still find one."""
-        target, why = selector.at(now), str(error).rstrip(".")
-        if self._terminal is None:
-            feedback = self._sdre.feedback(x, selector, now)
-        else:
-            feedback = Feedback(target.input - self._terminal[1] @ (x - target.state))
+        law, why = self._sdre if self._terminal is None else self._lqr, str(error).rstrip(".")
+        feedback = law.feedback(x, selector, now)
         remedy = "Wider limits, a smaller dt or stronger actuation may help."
         self.failure = NumericalError(f"The optimisation failed: {why}. {remedy}")
         self._config.log.add(

@@ -1,7 +1,7 @@
 """Reference preview: the targets of the steps to come, as far as the controller knows now."""
 
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics import DenseModel, SteadyStates, System, Target
+from fem_sdre.dynamics import DenseModel, System, Target
 from fem_sdre.dynamics.rosenbrock import Reference
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.support import InputError, NumericalError, length
@@ -24,7 +24,7 @@ class ReferencePreview:
     ) -> None:
         self._model, self._selector, self._dt = system.model, selector, config.setting.dt
         self._lag, self._end = self._dt / 2 * (system.scheme == "euler"), config.end
-        self._steady = SteadyStates(system.model, config.limits, 1e-8)
+        self._steady = selector.steady_states(1e-8)
         self._steady.resume(present)
         self.present = self._last = self._reference(present)
         self._found = {
@@ -53,7 +53,7 @@ class ReferencePreview:
             return self._last
         if (key := mu.tobytes() + setpoints.tobytes()) not in self._found:
             try:
-                self._found[key] = self._reference(self._steady.at(mu, setpoints, selector.load))
+                self._found[key] = self._reference(selector.solve(self._steady, mu, setpoints))
             except (NumericalError, InputError):
                 self._found[key], self._end = self._last, time  # searching in vain is slow
         self._last = self._found[key]

@@ -44,3 +44,5 @@ UNUSUAL, MEMORY = 10.0, 10
 noise would renew it in every step."""
 REVISED = 0.05
 """An estimate that changes by this share of its range outdates the plan."""
+FAR_WORSE = 1.3
+"""A plan that spends this many times what SDRE would, over the length of a run, is warned of."""
