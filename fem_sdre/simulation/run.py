@@ -27,6 +27,7 @@ from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant, Truth, noisy_regressors
 from fem_sdre.simulation.preflight import require_fit, require_target
 from fem_sdre.simulation.record import Record
+from fem_sdre.simulation.regret import Regret
 from fem_sdre.support import NumericalError, WarningLog
 from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
@@ -54,6 +55,7 @@ def run(problem: Problem, **options: Any) -> Result:
         reduced = None if reduced is None else replace(reduced, setting=setting)
         config = configure(chosen, setting, full.space.layout, reduced)
         config.log, config.end = log, (setting.steps - NUDGE) * setting.dt
+        config.holds_gain = chosen.holds_gain
         compensator = _compensator(config, full, reduced, law, estimator, chosen)
         stack.enter_context(closing(compensator))
         plant = stack.enter_context(closing(Plant(full, reduced, truth, config, chosen)))
@@ -102,12 +104,14 @@ def _compensator(
     estimator: Entry,
     options: RunOptions,
 ) -> Compensator:
-    """Its systems take the plant's own steps, unless those are as good as continuous time."""
+    """With sensors it is a user's `Controller`, which knows nothing of the plant's time scheme.
+    With the whole state it takes the plant's own steps, unless those are as good as continuous."""
     scheme, substeps = full.setting.scheme, options.substeps
     systems: dict[bool, System[Any]] = {False: SteppedSystem(full, scheme, substeps, 1e-11)}
+    deployed = options.sensors is not None
     if reduced is not None:
         smooth = scheme != "euler" and substeps > 1 and not options.holds_gain
-        scheme = CONTINUOUS if smooth and options.estimator != "strong" else scheme
+        scheme = CONTINUOUS if deployed or (smooth and options.estimator != "strong") else scheme
         systems[True] = reduced_system(reduced, config, scheme, substeps)
     estimating = estimator.make(config, systems[estimator.reduced])
     if options.regressor_noise:
@@ -125,11 +129,14 @@ def _simulate(
 ) -> Result:
     """`clock` has the times at which the run and its online stage began."""
     (start, online), recording = clock, 0.0
+    regret = Regret(plant, compensator, options.holds_gain)
     record = Record(problem, plant, compensator.config, options)
     try:
         for row, state in closed_loop(plant, compensator, options.holds_gain):
             pause = time.perf_counter()
             record.add(row, state)
+            if record.rows == 2:
+                first = row.input
             if folder is not None:
                 folder.record(row, state, plant.boundary_inputs(plant.input))
             (options.progress or no_progress)("Control", plant.steps, plant.full.setting.steps)
@@ -143,4 +150,23 @@ def _simulate(
         "online": time.perf_counter() - online - recording,
         "gain": 0.0 if compensator.law is None else compensator.law.seconds,
     }
-    return record.result(seconds)
+    _blame_the_scheme(plant, compensator)
+    notes = regret.report(first, row.cost)
+    result = record.result(seconds)
+    return replace(result, notes=result.notes + notes)
+
+
+def _blame_the_scheme(plant: Plant, compensator: Compensator) -> None:
+    """With sensors the filter takes time to be continuous, which a plant in coarse steps belies."""
+    system, belief, log = plant.system, compensator.estimator.belief, compensator.log
+    if system.measure is None or system.substeps >= (100 if system.scheme == "euler" else 4):
+        return
+    off = abs(belief.mean - plant.target.parameters) > 4 * belief.std
+    doubted = any("Sensor" in text or "stopped explaining" in text for text in log.messages)
+    if doubted or off[compensator.config.setting.unknown].any():
+        log.add(
+            "scheme",
+            f"The filter did not fit this plant. One cause may be the plant's own {system.scheme} "
+            "steps: like a Controller, the filter takes time to be continuous. To rule that out, "
+            'give the problem scheme="second-order", and the run substeps=4.',
+        )

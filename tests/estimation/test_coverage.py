@@ -1,5 +1,7 @@
 """The error bars hold against plants in continuous time, however those are disturbed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from kinds import channel
@@ -57,6 +59,7 @@ def test_intervals_hold_with_the_whole_state(kind):
 def test_intervals_cover_what_the_basis_leaves_out(rank):
     problem = channel()
     options = {"model": fs.reduce(problem, rank=rank), "sensors": 9, "sensor_noise": 0.002}
-    runs = [fs.run(problem, seed=seed, **options) for seed in range(SEEDS)]
+    smooth = replace(problem, scheme="second-order")  # the filter takes time to be continuous
+    runs = [fs.run(smooth, seed=seed, substeps=2, **options) for seed in range(SEEDS)]
     errors = np.array([run.means[-1] - problem.values(0) for run in runs])
     require_honesty(errors[:, :3], np.array([run.stds[-1, :3] for run in runs]))

@@ -195,7 +195,7 @@ def test_users_own_starts_and_setpoints_enter_the_basis():
 def test_the_filters_doubts_do_not_feed_on_themselves_in_a_wave():
     """Its fast modes are hardly damped, and six sensors see little of them."""
     problem = pendulums()
-    result = fs.run(problem, sensors=6, sensor_noise=0.002)
+    result = fs.run(problem, sensors=6, sensor_noise=0.002, substeps=4)
     assert result.decay < 0.1 and result.means[-1] == pytest.approx(problem.values(0), rel=3e-3)
 
 

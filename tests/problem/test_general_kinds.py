@@ -52,7 +52,8 @@ def test_unknown_parameters(kind):
 @each
 def test_few_noisy_sensors(kind):
     problem, model, sdre = case(kind)
-    result = fs.run(problem, model=model, sensors=6, sensor_noise=2e-3 * sdre.norms[0])
+    options = {"sensors": 6, "sensor_noise": 2e-3 * sdre.norms[0], "substeps": 4}
+    result = fs.run(replace(problem, scheme="second-order"), model=model, **options)
     assert result.decay < 0.15 and result.warnings == ()
     assert (abs(result.means[-1] - problem.values(problem.t_end)) <= 4 * result.stds[-1]).all()
 

@@ -32,7 +32,8 @@ def test_all_controllers_and_estimators(kind):
         assert result.cost == pytest.approx(late.cost, rel=5e-3)
         assert result.warnings == ()
 
-    sparse = fs.run(problem, model=model, sensors=6, sensor_noise=1e-3)
+    smooth = replace(problem, scheme="second-order")  # the filter takes time to be continuous
+    sparse = fs.run(smooth, model=model, sensors=6, sensor_noise=1e-3, substeps=2)
     assert sparse.decay < 0.15
     assert (abs(sparse.means[-1] - problem.values(0)) <= 5 * sparse.stds[-1]).all()
 

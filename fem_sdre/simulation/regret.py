@@ -1,0 +1,95 @@
+"""What two idealisations cost a run: the paper's held gain, and its first input of zero.
+
+Both come from the linear-quadratic problem of the true plant at its start, once the run has ended.
+They are exact for a linear plant without limits, and otherwise estimates.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fem_sdre.control.compensator import Compensator
+from fem_sdre.control.sdre import RiccatiLaw
+from fem_sdre.dynamics import CONTINUOUS, Frozen, Target
+from fem_sdre.riccati.dense.sampled import SampledRiccati, continuous_value
+from fem_sdre.riccati.dense.solvers import WarmRiccati
+from fem_sdre.simulation.plant import Plant
+from fem_sdre.support import Array, NumericalError
+
+_NOTED, _WARNED = 0.04, 0.5
+"""The extra costs from which a first input of zero is named in a note, and in a warning. One from
+the prior is warned of from the first, which allows for the error of the estimate."""
+_MUCH = 0.25
+"""The extra cost of holding the input from which a run that holds the gain says so."""
+
+
+class Regret:
+    """Make it before the run, while the `plant` is at its start."""
+
+    def __init__(self, plant: Plant, compensator: Compensator, holds_gain: bool) -> None:
+        self._plant, self._compensator, self._holds_gain = plant, compensator, holds_gain
+        self._start, self._target = plant.state, plant.target
+
+    def report(self, first: Array, cost: float) -> tuple[str, ...]:
+        """From the `first` input and the run's cost. Logs warnings, and returns notes."""
+        config, notes = self._compensator.config, list[str]()
+        if (
+            self._compensator.law is None
+            or not (config.learning or self._holds_gain)
+            or not cost > 0
+        ):
+            return ()
+        with suppress(NumericalError):  # the run has warned already, if there is no gain
+            frozen, e = self._frozen()
+            held = SampledRiccati(config.setting.dt, CONTINUOUS, 1).solve(frozen)
+            if self._holds_gain:
+                X = continuous_value(WarmRiccati(conserved=frozen.conserved), *frozen[:3])
+                self._judge_hold(float(e @ (held.X - X) @ e) / cost)
+            if config.learning:
+                best = self._target.input - held.K @ e
+                wanted = best if config.limits is None else np.clip(best, *config.limits)
+                lost, anyway = (
+                    float(du @ held.curvature @ du) for du in (first - best, wanted - best)
+                )
+                notes += self._judge_first(min((lost - anyway) / cost, 0.99))
+        return tuple(notes)
+
+    def _frozen(self) -> tuple[Frozen, Array]:
+        """The linear system, and the start's distance from the target in its coordinates."""
+        reduced, law, x, target = (
+            self._plant.reduced,
+            self._compensator.law,
+            self._start,
+            self._target,
+        )
+        if reduced is None:  # at the target, where the law's basis has converged already
+            assert isinstance(law, RiccatiLaw)
+            frozen = law.solver.frozen(target.state, target)
+            return frozen._replace(new_coordinates=True), frozen.coordinates(x - target.state)
+        if self._plant.model is not reduced:
+            x, centre = reduced.basis.project(x), reduced.basis.project(target.state)
+            target = Target(centre, target.input, target.parameters, target.zero)
+        return reduced.gain_solver().frozen(x, target), x - target.state
+
+    def _judge_hold(self, share: float) -> None:
+        if share > _MUCH:
+            self._compensator.log.add(
+                "hold",
+                "This run holds the gain over each step, which takes the exact state at all times. "
+                f"Holding the input, as a Controller does, would cost about {share:.0%} more: the "
+                "loop is fast beside dt. Rehearse with hold='input', and try a smaller dt.",
+            )
+
+    def _judge_first(self, share: float) -> list[str]:
+        zero, extra = self._compensator.config.first_input == "zero", share / (1 - share)
+        message = (
+            f"The first input was zero, as in the paper, and caused about {share:.0%} of the cost. "
+            'With first_input="prior" (--first-input prior) the law acts at once.'
+            if zero
+            else f"The first input came from the middle of the bounds, and caused about "
+            f"{share:.0%} of the cost. Narrow the bounds, or use a smaller dt."
+        )
+        if extra > (_WARNED if zero else _NOTED):
+            self._compensator.log.add("first", message)
+            return []
+        return [message] if extra > _NOTED else []
