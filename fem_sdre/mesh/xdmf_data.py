@@ -1,10 +1,13 @@
-"""Reads the DataItem arrays of an XDMF file, which are inline XML, HDF5 or raw binary.
+"""Reads the DataItem arrays of an XDMF file, which are inline XML, HDF5 or binary.
 
 Limits on compression and on reuse keep a small file from claiming a huge amount of memory.
 """
 
+import bz2
 import re
+import zlib
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -81,9 +84,14 @@ class DataItems:
         number = item.get("NumberType", item.get("DataType", "Float")).lower()
         code = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[number]
         size = 1 if "char" in number else int(item.get("Precision", "4"))
-        order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
+        order = {"big": ">", "little": "<", "native": "="}[item.get("Endian", "Native").lower()]
         content, count = self._file(name).read_bytes(), int(np.prod(_shape(item)))
-        return np.frombuffer(content, f"{order}{code}{size}", count, int(item.get("Seek", "0")))
+        seek, compression = int(item.get("Seek", "0")), item.get("Compression", "Raw")
+        if compression.lower() != "raw":
+            if seek:
+                raise InputError(f"Its data file {name} has both Seek and Compression. Use one.")
+            content = _decompressed(content, compression, name)
+        return np.frombuffer(content, f"{order}{code}{size}", count, seek)
 
     def _hdf(self, text: str) -> Array:
         import h5py  # slow to load, and most meshes do without it
@@ -104,6 +112,23 @@ class DataItems:
                 return np.asarray(data[()])
         except (OSError, RuntimeError) as error:
             raise InputError(f"HDF5 cannot read its data file {path}: {error}") from None
+
+
+def _decompressed(content: bytes, compression: str, name: str) -> bytes:
+    """The contents of the data file `name`. Under Zlib, it may have zlib's header or gzip's."""
+    streams = {"zlib": zlib.decompressobj(32 + zlib.MAX_WBITS), "bzip2": bz2.BZ2Decompressor()}
+    stream: Any = streams.get(compression.lower())
+    if stream is None:
+        raise InputError(f"The compression {compression} is not supported. Use Zlib or BZip2.")
+    most = _COMPRESSION * len(content) + 2**24
+    try:
+        data: bytes = stream.decompress(content, most)
+    except (zlib.error, OSError) as error:
+        raise InputError(f"Its data file {name} is not valid {compression}: {error}.") from None
+    if not stream.eof:
+        why = "is cut short" if len(data) < most else f"expands over {_COMPRESSION} times"
+        raise InputError(f"Its compressed data file {name} {why}.")
+    return data
 
 
 def _shape(item: Element) -> list[int]:

@@ -1,5 +1,9 @@
 """XDMF files as meshio, old DOLFIN and ParaView write them."""
 
+import bz2
+import gzip
+import zlib
+
 import h5py
 import numpy as np
 import pytest
@@ -123,3 +127,32 @@ def test_two_files_with_attributes_of_one_name(tmp_path):
     own = xdmf_grid(POINTS, "Polyline", chain(NUMBER[0]), f=[1, 1])
     mesh = opened(tmp_path, xdmf(SQUARE, own), facets=facets)
     assert [measure(mesh, fs.Group(name)) for name in ("f:1", "f':1")] == pytest.approx([1, 0.5])
+
+
+def compressed(folder, content, attributes):
+    (folder / "x.bin").write_bytes(content)
+    raw = f'<DataItem Dimensions="9 2" Format="Binary" Precision="8" {attributes}>x.bin</DataItem>'
+    return opened(folder, xdmf(SQUARE.replace(item(POINTS), raw)))
+
+
+@pytest.mark.parametrize(("name", "module"), [("Zlib", zlib), ("Zlib", gzip), ("BZip2", bz2)])
+def test_compressed_binary_data(tmp_path, name, module):
+    content, attribute = module.compress(POINTS.tobytes()), f'Compression="{name}"'
+    found = compressed(tmp_path, content, attribute).mesh.geometry.x[:, :2]
+    assert sorted(found.tolist()) == sorted(POINTS.tolist())
+    for damaged, message in ((content[:-3], "cut short"), (POINTS.tobytes(), f"not valid {name}")):
+        with pytest.raises(fs.InputError, match=message):
+            compressed(tmp_path, damaged, attribute)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [
+        ('Compression="LZ4"', "LZ4 is not supported"),
+        ('Compression="BZip2" Seek="8"', "both Seek and Compression"),
+        ('Compression="BZip2"', "expands over"),
+    ],
+)
+def test_compressed_data_that_is_refused(tmp_path, attributes, message):
+    with pytest.raises(fs.InputError, match=message):
+        compressed(tmp_path, bz2.compress(bytes(2**24 + 2**20)), attributes)
