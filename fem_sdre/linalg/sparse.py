@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse
 
+from fem_sdre.linalg.failures import set_up_failure, solve_failure
 from fem_sdre.linalg.multigrid import Coarsening, multigrid_options
 from fem_sdre.support import Array, InputError, NumericalError, Ranks
 from fem_sdre.support.backend import PETSc
@@ -241,7 +242,22 @@ class Solver:
             # The user's settings are meant for one method, and nothing replaces it.
             defaults = defaults | {"ksp_max_it": 300} if self._fallback else defaults
             self._fallback = shared = None
-        self._prepare({key: defaults[key] for key in defaults if key != FALLBACK}, shared)
+        try:
+            try:
+                self._prepare({key: defaults[key] for key in defaults if key != FALLBACK}, shared)
+            except NumericalError:
+                if not self._fall_back():
+                    raise
+        except (InputError, NumericalError, MemoryError):
+            self.close()
+            raise
+
+    def _fall_back(self) -> bool:
+        """Replace multigrid by LU. Returns whether that is allowed."""
+        direct, self._fallback = self._fallback, None
+        if direct is not None:
+            self._prepare(direct)
+        return direct is not None
 
     def _prepare(self, defaults: dict[str, Any], shared: Coarsening | None = None) -> None:
         """Scale and set up. Use LU with pivoting if it is asked for, or if plain LU fails."""
@@ -284,15 +300,15 @@ class Solver:
         # Each matrix is set up once, and the workspace for doing it again would double multigrid.
         wanted = {prefix + key: value for key, value in defaults.items()} | {"mat_product_clear": 1}
         ours = [key for key in wanted if not options.hasName(key)]
+        accepted = False
         try:
             for key in ours:
                 options[key] = wanted[key]
             self._ksp.setFromOptions()
+            accepted = True
             self._ksp.setUp()
         except PETSc.Error as error:
-            self.close()
-            reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(f"PETSc refused the solver options -{prefix}*: {reason}") from None
+            raise set_up_failure(error, self._ksp, self._overridden, accepted) from None
         finally:
             for key in ours:
                 del options[key]
@@ -350,10 +366,8 @@ class Solver:
                 return self._apply(self._ksp.solveTranspose, self._columns, self._rows, rhs)
             return self._apply(self._ksp.solve, self._rows, self._columns, rhs)
         except NumericalError:
-            if self._fallback is None:
+            if not self._fall_back():
                 raise
-        direct, self._fallback = self._fallback, None
-        self._prepare(direct)
         return self._solve(rhs, transposed)
 
     def _apply(self, solve: Any, before: Array, after: Array, rhs: Array) -> Array:
@@ -366,9 +380,5 @@ class Solver:
 
     def _checked(self, solve: Any, rhs: Any, solution: Any) -> None:
         solve(rhs, solution)
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
-            raise NumericalError(
-                f"A linear solve failed with PETSc's reason {names.get(reason, reason)}; "
-                f"the options -{self._prefix}ksp_type and -{self._prefix}pc_type choose its method"
-            )
+        if self._ksp.getConvergedReason() < 0:
+            raise solve_failure(self._ksp)
