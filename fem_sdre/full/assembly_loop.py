@@ -1,19 +1,18 @@
 """Finite element assembly by a compiled loop over the cells, for the forms of every time step.
 
 This module builds, caches and calls the C code of `assembly_source`. DOLFINx assembles instead on
-small meshes, for facet integrals and unsuitable forms, and if the loop cannot be built.
+small meshes, for huge elements, facet integrals and unsuitable forms, and if the loop cannot be
+built in a few seconds.
 """
 
 import ctypes
-import hashlib
 import os
-import platform
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import basix
 import ffcx
 import ffcx.codegeneration
 import numpy as np
@@ -74,11 +73,11 @@ def compile_loop(form: Any, label: str) -> Any:
     cells = ufl.Form(form.integrals_by_type("cell"))
     if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
         return compile_form(form, label)
-    ranks, library = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm), None
+    ranks = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm)
     flags = native.FLAGS + native.AVX2 * all(ranks.everyones(native.has_avx2()))
-    if path := ranks.on_first(partial(_built, cells, flags)):
-        with suppress(OSError):  # as when the ranks share no cache
-            library = ctypes.CDLL(path)
+    library = _library(cells, flags) if ranks.rank == 0 else None
+    if ranks.everyones(library is not None)[0] and ranks.rank:
+        library = _library(cells, flags)  # from the cache, if it is shared
     if not all(ranks.everyones(library is not None)):
         return compile_form(form, label)
     rest = [part for part in form.integrals() if part.integral_type() != "cell"]
@@ -102,18 +101,22 @@ def _suits(form: Any) -> bool:
             and not f.function_space.element.needs_dof_transformations
             for f in form.coefficients()
         )
+        and assembly_source.Sizes.of(form).are_small
     )
 
 
-def _built(form: Any, flags: tuple[str, ...]) -> str | None:
-    """Builds the loop's library in FFCx's cache. Returns its path, or None on failure."""
-    template = Path(assembly_source.__file__).read_text()
-    recipe = form.signature(), flags, ffcx.__version__, platform.machine(), template
-    name = hashlib.sha1(repr(recipe).encode()).hexdigest()
-    path = Path(jit.get_options()["cache_dir"]) / f"fem_sdre_assembly_{name}.so"
-    include = "-I", ffcx.codegeneration.get_include_path()
+def _library(form: Any, flags: tuple[str, ...]) -> ctypes.CDLL | None:
+    """The loop's library, which is kept in FFCx's cache, or None if there is none."""
+    recipe = (
+        form.signature(),
+        assembly_source.Sizes.of(form),
+        sorted(assembly_source.ffcx_options().items()),
+        [package.__version__ for package in (ffcx, basix, ufl)],
+        Path(assembly_source.__file__).read_text(),
+    )
+    stem = Path(jit.get_options()["cache_dir"], "fem_sdre_assembly")
+    flags = *flags, "-I", ffcx.codegeneration.get_include_path()
     try:
-        native.build(path, partial(assembly_source.loop_source, form), (*flags, *include))
+        return native.load(stem, recipe, partial(assembly_source.loop_source, form), flags)
     except Exception:  # if the form is at fault, compile_form will say how
         return None
-    return str(path)

@@ -5,7 +5,7 @@ This loop inlines the kernel, so that the compiler runs it on several cells at o
 """
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import ffcx.compiler
 import ffcx.options
@@ -13,6 +13,12 @@ import ffcx.options
 _UNROLLED = 1000
 """The most entries times quadrature points for which the kernel's loops are unrolled. Beyond that,
 unrolling costs many seconds to compile."""
+_UNROLLED_MATRIX = 256
+"""The most entries of a cell's matrix that are added to the rows by unrolled code. The time to
+compile that grows faster than their square: 2 seconds for 256, and minutes for 2,000."""
+_MOST_ENTRIES = 2**14
+"""The most entries of a cell's matrix, or values that it reads. The loop keeps those of 16 cells on
+the stack, which takes 2 MB of the usual 8."""
 
 PRELUDE = r"""
 #include <math.h>
@@ -30,6 +36,7 @@ INLINE double power(double x, double n) {
 }
 #define pow power
 #define EACH(i, n) _Pragma("GCC unroll 64") for (int i = 0; i < (n); ++i)
+#define ROLLED(i, n) _Pragma("GCC unroll 1") for (int i = 0; i < (n); ++i)
 """
 
 LOOP = r"""
@@ -69,7 +76,7 @@ void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const do
       const int32_t *rows = dofs + (first + lane) * DOFS;
       if (MATRIX) {
         const uint16_t *at = places + (first + lane) * ENTRIES;
-        EACH(i, DOFS) EACH(j, DOFS)
+        EACH_ROW(i, DOFS) EACH(j, DOFS)
           out[starts[rows[i]] + at[i * DOFS + j]] += T[i * DOFS + j][lane];
       } else {
         EACH(i, DOFS) out[rows[i]] += T[i][lane];
@@ -80,10 +87,39 @@ void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const do
 """
 
 
-def loop_source(form: Any) -> str:
+class Sizes(NamedTuple):
+    """What the loop takes from a form's spaces and mesh. Its signature does not tell it all."""
+
+    dofs: int
+    rank: int
+    nodes: int
+    axes: int
+    coefficients: tuple[tuple[int, int], ...]
+    """For each, its blocks in a cell and their size."""
+
+    @classmethod
+    def of(cls, form: Any) -> "Sizes":
+        space, rank = form.arguments()[0].ufl_function_space(), len(form.arguments())
+        geometry, maps = space.mesh.geometry, (f.function_space.dofmap for f in form.coefficients())
+        blocks = tuple((dofmap.list.shape[1], dofmap.bs) for dofmap in maps)
+        return cls(space.dofmap.list.shape[1], rank, geometry.cmaps[0].dim, geometry.dim, blocks)
+
+    @property
+    def are_small(self) -> bool:
+        """Whether the loop has room for such cells."""
+        values = sum(count * block for count, block in self.coefficients)
+        return max(self.dofs**self.rank, values, 3 * self.nodes) <= _MOST_ENTRIES
+
+
+def ffcx_options() -> dict[str, Any]:
+    """FFCx's options, with any from the user's files."""
+    return dict(ffcx.options.get_options({"scalar_type": "float64"}))
+
+
+def loop_source(form: Any) -> str | None:
     """The C source for a form of cell integrals whose arguments lie in one space without blocks."""
-    options = ffcx.options.get_options({"scalar_type": "float64"})
-    code = ffcx.compiler.compile_ufl_objects([form], options=options)[0][1]
+    sizes = Sizes.of(form)
+    code = ffcx.compiler.compile_ufl_objects([form], options=ffcx_options())[0][1]
     kernels = re.findall(r"^void (tabulate_tensor_\w+)\(", code, re.MULTILINE)
     if not kernels:
         raise ValueError("FFCx wrote no kernel")
@@ -91,23 +127,21 @@ def loop_source(form: Any) -> str:
     used = re.search(r"int original_coefficient_position_\w+\[\d+\] = \{(.*?)\}", code)
     gather, width = "", 0
     for k in map(int, used[1].split(",")) if used else ():
-        dofmap = form.coefficients()[k].function_space.dofmap
-        count, block = dofmap.list.shape[1], dofmap.bs
+        count, block = sizes.coefficients[k]
         gather += (
             f"EACH(i, {count}) EACH(k, {block}) W[{width} + {block} * i + k][lane] = "
             f"values[{k}][{block}L * maps[{k}][cell * {count} + i] + k];"
         )
         width += count * block
-    space, rank = form.arguments()[0].ufl_function_space(), len(form.arguments())
-    dofs = space.dofmap.list.shape[1]
     points = sum(map(int, re.findall(r"double weights_\w+\[(\d+)\]", code)))
-    if points * dofs**rank <= _UNROLLED:
+    if points * sizes.dofs**sizes.rank <= _UNROLLED:
         code = code.replace("for (int ", '_Pragma("GCC unroll 64") for (int ')
     macros = {
-        "DOFS": dofs,
-        "MATRIX": int(rank == 2),
-        "NODES": space.mesh.geometry.dofmaps[0].shape[1],
-        "AXES": space.mesh.geometry.dim,
+        "DOFS": sizes.dofs,
+        "MATRIX": int(sizes.rank == 2),
+        "NODES": sizes.nodes,
+        "AXES": sizes.axes,
+        "EACH_ROW": "EACH" if sizes.dofs**sizes.rank <= _UNROLLED_MATRIX else "ROLLED",
         "WIDTH": width,
         "GATHER": gather,
         "KERNELS": "".join(f"{name}(A, w, constants, corners, 0, 0, 0);" for name in kernels),

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh as meshes
+from support import unit_mesh
 from ufl import grad, inner
 
 import fem_sdre as fs
@@ -113,3 +115,39 @@ def test_dolfinx_assembles_if_the_loop_does_not_compile(monkeypatch):
     monkeypatch.setattr(assembly_loop.native, "FLAGS", ("--no-such-flag",))
     used, found = assembled(problem)
     assert used == [False, False] and (found[0] == expected[0]).all()
+
+
+def test_functions_that_differ_only_in_their_blocks_get_different_loops(monkeypatch):
+    mesh = fs.unit_square(3)
+    velocity = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    pressure = basix.ufl.element("Lagrange", "triangle", 1)
+    flow = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element([velocity, pressure])))
+    flow.sub(0).interpolate(lambda x: np.array([1 + x[1], 1 - x[0] ** 2]))
+    v = ufl.TestFunction(fem.functionspace(mesh, pressure))
+    monkeypatch.setattr(assembly_loop, "FEWEST_CELLS", 0)
+    for wind in (flow.sub(0).collapse(), flow.sub(0)):
+        form, found = inner(wind, grad(v)) * ufl.dx, np.zeros(16)
+        assembly_loop.compile_loop(form, "the wind").add(found)
+        assert found == pytest.approx(fem.assemble_vector(fem.form(form)).array, abs=1e-14)
+
+
+def mass(shape, degrees):
+    element = basix.ufl.mixed_element([basix.ufl.element("Lagrange", shape, k) for k in degrees])
+    space = fem.functionspace(unit_mesh(shape, 1), element)
+    return inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+
+
+def test_the_large_matrices_of_convection_in_a_box_get_a_loop(monkeypatch):
+    """If all 44 x 44 entries were unrolled, the compiler would be stopped."""
+    monkeypatch.setattr(assembly_loop, "FEWEST_CELLS", 0)
+    form = mass("tetrahedron", [2, 2, 2, 1, 2])
+    loop, matrix = assembly_loop.compile_loop(form, "M"), fem.assemble_matrix(fem.form(form))
+    found = np.zeros_like(matrix.data)
+    loop.add(found, matrix.indptr, loop.places(matrix))
+    assert found == pytest.approx(matrix.data, abs=1e-15)
+
+
+def test_matrices_too_large_for_the_stack_are_left_to_dolfinx(monkeypatch):
+    monkeypatch.setattr(assembly_loop, "FEWEST_CELLS", 0)
+    monkeypatch.setattr(assembly_loop, "compile_form", lambda *_: "DOLFINx")
+    assert assembly_loop.compile_loop(mass("hexahedron", [2] * 10), "M") == "DOLFINx"

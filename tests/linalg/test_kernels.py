@@ -34,7 +34,7 @@ def test_the_compiler_is_needed_only_once(tmp_path):
     assert not uses_kernels(XDG_CACHE_HOME=tmp_path, FEM_SDRE_KERNELS=0)
     (library,) = (tmp_path / "fem_sdre").iterdir()
     library.write_text("damaged")
-    assert not uses_kernels(XDG_CACHE_HOME=tmp_path)
+    assert uses_kernels(XDG_CACHE_HOME=tmp_path)
 
 
 def test_numpy_serves_where_the_cache_cannot_be_written(tmp_path):

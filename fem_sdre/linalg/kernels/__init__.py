@@ -4,17 +4,14 @@ They speed up the dense Newton-Kleinman steps and the projection W^T A V. They n
 a processor with AVX2, and FEM_SDRE_KERNELS=0 turns them off. Each caller also works without them.
 """
 
-import ctypes
-import hashlib
 import os
-import subprocess
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from fem_sdre.support import Ranks
-from fem_sdre.support.native import AVX2, FLAGS, build, has_avx2
+from fem_sdre.support.native import AVX2, FLAGS, has_avx2, load
 
 LANES = 4
 """The doubles in one SIMD vector. The kernels' arrays are padded to whole vectors."""
@@ -40,12 +37,10 @@ def _loaded() -> Any:
     if not has_avx2():  # the tiles are sized for its registers, and BLAS wins without them
         return None
     flags = *FLAGS, *AVX2, "-ffp-contract=fast"
-    with suppress(OSError, RuntimeError, ValueError, subprocess.CalledProcessError):
+    with suppress(OSError, RuntimeError):  # as without a home folder
         source = "".join((Path(__file__).parent / n).read_text() for n in _SOURCES)
-        name = hashlib.sha1(repr((source, flags)).encode()).hexdigest()
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fem_sdre")
-        build(folder / f"kernels_{name}.so", lambda: source, flags)
-        return ctypes.CDLL(str(folder / f"kernels_{name}.so"))
+        return load(folder / "kernels", source, lambda: source, flags)
     return None
 
 
