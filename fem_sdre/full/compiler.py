@@ -1,66 +1,43 @@
 """Just-in-time compilation of UFL forms and expressions by FFCx.
 
-It recovers from the files that a killed compiler leaves in the cache, and turns any other failure
-into an error that says what to check.
+`form_cache` mends what is damaged in the cache. Any other failure becomes an error that says what
+to check.
 """
 
-import fcntl
-import re
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from pathlib import Path
+import os
+from collections.abc import Callable
 from typing import Any
 
 from dolfinx import fem, jit
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from fem_sdre.support import Array, InputError, Ranks
+from fem_sdre.full.form_cache import guarded
+from fem_sdre.support import Array, InputError, Ranks, native
 
 _FLAGS = {"cffi_extra_compile_args": ["-O3", "-g0", "-fno-math-errno", "-w"]}
+_FLAG_VARIABLES = "CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED"
 
 
-@contextmanager
-def _cache_lock(kind: int) -> Iterator[bool]:
-    """Takes a shared or exclusive lock on FFCx's cache, and yields whether it is held. Running
-    compilers share the lock, and it ends with its process."""
-    with ExitStack() as stack:
-        held = False
-        with suppress(OSError):  # some file systems have no locks
-            folder = jit.get_options()["cache_dir"]
-            folder.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(open(folder / "fem_sdre.lock", "a+")), kind)
-            held = True
-        yield held
-
-
-def _clear_claim(error: Exception) -> bool:
-    """FFCx claims a form by creating its C file. This waits until no compiler runs, and removes the
-    claim if it is unfinished, since its compiler was then killed. Returns whether `error` was about
-    a claim."""
-    found = re.search(r"timed out.*remove (.+\.c)\)", str(error))
-    if found is None:
-        return False
-    with _cache_lock(fcntl.LOCK_EX) as alone:
-        if alone and not Path(found[1] + ".cached").exists():
-            Path(found[1]).unlink(missing_ok=True)
-    return True
+def _options() -> dict[str, Any]:
+    """FFCx's cache key holds the flags that it is given, but not those that the environment adds.
+    So these enter as the value of an unused macro, with the processor if they are tuned to it."""
+    added = native.compiler()[1:] + [os.environ.get(name, "") for name in _FLAG_VARIABLES]
+    if not any(added):
+        return _FLAGS
+    tuned = any("native" in flags or "-xHost" in flags for flags in added)
+    macro = f"-DFEM_SDRE_BUILD={native.digest((added, tuned and native.processor()))}"
+    return {name: [*flags, macro] for name, flags in _FLAGS.items()}
 
 
 def _compile(build: Callable[[dict[str, Any]], Any], comm: Any, label: str) -> Any:
-    ranks = Ranks(comm)
-    for timeout in (1, 120):
-        try:
-            with _cache_lock(fcntl.LOCK_SH):
-                return build(_FLAGS | {"timeout": timeout})
-        except Exception as error:
-            failure = error
-        if not ranks.on_first(partial(_clear_claim, failure)):
-            break
-    reason = ranks.everyones(str(failure).strip()[:400])[0]
+    try:
+        with guarded():
+            return build(_options())
+    except Exception as error:
+        reason = Ranks(comm).everyones(str(error).strip()[:400])[0]
     raise InputError(
         f"The form of {label} could not be compiled: {reason}. Check its UFL, that a C compiler "
-        "is installed, and that the cache ~/.cache/fenics is writable."
+        f"is installed, and that the cache {jit.get_options()['cache_dir']} is writable."
     )
 
 
