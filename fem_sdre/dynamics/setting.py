@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type
+from fem_sdre.support.lockstep import call_user
 
 Course = float | Callable[[float], Any]
 """A number, or a function of time."""
@@ -22,8 +23,11 @@ _OPENING = 0.25
 
 
 def value_at(what: str, course: Course, time: float) -> float:
-    if not callable(course):
-        return finite(what, course)
+    """The checked value of a number or of a user's function of time, which `what` names."""
+    return call_user(_evaluate, what, course, time) if callable(course) else finite(what, course)
+
+
+def _evaluate(what: str, course: Callable[[float], Any], time: float) -> float:
     what = f"{what} at t = {time:g}"
     try:
         value = course(time)

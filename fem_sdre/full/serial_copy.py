@@ -14,6 +14,7 @@ from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.mesh.whole import whole_copy
 from fem_sdre.problem.statement import Problem
 from fem_sdre.support import Array
+from fem_sdre.support.lockstep import alone
 
 _SAME = 1e-9
 
@@ -53,7 +54,7 @@ def serial_copy_of(problem: Problem, shared: FullModel, x: Array) -> Iterator[Se
     the user's forms hold data on the distributed mesh, or where two nodes lie in one place."""
     with ExitStack() as stack:
         mesh, model = whole_copy(as_tagged(problem.mesh)), None
-        with suppress(Exception):
+        with suppress(Exception), alone():
             model = stack.enter_context(FullModel(replace(problem, mesh=mesh)))
         if all(shared.ranks.everyones(model is not None)) and model is not None:
             serial = SerialCopy(shared, model)

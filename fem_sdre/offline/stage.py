@@ -7,7 +7,8 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.snapshots import SnapshotCollector, Snapshots
-from fem_sdre.problem.statement import Problem, require_problem
+from fem_sdre.problem.collective import collective
+from fem_sdre.problem.statement import Problem
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import InputError, WarningLog, require_choice
 from fem_sdre.support.options import takes
@@ -18,6 +19,7 @@ _FINE, _COARSE = 3e-13, 1e-7
 the default rank."""
 
 
+@collective
 def collect_snapshots(
     problem: Problem,
     kind: str | None = None,
@@ -35,18 +37,19 @@ def collect_snapshots(
         The default is "lqr", or "sampled" if a true value is missing.
     upsets, starts, setpoints: as for `reduce`.
     """
-    chosen = _kind(require_problem(problem), kind)
+    chosen = _kind(problem, kind)
     options = Offline(snapshots=kind, upsets=upsets, starts=starts, setpoints=setpoints)
     with single_thread(), FullModel(problem) as model:
         progress = progress or no_progress
         return SnapshotCollector(problem, model, chosen, options, _FINE, progress).collect()
 
 
+@collective
 @takes(ReduceOptions)
 def reduce(problem: Problem, **options: Any) -> ReducedModel:
     """The POD-DEIM model of a problem, for `Controller`, for `run`, or to save."""
     chosen = ReduceOptions(**options)
-    with single_thread(), FullModel(require_problem(problem)) as model:
+    with single_thread(), FullModel(problem) as model:
         reduced = reduce_model(problem, Reducer(model), chosen, chosen.progress or no_progress)
     log = WarningLog(speak=model.ranks.rank == 0)
     for message in reduced.warnings:

@@ -16,6 +16,7 @@ from fem_sdre.dynamics import Parameters, Target
 from fem_sdre.full.serial_copy import SerialCopy
 from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.support import Array, Ranks
+from fem_sdre.support.lockstep import alone
 
 MOST_UNKNOWNS = 25_000
 """Up to this many unknowns, a rank alone is faster than a split mesh with its parallel LU."""
@@ -100,4 +101,5 @@ class TaskFarm:
         }
         if waits:
             k = min(waits, key=waits.__getitem__)
-            made[k].append(next(self._steppers[k], None))
+            with alone():
+                made[k].append(next(self._steppers[k], None))

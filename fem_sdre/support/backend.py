@@ -6,9 +6,9 @@ importing this module also makes an uncaught exception abort all ranks.
 
 import os
 import sys
-import time
 from typing import Any
 
+from fem_sdre.support.lockstep import abort
 from fem_sdre.support.native import conda_compiler
 
 __all__ = ["MPI", "PETSc", "SLEPc", "basix", "dolfinx", "ufl"]
@@ -47,9 +47,7 @@ if dolfinx.__version__.split(".")[:2] != ["0", "11"] or _scalar != "float64":
 def _end_all_ranks(*exception: Any) -> None:
     """An exception hook that aborts all ranks, which would otherwise wait for the failed one."""
     sys.__excepthook__(*exception)
-    sys.stderr.flush()
-    time.sleep(0.1)  # lets the launcher pass the message on
-    MPI.COMM_WORLD.Abort(1)
+    abort(MPI.COMM_WORLD, 1)
 
 
 if MPI.COMM_WORLD.size > 1 and sys.excepthook is sys.__excepthook__:

@@ -4,6 +4,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +17,8 @@ T = TypeVar("T")
 FEW = 3
 """Columns: BLAS multiplies a tall matrix with so few faster one by one, since it copies nothing."""
 _TALL = 100_000  # entries
+LOCAL_WORK = ContextVar("local_work", default=False)
+"""Whether this rank is doing work that the others need not do."""
 
 
 def length(a: Array) -> float:
@@ -76,16 +79,21 @@ class Ranks:
     def together(self) -> Iterator[None]:
         """Raise on every rank if the block fails on any. The block must not communicate."""
         failure: Exception | None = None
+        token = LOCAL_WORK.set(True)
         try:
             yield
         except Exception as error:
             failure = error
-        failures = self.everyones(_portable(failure))
-        if failure is not None:
-            raise failure
-        for other in failures:
-            if other is not None:
-                raise other
+        finally:
+            LOCAL_WORK.reset(token)
+        self.raise_any(failure)
+
+    def raise_any(self, failure: BaseException | None) -> None:
+        """Raise this rank's `failure`, or else another rank's. It is marked `on_all_ranks`."""
+        for error in (failure, *self.everyones(_portable(failure))):
+            if error is not None:
+                vars(error)["on_all_ranks"] = True
+                raise error
 
     def on_first(self, work: Callable[[], T]) -> T:
         """Run `work` on the first rank, and share its result or its error."""
@@ -118,7 +126,7 @@ def rejoined(rank: int, size: int) -> Ranks:
     return Ranks(world if same else _Lost(rank, size))
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def _portable(error: BaseException | None) -> BaseException | None:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
