@@ -10,15 +10,16 @@ import json
 import os
 import signal
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from typing import Any
 
+from fem_sdre.cli.watchdog import STOP_SIGNALS, watched
 from fem_sdre.dynamics import Progress, no_progress
 from fem_sdre.support import InputError, Interrupted, NumericalError, Ranks, SdreWarning
+from fem_sdre.support.lockstep import abort, all_arrive
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
@@ -141,6 +142,7 @@ def _interruptible(show: Progress, ranks: Ranks) -> Iterator[Progress]:
     """Yields a progress callback that raises `Interrupted` on all ranks after SIGINT or SIGTERM.
 
     The run thus stops at its next step, with its files in order. A repeated signal kills it.
+    Ranks may be waiting for each other and never reach that step, so each has a watchdog.
     """
     received = []
 
@@ -153,9 +155,10 @@ def _interruptible(show: Progress, ranks: Ranks) -> Iterator[Progress]:
             raise Interrupted("The run was interrupted.")
         show(stage, done, total)
 
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.signal(number, note) for number in STOP_SIGNALS}
     try:
-        yield progress
+        with watched() if ranks.size > 1 else nullcontext():
+            yield progress
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
@@ -193,13 +196,10 @@ def _fail(comm: Any, message: str, status: int) -> int:
     If all ranks arrive within a few seconds, only the first prints. Otherwise some still work or
     wait, so this rank prints and aborts them all.
     """
-    arrived, deadline = comm.Ibarrier(), time.monotonic() + 3 + 0.2 * min(comm.rank, 20)
-    while not (together := arrived.Test()) and time.monotonic() < deadline:
-        time.sleep(0.005)
+    together = all_arrive(comm, 3)
     if comm.rank == 0 or not together:
         print(f"error: {message}", file=sys.stderr, flush=True)
     if not together:
-        time.sleep(0.1)  # lets the launcher pass the message on
-        comm.Abort(status)
+        abort(comm, status)
     comm.Free()
     return status
