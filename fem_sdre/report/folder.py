@@ -5,20 +5,21 @@ moves them up only if that replaces no complete result.
 """
 
 import csv
+import io
 import json
 import math
 import re
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, TextIO
+from typing import Any, BinaryIO, Self
 
 from fem_sdre.estimation.measurement import State
 from fem_sdre.full.model import FullModel
 from fem_sdre.report.paraview import FRAMES, FieldWriter
 from fem_sdre.report.result import SUMMARY_VERSION, Result, Row
 from fem_sdre.support import Array, InputError, Interrupted, NumericalError
-from fem_sdre.support.atomic import replacing, require_folder
+from fem_sdre.support.atomic import replacing, require_folder, writing
 
 _RESULT_FILE = re.compile(
     r"summary\.json|history\.csv|report\.png|animation\.gif"
@@ -42,7 +43,7 @@ class ResultFolder:
         self._path, self._model, self._ranks = Path(path), model, model.ranks
         self._staging = self._path / "incomplete"
         self._ranks.on_first(lambda: require_folder(self._path))
-        self._history: TextIO | None = None
+        self._history: BinaryIO | None = None
         self._fields: FieldWriter | None = None
         self._rows, self._finished = 0, False
 
@@ -52,6 +53,10 @@ class ResultFolder:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if self._finished or error is None or (isinstance(error, InputError) and not self._rows):
             return
+        shared = isinstance(error, NumericalError | Interrupted) or hasattr(error, "on_all_ranks")
+        if self._ranks.size == 1 or shared:
+            with suppress(OSError, InputError):
+                self._close_fields()  # collective. On a full disk, it makes room for the summary
         # The other ranks may not have failed, so the first one saves what it can by itself.
         if self._ranks.rank == 0:
             with suppress(OSError, InputError):
@@ -59,9 +64,6 @@ class ResultFolder:
                     self._begin()
                 self._close_history()
                 self._write_summary(self._incomplete(str(error) or "The run was interrupted."))
-        if self._ranks.size == 1 or isinstance(error, NumericalError | Interrupted):
-            with suppress(OSError, InputError):
-                self._close_fields()  # collective, and these errors come on every rank
         if self._ranks.rank == 0 and not self._holds_complete_result():
             with suppress(OSError):
                 self._publish()
@@ -74,7 +76,6 @@ class ResultFolder:
         steps = self._model.setting.steps
         if not self._rows:
             self._ranks.on_first(self._begin)
-            self._fields = FieldWriter(self._staging, self._model.space)
         with self._ranks.together():
             if self._history is not None:
                 pairs = (value for pair in zip(row.mean, row.std, strict=True) for value in pair)
@@ -82,9 +83,10 @@ class ResultFolder:
                 values += (*row.target_input, *row.target_outputs)
                 self._write_row([float(value) for value in values])
         due = self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
-        if self._fields and due:
-            self._fields.write(state.full, w, row.time)
         self._rows += 1
+        if due:
+            self._fields = self._fields or FieldWriter(self._staging, self._model.space)
+            self._fields.write(state.full, w, row.time)
 
     def draw(self, result: Result, failure: str | None = None) -> None:
         """Write report.png. After a `failure`, the result has the steps before it."""
@@ -109,7 +111,8 @@ class ResultFolder:
 
                 write_animation(result, self._staging / "animation.gif")
             self._write_summary(result.summary())
-            self._publish()
+            with writing(self._path):
+                self._publish()
 
         self._ranks.on_first(write)
         self._finished = True
@@ -120,7 +123,8 @@ class ResultFolder:
             path.unlink()
         self._write_summary(self._incomplete("The run is under way, or was killed."))
         model = self._model
-        self._history = (self._staging / "history.csv").open("w", newline="", encoding="utf-8")
+        with writing(path := self._staging / "history.csv"):
+            self._history = path.open("wb", buffering=0)
         signals = [f"input:{k + 1}" for k in range(model.setting.inputs)]
         signals += [f"output:{k + 1}" for k in range(len(model.costs.C))]
         # The prefixes keep a spreadsheet from reading a name as a formula or a number.
@@ -132,14 +136,17 @@ class ResultFolder:
         )
 
     def _write_row(self, cells: list[Any]) -> None:
+        """Appends a whole row, or nothing."""
         assert self._history is not None
-        try:
-            csv.writer(self._history).writerow(cells)
-            self._history.flush()
-        except OSError as error:
-            raise InputError(
-                f"Cannot write the history in {self._staging}: {error.strerror}."
-            ) from None
+        csv.writer(line := io.StringIO()).writerow(cells)
+        rest, end = line.getvalue().encode(), self._history.tell()
+        with writing(self._staging / "history.csv"):
+            try:
+                while rest:
+                    rest = rest[self._history.write(rest) :]
+            except OSError:
+                self._history.truncate(end)
+                raise
 
     def _incomplete(self, why: str) -> dict[str, Any]:
         return {"version": SUMMARY_VERSION, "complete": False, "error": why}
@@ -153,9 +160,9 @@ class ResultFolder:
             self._history.close()
 
     def _close_fields(self) -> None:
-        if self._fields is not None:
-            self._fields.close()
-        self._fields = None
+        fields, self._fields = self._fields, None
+        if fields is not None:
+            fields.close()
 
     def _holds_complete_result(self) -> bool:
         """Whether the folder has a complete result.

@@ -12,17 +12,35 @@ from fem_sdre.support.errors import InputError
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns an error of the system, such as a full disk, into an `InputError` that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+def reserve(path: Path, size: int) -> None:
+    """Lengthens the file to `size` bytes of real disk, so that no write within them can fail."""
+    with writing(path), open(path, "ab") as stream:
+        if (missing := size - stream.tell()) > 0:
+            try:
+                os.posix_fallocate(stream.fileno(), stream.tell(), missing)
+            except (AttributeError, OSError):  # not every system has it, and a write tells why
+                stream.write(bytes(max(size - stream.seek(0, os.SEEK_END), 0)))
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Yields a binary stream whose contents replace `path` if the block ends without an error."""
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.part")
     try:
-        with open(temporary, "xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
+        with writing(path):
+            with open(temporary, "xb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
