@@ -16,6 +16,7 @@ from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import SERIAL, Array, Stateful
+from fem_sdre.support.lockstep import repeated
 
 T = TypeVar("T")
 
@@ -49,6 +50,7 @@ class Compensator(Stateful):
             if part is not None:
                 part.close()
 
+    @repeated
     def observe(self, measurement: Measurement, applied: Array | None, now: float) -> None:
         """Takes in the measurement at the time `now`. `applied` has acted since the last one."""
         centre, reduced, outside = self.target(), self.reduced, None
@@ -73,6 +75,7 @@ class Compensator(Stateful):
         """The estimate, as a state of the law's model."""
         return self.state.reduced if self._is_reduced else self.state.full
 
+    @repeated
     def decide(self, hold_gain: bool = False) -> Feedback:
         """The input to hold until the next measurement, or with `hold_gain` the whole feedback."""
         law, config, now = self.law, self.config, self.time

@@ -16,9 +16,11 @@ from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.estimation.measurement import Measurement, Readings, State
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.estimation.weak import WeakRegression, reduced_system
+from fem_sdre.linalg import kernels
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import Array, InputError, NumericalError, Stateful, all_or_nothing
 from fem_sdre.support.checks import of_type, real_array
+from fem_sdre.support.lockstep import in_lockstep
 from fem_sdre.support.options import option, takes
 from fem_sdre.support.pickling import VERSION, packed, present, unpacked
 from fem_sdre.support.threads import single_thread
@@ -68,6 +70,7 @@ class Controller(Stateful):
             self._assemble(start=True)
 
     def _assemble(self, start: bool) -> None:
+        kernels.library()  # compiles them now, so that no step has to
         model, config = self._model, self._config
         self.dt: float = config.setting.dt
         self.sensors: Array | None = None if config.sites is None else config.sites.points.copy()
@@ -102,7 +105,7 @@ class Controller(Stateful):
             acted = np.atleast_1d(real_array("applied", applied))
             if acted.shape != (self._config.setting.inputs,):
                 raise InputError(f"applied must have {self._config.setting.inputs} value(s).")
-        with single_thread(), all_or_nothing(self):
+        with single_thread(), all_or_nothing(self), in_lockstep(self._model.basis.ranks):
             try:
                 compensator.observe(self._measurement(measurement), acted, now)
                 self._input = compensator.decide().held

@@ -24,6 +24,7 @@ from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.problem.terms import Actuator, Term
 from fem_sdre.support import InputError
+from fem_sdre.support.lockstep import call_user
 
 _BY_PARTS = "Integrate by parts, and give a higher derivative a field without capacity."
 
@@ -115,7 +116,7 @@ class Integrals:
     def _call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
         names = self._problem.names
         keywords = {n: self.parameters[names.index(n)] for n in self._problem.inner(function)}
-        return call(what, function, arguments, keywords, self.space.mesh, **more)
+        return call_user(lambda: call(what, function, arguments, keywords, self.space.mesh, **more))
 
     def _term(self, term: Term) -> Integral:
         label, y = f"term {term.name!r}", self.space.field

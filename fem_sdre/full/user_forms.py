@@ -14,6 +14,7 @@ from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.space import Space
 from fem_sdre.mesh.nodal import at_points
 from fem_sdre.support import InputError
+from fem_sdre.support.lockstep import call_user
 
 
 def call(
@@ -79,7 +80,8 @@ def capacity_field(what: str, capacity: Callable[..., Any], space: Space, degree
         element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
     field = fem.Function(functions := fem.functionspace(mesh, element))
     try:
-        expression = require_shape(what, ufl.as_ufl(capacity(ufl.SpatialCoordinate(mesh))), ())
+        given = call_user(capacity, ufl.SpatialCoordinate(mesh))
+        expression = require_shape(what, ufl.as_ufl(given), ())
     except Exception:  # it is NumPy's then, and its errors show there
         expression = None
     if expression is not None:

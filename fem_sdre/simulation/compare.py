@@ -13,6 +13,7 @@ from fem_sdre.dynamics import Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.stage import reduce
+from fem_sdre.problem.collective import collective
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel, load_model
 from fem_sdre.report.comparison import Comparison, write_comparison
@@ -46,6 +47,7 @@ class CompareOptions(RunOptions):
     out: str | PathLike[str] | None = option(None, "a folder for the plot and the table's numbers")
 
 
+@collective
 @takes(CompareOptions)
 def compare(problem: Problem, **options: Any) -> Comparison:
     """Run the plant with no control, and under LQR, SDRE and the optimal law.

@@ -14,6 +14,7 @@ import numpy as np
 from fem_sdre.dynamics import SteadyStates, Target
 from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.model import FullModel
+from fem_sdre.problem.collective import collective
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.riccati.spectra.survey import Mode, survey
 from fem_sdre.support import Array, WarningLog
@@ -63,6 +64,7 @@ class Inspection:
         }
 
 
+@collective
 def inspect(
     problem: Problem, *, modes: int = 6, parameters: Mapping[str, float] | None = None
 ) -> Inspection:

@@ -18,6 +18,7 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.offline.compatibility import compatible_model
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.stage import reduce_model
+from fem_sdre.problem.collective import collective
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.reduced.model import ReducedModel, load_model
 from fem_sdre.report.folder import ResultFolder
@@ -33,6 +34,7 @@ from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
 
 
+@collective
 @takes(RunOptions)
 def run(problem: Problem, **options: Any) -> Result:
     """Simulate the plant under u = u* - K(x) (x - x*), while the unknown parameters are learnt."""

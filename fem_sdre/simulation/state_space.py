@@ -61,7 +61,9 @@ def state_space(
     """
     with single_thread():
         if not isinstance(source, ReducedModel):
-            return _full(source, sparse, parameters)
+            from fem_sdre.problem.collective import collective  # needs FEniCSx
+
+            return collective(_full)(source, sparse, parameters)
         if sparse:
             raise InputError("A reduced model's matrices are dense. Leave out sparse.")
         setting, r = source.setting, source.rank

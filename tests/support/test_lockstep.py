@@ -2,12 +2,13 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
-from support import python, rod
+from support import DIFFUSION, python, rod
 
 import fem_sdre as fs
 
@@ -46,6 +47,31 @@ OFFLINE = [
 ]
 
 
+def own_loop():
+    model = fs.reduce(rod(8, t_end=0.25))
+    controller = fs.Controller(model, sensors=3, known={"growth": failing(6, lambda t: t > 0.1)})
+    for _ in range(10):
+        controller.step([0.1, 0.2, 0.1])
+
+
+def with_form():
+    def form(y, v):
+        return failing(1)() * DIFFUSION.form(y, v)
+
+    return replace(rod(8), terms=[replace(DIFFUSION, form=form), *rod(8).terms[1:]])
+
+
+ONLINE = [
+    lambda: fs.run(drifting(), controller="none"),
+    lambda: fs.run(tracking(), controller="full", known=True),
+    lambda: fs.run(rod(8), controller="none", progress=watching("Control")),
+    lambda: fs.compare(drifting()),
+    lambda: fs.inspect(with_form()),
+    lambda: fs.state_space(with_form()),
+    own_loop,
+]
+
+
 def report(calls):
     """Prints what each rank has caught in each call."""
     caught = []
@@ -64,7 +90,7 @@ def on_two_ranks(code):
     return python("-c", f"{script}from test_lockstep import *\n{code}", ranks=2)
 
 
-@pytest.mark.parametrize("calls", ["OFFLINE"])
+@pytest.mark.parametrize("calls", ["OFFLINE", "ONLINE"])
 def test_every_rank_can_catch_the_error_and_go_on(calls):
     done = on_two_ranks(f"report({calls})")
     assert done.returncode == 0, done.stderr
