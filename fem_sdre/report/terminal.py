@@ -70,6 +70,8 @@ def print_result(result: Result, truth: Array) -> None:
             table.add_row(Text(name), f"{value:.6g}", f"{estimate.mean:.6g}", f"{estimate.std:.2g}")
     if table.row_count:
         console.print(table)
+    for note in result.notes:
+        console.print(Text(f"Note: {note}"), soft_wrap=True)
 
 
 def print_inspection(summary: dict[str, Any]) -> None:

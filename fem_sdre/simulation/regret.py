@@ -10,11 +10,11 @@ import numpy as np
 
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.control.sdre import RiccatiLaw
-from fem_sdre.dynamics import CONTINUOUS, Frozen, Target
+from fem_sdre.dynamics import CONTINUOUS, Frozen, SteadyStates, Target
 from fem_sdre.riccati.dense.sampled import SampledRiccati, continuous_value
 from fem_sdre.riccati.dense.solvers import WarmRiccati
 from fem_sdre.simulation.plant import Plant
-from fem_sdre.support import Array, NumericalError
+from fem_sdre.support import Array, InputError, NumericalError
 
 _NOTED, _WARNED = 0.04, 0.5
 """The extra costs from which a first input of zero is named in a note, and in a warning. One from
@@ -47,10 +47,9 @@ class Regret:
                 self._judge_hold(float(e @ (held.X - X) @ e) / cost)
             if config.learning:
                 best = self._target.input - held.K @ e
-                wanted = best if config.limits is None else np.clip(best, *config.limits)
-                lost, anyway = (
-                    float(du @ held.curvature @ du) for du in (first - best, wanted - best)
-                )
+                other = self._from_the_prior(best) if config.first_input == "zero" else best
+                other = other if config.limits is None else np.clip(other, *config.limits)
+                lost, anyway = (float(v @ held.curvature @ v) for v in (first - best, other - best))
                 notes += self._judge_first(min((lost - anyway) / cost, 0.99))
         return tuple(notes)
 
@@ -70,6 +69,23 @@ class Regret:
             x, centre = reduced.basis.project(x), reduced.basis.project(target.state)
             target = Target(centre, target.input, target.parameters, target.zero)
         return reduced.gain_solver().frozen(x, target), x - target.state
+
+    def _from_the_prior(self, best: Array) -> Array:
+        """SDRE's first input for the middle of the bounds, or failing that the `best` one."""
+        reduced, config, x = self._plant.reduced, self._compensator.config, self._start
+        if reduced is not None:
+            x, setting = (
+                x if self._plant.model is reduced else reduced.basis.project(x),
+                config.setting,
+            )
+            with suppress(NumericalError, InputError), np.errstate(all="ignore"):
+                target = SteadyStates(reduced, config.limits).at(
+                    setting.middle, setting.setpoints_at(0.0)
+                )
+                frozen = reduced.gain_solver().frozen(x, target)
+                K = SampledRiccati(setting.dt, CONTINUOUS, 1).solve(frozen).K
+                return target.input - K @ (x - target.state)
+        return best
 
     def _judge_hold(self, share: float) -> None:
         if share > _MUCH:
