@@ -14,6 +14,10 @@ _FASTEST, _AGEING = 1e-3, 1.2
 iteration goes by the last rate that was seen, which grows by the second each time."""
 _SOLVED = 0.1
 """An iterative linear solver, which underrates its error, stops at this share of the tolerance."""
+_SLOW = 0.2
+"""Simplified Newton converges more slowly than this only if the Jacobian has changed much."""
+_MOVED = 0.1
+"""An entry that a correction changes by more than this share of itself may still change sign."""
 
 
 def yardsticks(sizes: Array) -> Array:
@@ -28,15 +32,21 @@ class StageSolver(Stateful):
     The Jacobian's factorisation is kept from stage to stage, and the Woodbury formula adds the
     feedback to it. A stage that this cannot solve is done again by damped Newton. `tolerance` is
     relative to the distance from `centre`.
+
+    A nonlinear stage may have several roots. Simplified Newton converges only to one whose Jacobian
+    is like the factorised one. So a `cautious` solver factorises at the last state, and never at an
+    extrapolated guess, which may lie on another branch. `damped` and `slow` say how the last stage
+    was solved.
     """
 
     STATE = ("_dt", "_solver", "_wasted", "_peak", "_rate")
 
-    def __init__(self, model: Model, tolerance: float) -> None:
-        self._model, self._dt, self._tolerance = model, 0.0, tolerance
+    def __init__(self, model: Model, tolerance: float, cautious: bool = False) -> None:
+        self._model, self._dt, self.tolerance = model, 0.0, tolerance
         self._solver: LinearSolver | None = None
         self._response = np.empty(0)
         self._wasted, self._peak, self._rate = 0, np.zeros(1), 0.5
+        self._cautious, self.damped, self.slow = cautious, False, False
         self.centre: Array | None = None
         self.load: Array | float = 0.0
 
@@ -57,8 +67,10 @@ class StageSolver(Stateful):
     ) -> tuple[Array, Array]:
         """The stage and its input. The `guesses` are for simplified and for damped Newton."""
         self._base, self._mu, self._held, self._K = base, mu, held, K
+        self.slow = False
         with np.errstate(all="ignore"):
-            x = self._frozen_newton(guesses[0])
+            x = self._frozen_newton(guesses[0], guesses[self._cautious])
+            self.damped = x is None
             if x is None:
                 x = self._damped_newton(guesses[1])
         return x, self._input(x)
@@ -99,17 +111,17 @@ class StageSolver(Stateful):
         """For each field: the error to reach, and the error that round-off may leave."""
         model = self._model
         sizes = yardsticks(model.sizes(x) + model.bulk)
-        wanted = self._tolerance * sizes
+        wanted = self.tolerance * sizes
         if self.centre is not None:
             distances = yardsticks(model.sizes(x - self.centre))
-            wanted = np.maximum(self._tolerance * distances, _FINEST * sizes)
+            wanted = np.maximum(self.tolerance * distances, _FINEST * sizes)
         # Terms that cancel, as in exp(y) - 1, keep their round-off while the state decays.
         return wanted, _ROUND_OFF * np.maximum(sizes, 1e-3 * self._peak)
 
-    def _frozen_newton(self, x: Array) -> Array | None:
+    def _frozen_newton(self, x: Array, anchor: Array) -> Array | None:
         try:
             if self._solver is None or self._wasted > self._model.factorisation_cost:
-                self._factorise(x)
+                self._factorise(anchor)
             response, last = self._feedback_response(x), np.inf
             assert self._solver is not None
             enough = 0.0 if self._solver.direct else _SOLVED * self._limits(x)[0].min()
@@ -123,7 +135,8 @@ class StageSolver(Stateful):
                 self._rate = min(rate * (2.0 if iteration else _AGEING), 0.5)
                 if not (rate < 0.7 and size < np.inf):
                     return x if (errors <= noise).all() and noise.max() < np.inf else None
-                if size * rate / (1 - rate) <= 1:
+                self.slow |= bool(iteration and rate > _SLOW and size > 1)
+                if size * rate / (1 - rate) <= 1 and (size <= 1 or self._settled(x, step, wanted)):
                     self._wasted += max(iteration - 1, 0)
                     self._peak = np.maximum(self._peak, noise / _ROUND_OFF)
                     return x if wanted.max() < np.inf else None
@@ -131,6 +144,13 @@ class StageSolver(Stateful):
         except (NumericalError, np.linalg.LinAlgError):
             pass  # damped Newton tries again, and reports what stops it
         return None
+
+    def _settled(self, x: Array, step: Array, wanted: Array) -> bool:
+        """The rate of convergence is that of the large entries. A small entry may diverge unseen
+        behind them, so if it has just moved by much of its size, it must meet the tolerance."""
+        if not self._cautious:
+            return True
+        return bool((self._model.sizes(step * (abs(step) > _MOVED * abs(x))) <= wanted).all())
 
     def _damped_newton(self, x: Array) -> Array:
         """Each step is shortened until the next correction is smaller (Deuflhard's test)."""
