@@ -1,5 +1,7 @@
 """Solves one implicit stage by simplified Newton, and by damped Newton where that fails."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model
@@ -16,6 +18,8 @@ _SOLVED = 0.1
 """An iterative linear solver, which underrates its error, stops at this share of the tolerance."""
 _SLOW = 0.2
 """Simplified Newton converges more slowly than this only if the Jacobian has changed much."""
+_DESCENTS = 300
+"""A line search may free only one point of a steep term in each iteration."""
 _MOVED = 0.1
 """An entry that a correction changes by more than this share of itself may still change sign."""
 
@@ -152,9 +156,39 @@ class StageSolver(Stateful):
             return True
         return bool((self._model.sizes(step * (abs(step) > _MOVED * abs(x))) <= wanted).all())
 
+    def _descent(self, x: Array) -> Array | None:
+        """Newton steps that end where the defect is perpendicular to them: a last resort.
+
+        If the terms only dissipate, the stage minimises a convex energy, and this is an exact line
+        search on it. That converges even where a slope is infinite, as at a root of zero.
+        """
+        model = self._model
+        for _ in range(_DESCENTS):
+            self._factorise(x)
+            defect = self._defect(x)
+            step = self._correction(defect, self._feedback_response(x))
+            limits = np.maximum(*self._limits(x))
+            if (model.sizes(step) <= limits).all() and limits.max() < np.inf:
+                return x + step
+            if not model.ranks.dot(step, defect) > 0:
+                break
+            low, high, length = 0.0, 1.0, 1.0
+            for _ in range(40):
+                if model.ranks.dot(step, self._defect(x + length * step)) >= 0:
+                    low = length
+                else:
+                    high = length
+                if low >= 0.99 * high:
+                    break
+                length = (low + high) / 2
+            if not low:
+                break
+            x = x + low * step
+        return None
+
     def _damped_newton(self, x: Array) -> Array:
         """Each step is shortened until the next correction is smaller (Deuflhard's test)."""
-        model, why = self._model, "50 iterations were not enough"
+        start, model, why = x, self._model, "50 iterations were not enough"
         try:
             for _ in range(50):
                 self._factorise(x)
@@ -177,6 +211,9 @@ class StageSolver(Stateful):
                     break
         except (NumericalError, np.linalg.LinAlgError) as error:
             why = str(error)
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            if (found := self._descent(start)) is not None:
+                return found
         self.close()
         raise NumericalError(
             f"Newton's method diverged in the implicit step ({why}). The solution may blow up "
