@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 _LINEAR = (
     *(classes.Grad, classes.Indexed, classes.ComponentTensor, classes.IndexSum),
-    *(classes.Variable, classes.Conj, classes.Real),
+    *(classes.Variable, classes.Conj, classes.Real, classes.Restricted),
 )
 _CELL_SIZES = (
     *(classes.CellDiameter, classes.Circumradius, classes.CellVolume, classes.FacetArea),
@@ -50,6 +50,33 @@ def _whole(exponent: Any) -> int:
     return int(value) if value > 0 and value.is_integer() else 0
 
 
+def is_root(node: Any) -> bool:
+    """Whether the node is a square root, or a power whose exponent may be a fraction."""
+    if isinstance(node, classes.Power):
+        exponent = node.ufl_operands[1]
+        return not (isinstance(exponent, classes.RealValue) and float(exponent).is_integer())
+    return isinstance(node, classes.Sqrt)
+
+
+def is_partial(integrand: Any, *variables: Any) -> bool:
+    """Whether the integrand may be undefined for some values: of these variables, or of anything if
+    none is given."""
+    for node in unique_post_traversal(integrand):
+        if isinstance(node, classes.Division | classes.BesselY):
+            risky = node.ufl_operands[1]
+        elif isinstance(node, classes.Sqrt | classes.Ln | classes.Acos | classes.Asin) or (
+            isinstance(node, classes.Power) and not _whole(node.ufl_operands[1])
+        ):
+            risky = node.ufl_operands[0]
+        else:
+            continue
+        if any(holds(risky, variable) for variable in variables):
+            return True
+        if not variables and not isinstance(risky, classes.RealValue):
+            return True
+    return False
+
+
 def derivative_order(integrand: Any, function: Any) -> int:
     """The highest order of a spatial derivative of `function` in the integrand."""
     order = {function: 0}
@@ -66,6 +93,11 @@ def holds(integrand: Any, terminal: Any) -> bool:
 def holds_cell_size(integrand: Any) -> bool:
     """Whether the integrand holds a measure of the cell's size, as stabilising terms do."""
     return any(isinstance(node, _CELL_SIZES) for node in unique_post_traversal(integrand))
+
+
+def holds_sides(integrand: Any) -> bool:
+    """Whether the integrand names a side of a facet, as avg and jump do."""
+    return any(isinstance(node, classes.Restricted) for node in unique_post_traversal(integrand))
 
 
 def holds_normal(integrand: Any) -> bool:

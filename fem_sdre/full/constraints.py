@@ -68,18 +68,48 @@ class Constraints:
             )
 
     def consistent_state(self) -> Array:
-        """The state nearest to x that obeys the constraints, by a simplified Newton iteration."""
+        """The state nearest to x that obeys the constraints, by a simplified Newton iteration.
+        Where that fails, damped Newton steps first bring x closer."""
+        model, (x, mu, u) = self._model, self._at
+        found = self._project()
+        for _ in range(30):
+            if found is not None:
+                return found
+            with closing(Constraints(model, x, mu, u)) as near:
+                closer = near._damped_step()
+            if closer is None:
+                break
+            with closing(Constraints(model, x := closer, mu, u)) as near:
+                found = near._project()
+        raise NumericalError("No state near the initial one was found that obeys the constraints.")
+
+    def _violation(self, state: Array) -> Array:
+        return np.where(self.dynamic, 0.0, self._model.rate(state, *self._at[1:]))
+
+    def _damped_step(self) -> Array | None:
+        """A state that violates the constraints less than x does, or None."""
+        x, norm = np.where(self.multipliers, 0.0, self._at[0]), self._model.ranks.norm
+        violation = self._violation(x)
+        step = ~self.multipliers * self._solver.solve(violation)
+        trials = (x + share * step for share in 0.5 ** np.arange(20))
+        return next((y for y in trials if norm(self._violation(y)) < norm(violation)), None)
+
+    @np.errstate(all="ignore")
+    def _project(self) -> Array | None:
         model, (x, mu, u) = self._model, self._at
         state, last = np.where(self.multipliers, 0.0, x), np.inf
         for _ in range(50):
-            step = self._solver.solve(np.where(self.dynamic, 0.0, model.rate(state, mu, u)))
+            violation = self._violation(state)
+            if not model.ranks.norm(violation) < np.inf:
+                break
+            step = self._solver.solve(violation)
             state = np.where(self.multipliers, 0.0, state + step)
             size = model.ranks.norm(step[~self.multipliers]) / (model.ranks.norm(state) or 1.0)
             if size < 1e-12 or 1e-8 > size > last / 2:
                 rate = np.where(self.dynamic, model.rate(state, mu, u), 0.0)
                 return np.where(self.multipliers, self._solver.solve(rate), state)
             last = size
-        raise NumericalError("No state near the initial one was found that obeys the constraints.")
+        return None
 
     def represent(self, loads: Array) -> Array:
         """The Riesz representatives of `loads`: the changes of state X that obey the linearised

@@ -59,7 +59,10 @@ class Discretisation(ABC):
         self.initial = space.state("disturbance" if self.relative else "initial", given)
 
         mass = compile_form(integrals.mass(), "the mass")
-        self.pattern = Pattern(space, mass)
+        widest = mass
+        if couplings := integrals.couplings():
+            widest = compile_form(sum(couplings, integrals.mass()), "the two-sided terms")
+        self.pattern = Pattern(space, widest)
         self.mass_values = self.pattern.values(mass)
         self._values = np.zeros(self.pattern.size)
         self.M, self._A = self.own(self.mass_values), self.own(self._values)

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from fem_sdre.full import analysis, guards
 from fem_sdre.full.assembly_loop import compile_loop
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
@@ -48,19 +49,26 @@ class Forces:
 
     def _sum(self, integrands: Iterable[Any]) -> Any:
         parts = zip(self._weights, integrands, self.parts, strict=True)
-        return sum(w * integrand * part.measure for w, integrand, part in parts)
+        return sum(self._weighted(w, integrand) * part.measure for w, integrand, part in parts)
+
+    def _weighted(self, weight: Any, integrand: Any) -> Any:
+        """A part of weight zero must not spoil the others where it is undefined."""
+        variables = self._space.field, *self._integrals.parameters
+        partial = len(self.parts) > 1 and analysis.is_partial(ufl.as_ufl(integrand), *variables)
+        return guards.weighted(weight, integrand, partial)
 
     @cached_property
-    def _total(self) -> Any:
-        return self._sum(part.integrand for part in self.parts)
+    def _differentiable(self) -> Any:
+        y = self._space.field
+        return self._sum(guards.differentiable(part.integrand, y) for part in self.parts)
 
     @cached_property
     def residual(self) -> Any:
-        return self._compile(self._total, self._label)
+        return self._compile(self._sum(part.integrand for part in self.parts), self._label)
 
     @cached_property
     def jacobian(self) -> Any:
-        form = ufl.derivative(self._total, self._space.field, self._integrals.trial)
+        form = ufl.derivative(self._differentiable, self._space.field, self._integrals.trial)
         return self._compile(form, f"the Jacobian of {self._label}")
 
     @cached_property
@@ -87,7 +95,7 @@ class Forces:
 
     @cached_property
     def _tangent(self) -> Any:
-        form = ufl.derivative(self._total, self._space.field, self._direction)
+        form = ufl.derivative(self._differentiable, self._space.field, self._direction)
         return self._compile(form, f"the Jacobian of {self._label}")
 
     def tangent(self, e: Array, w: Array | None = None, factored: bool = False) -> Array:

@@ -18,7 +18,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_sdre.full import analysis
 from fem_sdre.full.space import Space
-from fem_sdre.full.user_forms import as_ufl, call, capacity_field, require_shape
+from fem_sdre.full.two_sided import with_sides
+from fem_sdre.full.user_forms import argument_names, as_ufl, call, capacity_field, require_shape
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Box, Region
 from fem_sdre.problem.statement import Problem
@@ -79,8 +80,8 @@ class Integrals:
         self.parameters = [fem.Constant(space.mesh, 0.0) for _ in problem.names]
         self._y, self._v = space.elements.view(space.field), space.elements.view(self.test)
         self._degree = max(field.degree for field in problem.system.values())
-        # One list serves every facet integral, since those in one form must share their data.
-        self._facets: list[tuple[int, Any]] = []
+        # One list serves all integrals of a measure, since those in one form must share their data.
+        self._facets: dict[str, list[tuple[int, Any]]] = {"ds": [], "dS": []}
         self.warnings: list[str] = []
         self.terms = [self._term(term) for term in problem.terms]
         self.actuators = [
@@ -104,7 +105,7 @@ class Integrals:
             if callable(capacity):
                 degree = 0 if problem.lumped else 2 * field.degree + 2
                 what = "The capacity" + (f" of field {name!r}" if problem.fields else "")
-                product *= capacity_field(what, capacity, self.space, degree)
+                product *= capacity_field(what, capacity, self.space, degree, self._state_names())
                 if degree:
                     forms.append(product * ufl.dx(self.space.mesh, degree=degree))
                     continue
@@ -112,6 +113,17 @@ class Integrals:
                 product *= fem.Constant(self.space.mesh, float(capacity))
             forms.append(self.over(None, product, "the mass").form)
         return sum(forms)
+
+    def _state_names(self) -> set[str]:
+        """What the user calls the state: the fields, and the first argument of each form."""
+        forms = (term.form for term in self._problem.terms)
+        return {*self._problem.system, *(name for f in forms for name in argument_names(f)[:1])}
+
+    def couplings(self) -> list[Any]:
+        """A bilinear form for each two-sided integral, with the matrix entries that it may fill."""
+        product = self._elements.pieces(self.trial)[0] * self._elements.pieces(self.test)[0]
+        parts = (*self.terms, *self.actuators)
+        return [product("+") * part.measure for part in parts if part.cover.two_sided]
 
     def _call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
         names = self._problem.names
@@ -153,6 +165,8 @@ class Integrals:
         if coefficient is None or not is_bilinear or integral.degree == 1:
             return integral
         bilinear = self._indicator(term.region, integral.cover, label, False) * form
+        if integral.cover.two_sided:
+            bilinear = with_sides(label, bilinear, y, self.test)
         return replace(integral, coefficient=coefficient, bilinear=bilinear)
 
     def _second_derivatives(self, label: str, form: Any, coefficient: Any) -> bool:
@@ -183,6 +197,8 @@ class Integrals:
         else:
             coefficient = require_shape(what, as_ufl(1.0 if given is None else given), shape)
         factors = [*coefficient] if shape else [coefficient]
+        if analysis.holds_sides(coefficient):
+            v = [piece("+") for piece in v]
         integrand = sum(self._nonzero(c) * v[k] for c, k in zip(factors, kinds, strict=True))
         integral = self.over(actuator.region, integrand, label, pointwise=True)
         if integral.cover.points is not None and not integral.is_constant:
@@ -208,15 +224,30 @@ class Integrals:
         rule treats a box as the set of its nodes."""
         expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
         lowest, degree = analysis.powers(expanded, self.space.field)
-        cover = Cover() if region is None else self.space.coverage.cover(region, what)
+        cover = self._cover(region, expanded, what)
         rule = self._quadrature(expanded, degree > (0 if pointwise else 1), cover)
         options: dict[str, Any] = {"metadata": rule}
+        if cover.two_sided:
+            integrand = with_sides(what, integrand, self.space.field, self.test)
+        kind = "dx"
         if cover.facets is not None:
-            self._facets.append((len(self._facets) + 1, cover.facets.ravel()))
-            options |= {"subdomain_id": len(self._facets), "subdomain_data": self._facets}
+            kind = "dS" if cover.two_sided else "ds"
+            known = self._facets[kind]
+            known.append((len(known) + 1, cover.facets.ravel()))
+            options |= {"subdomain_id": len(known), "subdomain_data": known}
         integrand = self._indicator(region, cover, what, pointwise) * integrand
-        measure = ufl.Measure("dx" if cover.facets is None else "ds", self.space.mesh, **options)
+        measure = ufl.Measure(kind, self.space.mesh, **options)
         return Integral(0, label, integrand, measure, cover, lowest, degree, self._inside(expanded))
+
+    def _cover(self, region: Region | None, integrand: Any, what: str) -> Cover:
+        if not analysis.holds_sides(integrand):
+            return Cover() if region is None else self.space.coverage.cover(region, what)
+        if region is None:
+            raise InputError(
+                f'{what} reads both sides of a facet, by avg, jump, ("+") or ("-"), so it needs a '
+                "region: inner facets, or cells for all the facets between them."
+            )
+        return self.space.coverage.both_sides(region, what)
 
     def _quadrature(self, integrand: Any, nonlinear: bool, cover: Cover) -> dict[str, Any]:
         """The rule's metadata. It is fixed here, so that a term's matrix, action and Jacobian share

@@ -45,7 +45,7 @@ def _require_finite(model: Discretisation) -> None:
             for part in forces.parts:
                 if is_finite(forces, part):
                     continue
-                # A weight of zero does not silence a NaN, so a failure needs the part alone.
+                # A weight of zero does not silence all NaN, so a failure needs the part alone.
                 if not is_finite(Forces(part.label, [part], model.integrals), part):
                     raise InputError(f"The values of {part.label} are not finite at {where}.{hint}")
 

@@ -1,11 +1,32 @@
 """Nodal interpolation: evaluates a user's numbers, functions and tuples at the nodes of a grid."""
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fem_sdre.support import Array, InputError, require_choice
+
+
+def _called(what: str, function: Callable[..., Any], x: Array) -> Any:
+    try:
+        inspect.signature(function).bind(x)
+    except TypeError:
+        raise InputError(
+            f"{what} must take the coordinates alone, as in lambda x: x[0]. Only parameters and "
+            "setpoints may depend on time. For boundary data g(t), write a Robin term h (g - y) v "
+            "with a large h, as two terms whose parameters are h and h g(t)."
+        ) from None
+    except ValueError:
+        pass  # no signature to read
+    try:
+        return function(x)
+    except Exception as error:
+        raise InputError(
+            f"{what} must be a NumPy function of the coordinates x, which has a column for each "
+            f"point. It failed: {type(error).__name__}: {error}"
+        ) from error
 
 
 def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) -> Array | None:
@@ -18,14 +39,16 @@ def at_points(what: str, value: Any, points: Array, k: int = 0, count: int = 1) 
     if callable(value) and not len(points):
         return np.empty(0)
     with np.errstate(all="ignore"):
-        given = value(x) if callable(value) else value
+        given = _called(what, value, x) if callable(value) else value
         if count > 1 and (callable(value) or isinstance(value, tuple) or value != 0):
             rows = isinstance(given, tuple | list) or np.ndim(given) == 2
             if not (rows or np.shape(given) == (count,)) or len(given) != count:
                 raise InputError(
                     f"{what} is of a vector field, so it must have {count} components."
                 )
-            given = given[k](x) if callable(given[k]) and len(points) else given[k]
+            given = given[k]
+            if callable(given) and len(points):
+                given = _called(what, given, x)
             if given is None:
                 return None
         elif isinstance(value, tuple):

@@ -56,13 +56,49 @@ def interpolate(
     belongs to.
     """
     F = coefficient(training.states, training.parameters)
-    finite = np.isfinite(F).all(axis=0)
-    if not finite[training.weights == 1].mean() > 0.9:
-        raise NumericalError(
-            f"The values of {label} are not finite on the projected snapshots. Make it defined "
-            "for all y, with abs or max_value, say."
+    usable = np.isfinite(F).all(axis=0)
+    while True:
+        _require_defined(usable, training, label)
+        own = training.only(usable)
+        found = _select(F[:, usable], coefficient, tests, own, slope, limits, label, log)
+        if found is None:
+            return None
+        points, columns, matrix, units = found
+        values = np.array([exact(own.states[:, s], own.parameters[:, s]) for s in columns])
+        if np.isfinite(values).all():
+            T = np.linalg.solve(matrix.T, values.reshape(len(columns), -1))
+            return coefficient.at(points), (T / units[:, None]).reshape(values.shape)
+        # The term is undefined at points that are no candidates, so try each state on the mesh.
+        cases = zip(own.states.T, own.parameters.T, strict=True)
+        usable[usable] = [np.isfinite(exact(*case)).all() for case in cases]
+
+
+class OutsideDomainError(NumericalError):
+    """A term is undefined at too many of the training states."""
+
+
+def _require_defined(usable: Array, training: Training, label: str) -> None:
+    share = usable[training.real].mean()
+    if max(share, usable[training.weights == 1].mean()) <= 0.9:
+        raise OutsideDomainError(
+            f"The values of {label} are not finite on {1 - share:.0%} of the projected snapshots. "
+            "Make it defined for all y, with abs or max_value, say."
         )
-    F, (states, parameters, weights) = F[:, finite], (part[..., finite] for part in training)
+
+
+def _select(
+    F: Array,
+    coefficient: Coefficient,
+    tests: int,
+    training: Training,
+    slope: Array | None,
+    limits: tuple[int | None, int],
+    label: str,
+    log: WarningLog,
+) -> tuple[Array, Array, Array, Array] | None:
+    """Chooses rows (points) and columns (states) of the values F, which it overwrites. Also returns
+    the entries where they cross, and the unit of each row. None if no point is needed."""
+    states, weights = training.states, training.weights
     # The factors of v and of its derivatives, and those of each field, have their own units.
     kinds = coefficient.data[len(coefficient.data) - tests :] > 0
     units = np.ones(len(F))
@@ -81,9 +117,7 @@ def interpolate(
         return None
     keys = np.arange(len(F), dtype=np.uint64)
     points = pivot_rows(np.linalg.qr(F[:, columns])[0], len(columns), keys, SERIAL)
-    values = np.array([exact(states[:, s], parameters[:, s]) for s in columns])
-    T = np.linalg.solve(F[np.ix_(points, columns)].T, values.reshape(len(columns), -1))
-    return coefficient.at(points), (T / units[points, None]).reshape(values.shape)
+    return points, columns, F[np.ix_(points, columns)], units[points]
 
 
 def row_deim(

@@ -5,20 +5,31 @@ interpolated by DEIM. Otherwise a quadratic term is projected exactly, onto a th
 and any other integrand is interpolated by DEIM at quadrature points.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
 import numpy as np
 
+from fem_sdre.full import analysis, guards
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
-from fem_sdre.offline.deim import interpolate, row_deim
+from fem_sdre.offline.deim import OutsideDomainError, interpolate, row_deim
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
-from fem_sdre.offline.training import training_set
+from fem_sdre.offline.training import Training, training_set
 from fem_sdre.offline.translation import translate
+from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
-from fem_sdre.support import Array, InputError, WarningLog
+from fem_sdre.support import Array, InputError, WarningLog, length
 
+_WILD = 100.0
+"""A made-up state is left out if its weighted values exceed those of all snapshots by this factor."""
+_KINK = 1e-2
+"""A term has no derivative if its Jacobian and a difference quotient differ by this share."""
+T = TypeVar("T")
 Projected = tuple[Array, Array, Part | None]
 """A term's value at the origin, its linear part, and the rest."""
 
@@ -48,27 +59,93 @@ class TermProjector:
         form = self._at(forces, integral, s, mu).residual
         return self._frame.vector(self._model.space.vector(form))
 
+    def _at_origin(self, forces: Forces, integral: Integral) -> Array:
+        value = self._value(forces, integral, self._zero, self._frame.reference)
+        if not np.isfinite(value).all():
+            inputs = " with the Dirichlet inputs at zero" * bool(self._model.space.driven)
+            raise OutsideDomainError(
+                f"The values of {integral.label} are not finite at the target{inputs}, about "
+                "which the reduced model is expanded. Make it defined there, with max_value, say."
+            )
+        return value
+
+    def _continued(self, integral: Integral) -> tuple[Forces, Integral] | None:
+        """The integral with its roots continued by zero, or None if it has none to continue."""
+        y = self._model.space.field
+        integrand = guards.continued(integral.integrand, y)
+        if integrand is integral.integrand:
+            return None
+        integral = replace(integral, integrand=integrand)
+        if integral.bilinear is not None:
+            integral = replace(integral, coefficient=guards.continued(integral.coefficient, y))
+        return Forces(integral.label, [integral], self._model.integrals), integral
+
     def term(self, term: Integral) -> Projected:
-        frame, forces = self._frame, self._model.varying
-        if term.bilinear is not None and self._about_zero:
-            return self._factored(term)
-        value = self._value(forces, term, self._zero, frame.reference)
-        slope = frame.slope(forces)
-        if is_quadratic(term):
-            return value, slope, self._quadratic(term, slope)
-        sampled, linear = self._sampled(forces, term, value, slope)
-        return value, linear, sampled
+        return self._within_domain(self._term, self._model.varying, term)
 
     def actuator(self, actuator: Integral) -> tuple[Array, Sampled | None]:
-        forces = self._model.actuation
-        value = self._value(forces, actuator, self._zero, self._frame.reference)
-        return value, self._sampled(forces, actuator, value, None)[0]
+        return self._within_domain(self._actuator, self._model.actuation, actuator)
 
-    def _factored(self, term: Integral) -> Projected:
+    def _within_domain(
+        self, project: Callable[[Forces, Integral], T], forces: Forces, integral: Integral
+    ) -> T:
+        """Projects the integral as it is, or else with its roots continued."""
+        try:
+            return project(forces, integral)
+        except OutsideDomainError:
+            if (continued := self._continued(integral)) is None:
+                raise
+        return project(*continued)
+
+    def _screened(
+        self, integral: Integral, candidates: Coefficient, training: Training
+    ) -> Training:
+        """The training set without the made-up states near a pole of the integrand, whose values
+        would drown all others. Raises if a snapshot needs a root to be continued."""
+        y = self._model.space.field
+        if not analysis.is_partial(integral.integrand, y):
+            return training
+        with np.errstate(all="ignore"):
+            sizes = abs(candidates(training.states, training.parameters)).max(axis=0)
+        real = sizes[training.real]
+        if (
+            np.isnan(real).any()
+            and guards.continued(integral.integrand, y) is not integral.integrand
+        ):
+            raise OutsideDomainError(f"A snapshot is outside the domain of {integral.label}.")
+        largest = real[np.isfinite(real)].max(initial=0.0) or np.inf
+        return training.only(~(training.weights * sizes > _WILD * largest) | training.real)
+
+    def _is_steep(self, forces: Forces, integral: Integral, slope: Array) -> bool:
+        """Whether a root of zero leaves the term without a derivative at the origin."""
+        if guards.differentiable(integral.integrand, self._model.space.field) is integral.integrand:
+            return False
+        states, mu, h = self._choice.states, self._frame.reference, 1e-4
+        s = states[:, np.argmax(np.linalg.norm(states, axis=0))]
+        far, ahead, behind = (self._value(forces, integral, t * s, mu) for t in (1, h, -h))
+        error = length((ahead - behind) / (2 * h) - slope @ s)
+        return error > _KINK * length(far - ahead)
+
+    def _term(self, forces: Forces, term: Integral) -> Projected:
+        if term.bilinear is not None and self._about_zero:
+            return self._factored(forces, term)
+        value = self._at_origin(forces, term)
+        slope = self._frame.slope(forces)
+        if is_quadratic(term):
+            return value, slope, self._quadratic(term, slope)
+        smooth = not self._is_steep(forces, term, slope)
+        sampled, linear = self._sampled(forces, term, value, slope, smooth)
+        return value, linear, sampled
+
+    def _actuator(self, forces: Forces, actuator: Integral) -> tuple[Array, Sampled | None]:
+        value = self._at_origin(forces, actuator)
+        return value, self._sampled(forces, actuator, value, None, False)[0]
+
+    def _factored(self, forces: Forces, term: Integral) -> Projected:
         frame, model, wanted = self._frame, self._model, self._options.deim_points
 
         def matrix(s: Array, mu: Array) -> Array:
-            return frame.slope(self._at(model.varying, term, s, mu), factored=True)
+            return frame.slope(self._at(forces, term, s, mu), factored=True)
 
         linear = matrix(self._zero, frame.reference)
         if not np.isfinite(linear).all():
@@ -84,9 +161,9 @@ class TermProjector:
             states = training.states[:, np.linalg.norm(training.states, axis=0) > 0]
             part = row_deim(frame, sampler, states, wanted, self._log)
         elif found := interpolate(
-            sampler.candidates(frame),
+            candidates := sampler.candidates(frame),
             0,
-            training,
+            self._screened(term, candidates, training),
             lambda s, mu: matrix(s, mu) - linear,
             None,
             (wanted, 40 + len(linear)),
@@ -108,23 +185,24 @@ class TermProjector:
         return Quadratic(term.owner, (tensor + tensor.transpose(2, 1, 0)) / 2)
 
     def _sampled(
-        self, forces: Forces, integral: Integral, value: Array, slope: Array | None
+        self, forces: Forces, integral: Integral, value: Array, slope: Array | None, smooth: bool
     ) -> tuple[Sampled | None, Array]:
         """The DEIM interpolant of the integrand, and the linear part less what the interpolant
-        already has of it."""
+        already has of it. Only a `smooth` term keeps its exact linear part."""
         frame, model = self._frame, self._model
         translation = translate(integral, model.integrals)
         candidates = PointSampler(model.space, integral, translation).candidates(frame)
         training = training_set(frame, self._choice, integral.inner, tangents=slope is not None)
+        training = self._screened(integral, candidates, training)
         scales = abs(candidates.modes @ training.states[:, :50]).max(axis=(1, 2))
         candidates, origin = candidates.scaled(scales), (self._zero[:, None], np.ones(1))
-        linear = np.zeros((len(value), len(self._zero))) if slope is None else slope
+        linear = np.zeros((len(value), len(self._zero))) if slope is None or not smooth else slope
         found = interpolate(
             candidates,
             len(translation.tests),
             training,
             lambda s, mu: self._value(forces, integral, s, mu) - value - linear @ s,
-            None if slope is None else candidates.derivative(*origin, frame.reference),
+            candidates.derivative(*origin, frame.reference) if smooth else None,
             (self._options.deim_points, 100 + 6 * len(value)),
             integral.label,
             self._log,
@@ -132,4 +210,4 @@ class TermProjector:
         if found is None:
             return None, linear
         part = Sampled(integral.owner, found[0], np.ascontiguousarray(found[1].T))
-        return part, linear - part.slope(*origin, frame.reference)
+        return part, linear - part.slope(*origin, frame.reference) if smooth else linear

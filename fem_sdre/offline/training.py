@@ -18,11 +18,16 @@ interpolated to about 1e-6."""
 
 
 class Training(NamedTuple):
-    """Extended states and parameters as columns, each with its weight."""
+    """Extended states and parameters as columns, each with its weight. `real` marks the
+    snapshots. The other states are made up, and may lie where the plant never goes."""
 
     states: Array
     parameters: Array
     weights: Array
+    real: Array
+
+    def only(self, chosen: Array) -> "Training":
+        return Training(*(part[..., chosen] for part in self))
 
 
 def varied(states: Array, count: int) -> Array:
@@ -77,4 +82,4 @@ def training_set(
     for j in inner:
         parameters[j] = random.uniform(*setting.span(setting.names[j]), states.shape[1])
     weights = np.concatenate([np.full(columns.shape[1], weight) for columns, weight in sets])
-    return Training(states, parameters, weights)
+    return Training(states, parameters, weights, np.arange(len(weights)) < len(chosen))

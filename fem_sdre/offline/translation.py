@@ -6,6 +6,7 @@ from typing import Any
 
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms.transformer import strip_variables
 from ufl.corealg.traversal import unique_post_traversal
 
 from fem_sdre.full.integrals import Integral, Integrals
@@ -19,7 +20,8 @@ class Translation:
 
     `states` holds the values and derivatives of y, and `data` the parts that depend on position
     alone. `tests` holds the values and derivatives of v. The tree reads each of these as data too:
-    it is one at the points where the tree is to give its factor, and zero elsewhere.
+    it is one at the points where the tree is to give its factor, and zero elsewhere. A leaf that is
+    read on the side "-" of an inner facet is restricted to it. The others are read on the side "+".
     """
 
     tree: Tree = 0.0
@@ -40,35 +42,43 @@ def translate(integral: Integral, integrals: Integrals, factored: bool = False) 
     that the reduced model lacks."""
     y, label = integrals.space.field, integral.label
     expression = integral.coefficient if factored else integral.integrand
-    result, expression = Translation(), expand_indices(expand_derivatives(expression))
+    # UFL's expand_indices would give every component of a tensor variable the first one's value.
+    result, expression = (
+        Translation(),
+        expand_indices(strip_variables(expand_derivatives(expression))),
+    )
     parameters = {id(constant): j for j, constant in enumerate(integrals.parameters)}
     moving, leaves = set(), list[list[Any]]()
     for node in unique_post_traversal(expression):
         is_variable = node is y or node is integrals.test or id(node) in parameters
+        is_variable |= isinstance(node, classes.Restricted)
         if is_variable or any(operand in moving for operand in node.ufl_operands):
             moving.add(node)
 
-    def place(node: Any, among: list[Any]) -> int:
+    def place(node: Any, side: str, among: list[Any]) -> int:
+        node = node("-") if side == "-" else node
         for k, other in enumerate(among):
             if bool(other == node):
                 return k
         among.append(node)
         return len(among) - 1
 
-    def visit(node: Any) -> Tree:
+    def visit(node: Any, side: str = "+") -> Tree:
         if isinstance(node, classes.Zero | classes.RealValue):
             return float(node)
         if id(node) in parameters:
             return ["parameter", parameters[id(node)]]
         if _root(node) is y:
-            return ["state", place(node, result.states)]
+            return ["state", place(node, side, result.states)]
         if _root(node) is integrals.test:
-            leaves.append(["data", place(node, result.tests)])
+            leaves.append(["data", place(node, side, result.tests)])
             return leaves[-1]
         if node not in moving and not isinstance(node, classes.Condition):
-            return ["data", place(node, result.data)]
-        if isinstance(node, classes.Variable | classes.Conj | classes.Real):
-            return visit(node.ufl_operands[0])
+            return ["data", place(node, side, result.data)]
+        if isinstance(node, classes.Restricted):
+            return visit(node.ufl_operands[0], node.side())
+        if isinstance(node, classes.Conj | classes.Real):
+            return visit(node.ufl_operands[0], side)
         name = type(node).__name__.lower().removesuffix("value").removesuffix("condition")
         if name not in OPERATIONS:
             raise InputError(
@@ -76,7 +86,7 @@ def translate(integral: Integral, integrals: Integrals, factored: bool = False) 
                 "it with y, its derivatives, position and elementary functions, or do without "
                 "reduction (--controller full, with --known or --regression strong)."
             )
-        return [name, *map(visit, node.ufl_operands)]
+        return [name, *(visit(operand, side) for operand in node.ufl_operands)]
 
     result.tree = visit(expression)
     for leaf in leaves:

@@ -11,6 +11,7 @@ import numpy as np
 from fem_sdre.mesh.clipping import Corners, volume_shares
 from fem_sdre.mesh.grid import BoundingBox
 from fem_sdre.mesh.tagged import MeshGroup, TaggedMesh, entity_nodes
+from fem_sdre.problem.inner_facets import InnerFacets
 from fem_sdre.problem.regions import Boundary, Box, Group, Point, Region
 from fem_sdre.problem.seams import Seam
 from fem_sdre.support import Array, InputError, Ranks
@@ -21,12 +22,17 @@ class Cover:
     """The domain of an integral over a region. At most one of the attributes is set.
 
     `shares` has the fraction of each local cell in the region, `facets` has rows (cell, local
-    facet), and `points` has coordinates.
+    facet), and `points` has coordinates. If the cover is `two_sided`, each row of `facets` goes on
+    with the cell and the local facet of the other side.
     """
 
     shares: Array | None = None
     facets: Array | None = None
     points: Array | None = None
+
+    @property
+    def two_sided(self) -> bool:
+        return self.facets is not None and self.facets.shape[1] == 4
 
 
 class Coverage:
@@ -67,6 +73,21 @@ class Coverage:
         facets = self._one_sided(np.unique(np.concatenate(parts)))
         self.require_some(len(facets), region, what, "facet")
         return Cover(facets=facets)
+
+    def both_sides(self, region: Region, what: str) -> Cover:
+        """The inner facets of a region of facets, or those between the cells of a region of cells.
+        A cell counts if at least half of it is inside."""
+        cover, inner = self.cover(region, what), InnerFacets(self._mesh, self._joined)
+        whose = f"{what} reads both sides of a facet, but its region, {region},"
+        if cover.points is not None:
+            raise InputError(f"{whose} has none. Use a Box of zero thickness, also in 1D.")
+        if cover.shares is not None:
+            rows = inner.between(cover.shares > 0.5 - 1e-9, whose)
+        else:
+            parts = [self._entities(part, what) for part in region.parts]
+            rows = inner.among(np.unique(np.concatenate(parts)), whose)
+        self.require_some(len(rows), region, what, "inner facet")
+        return Cover(facets=rows)
 
     def nodes(self, region: Region, space: Any, what: str) -> Array:
         """A mask of the nodes of `space` in the closed region."""

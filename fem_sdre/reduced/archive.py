@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from typing import Any
 
@@ -11,6 +12,8 @@ from fem_sdre.support import Array
 
 _DENSEST = 1100
 """Deflate packs no more bytes than this into one."""
+_MAY_BE_UNDEFINED = re.compile(r"(nonlinear|actuation)\d+_data\.npy")
+"""A term's fixed data include those of the branches that are not taken at a point."""
 
 
 def read_header(archive: zipfile.ZipFile, size: int) -> Any:
@@ -38,7 +41,7 @@ def _member(archive: zipfile.ZipFile, name: str) -> Array:
         stream.seek(0)
         array = formats.read_array(stream, allow_pickle=False)
         stream.read(1)  # reaching the end verifies the checksum
-    if not np.isfinite(array).all():
+    if not (_MAY_BE_UNDEFINED.fullmatch(name) or np.isfinite(array).all()):
         raise ValueError(f"{name} does not hold finite numbers")
     return array
 

@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_sdre.reduced.expression import Evaluator, Tree, evaluator
+from fem_sdre.reduced.expression import Evaluator, Tree, evaluator, has_guarded_root
 from fem_sdre.support import Array
 
 _STEP = 1e-6
+_FINER, _BENT = (1e-2, 1e-4, 1e-6, 1e-8), 0.1
+"""Beside a root of zero, these shares of the step are tried until the forward and the backward
+difference agree to within the second number."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,10 @@ class Coefficient:
     @cached_property
     def _evaluate(self) -> Evaluator:
         return evaluator(self.tree)
+
+    @cached_property
+    def _steep(self) -> bool:
+        return has_guarded_root(self.tree)
 
     @cached_property
     def has_parameters(self) -> bool:
@@ -57,13 +64,38 @@ class Coefficient:
         h[h == 0] = 1e-12
         steps = np.concatenate([np.diag(h), np.diag(-h)], axis=1)[:, :, None, None]
         with np.errstate(all="ignore"):
-            values = self._evaluate(state[:, None] + steps, self.data[..., None], mu)
-            values = np.broadcast_to(values, (2 * count, *state.shape[1:]))
-            slopes = (values[:count] - values[count:]) @ weights / (2 * h[:, None])
+            ahead, behind = self._beside(state, steps, mu)
+            changes = ahead - behind
+            if self._steep:
+                changes = self._refined(state, steps, mu, ahead, behind)
+            if len(weights) > 1:  # one state outside the domain must not hide the others
+                changes[~np.isfinite(changes)] = 0
+            slopes = changes @ weights / (2 * h[:, None])
         slopes[~np.isfinite(slopes)] = 0
         if count == 1:
             return slopes[0][:, None] * self.modes[0]
         return np.einsum("kq,kqc->qc", slopes, self.modes)
+
+    def _beside(self, state: Array, steps: Array, mu: Array) -> tuple[Array, Array]:
+        """The values a step ahead and behind in each component."""
+        values = self._evaluate(state[:, None] + steps, self.data[..., None], mu)
+        values = np.broadcast_to(values, (2 * len(state), *state.shape[1:]))
+        return values[: len(state)], values[len(state) :]
+
+    def _refined(self, state: Array, steps: Array, mu: Array, ahead: Array, behind: Array) -> Array:
+        """The central differences. Where a step spans a kink, they are scaled up from a shorter
+        step that does not, if there is one."""
+        here = self._evaluate(state, self.data[..., None], mu)
+        changes = ahead - behind
+        kinked = abs(ahead + behind - 2 * here) > _BENT * abs(changes)
+        for share in _FINER:
+            if not kinked.any():
+                break
+            ahead, behind = self._beside(state, share * steps, mu)
+            straight = kinked & (abs(ahead + behind - 2 * here) <= _BENT * abs(ahead - behind))
+            changes[straight] = (ahead - behind)[straight] / share
+            kinked &= ~straight
+        return changes
 
     def scaled(self, scales: Array) -> "Coefficient":
         return replace(self, scales=scales)

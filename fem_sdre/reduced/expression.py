@@ -23,9 +23,24 @@ _UNARY: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _IN
 _UNARY |= {"ln": np.log, "erf": erf, "not": np.logical_not}
 _BINARY = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
 _BINARY |= {"sum": operator.add, "product": operator.mul, "division": np.divide}
-_BINARY |= {"power": operator.pow, "atan2": np.arctan2, "min": np.minimum, "max": np.maximum}
+_BINARY |= {"power": operator.pow, "atan2": np.arctan2}
+_BINARY |= {"min": np.fmin, "max": np.fmax}  # as in FFCx's C code, an undefined operand loses
 _BINARY |= {"and": np.logical_and, "or": np.logical_or}
 OPERATIONS = (*_UNARY, *_BINARY, "conditional")
+
+
+def _nodes(tree: Tree) -> list[list[Any]]:
+    if not isinstance(tree, list):
+        return []
+    return [tree, *(node for operand in tree[1:] for node in _nodes(operand))]
+
+
+def has_guarded_root(tree: Tree) -> bool:
+    """Whether the tree has both a guard and a root, whose slope is infinite at zero."""
+    names = {node[0] for node in _nodes(tree)}
+    powers = [node[2] for node in _nodes(tree) if node[0] == "power"]
+    root = "sqrt" in names or any(isinstance(p, list) or 0 < p < 1 for p in powers)
+    return root and bool(names & {"min", "max", "abs", "conditional"})
 
 
 def evaluator(tree: Tree) -> Evaluator:
@@ -48,7 +63,11 @@ def evaluator(tree: Tree) -> Evaluator:
             return lambda state, data, mu: unary(a(state, data, mu))
         case [str(name), first, second] if name in _BINARY:
             binary, a, b = _BINARY[name], evaluator(first), evaluator(second)
-            return lambda state, data, mu: binary(a(state, data, mu), b(state, data, mu))
+
+            def combine(state: Array, data: Array, mu: Array) -> Any:
+                return binary(a(state, data, mu), b(state, data, mu))
+
+            return np.errstate(all="ignore")(combine) if name in ("min", "max") else combine
         case ["conditional", test, first, second]:
             c, a, b = evaluator(test), evaluator(first), evaluator(second)
 

@@ -157,6 +157,8 @@ def _part(entry: Header, prefix: str, arrays: Arrays) -> Part:
         raise ValueError("a term has too many components")
     own = arrays[prefix + "origin"], arrays[prefix + "scales"], arrays["reference"]
     coefficient = Coefficient(entry["tree"], modes, data, *own)
+    if not (np.isfinite(data).all() or np.isfinite(coefficient.at_origin).all()):
+        raise ValueError(f"{prefix}data does not hold finite numbers where its term needs them")
     if entry["kind"] == "sampled":
         return Sampled(owner, coefficient, arrays[prefix + "left"])
     require_choice("kind of term", entry["kind"], ["factored"])
