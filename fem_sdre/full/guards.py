@@ -88,6 +88,21 @@ def continued(integrand: Any, y: Any) -> Any:
     return integrand if result is expanded else result
 
 
+def rounded(integrand: Any, y: Any, width: Callable[[Any], Any]) -> Any:
+    """The integrand with f (f + w)^(p - 1) for each root f^p of y, where w is the `width` of f.
+    That has a finite slope at zero, and is close to the root where f is much larger than w."""
+
+    def rule(node: Any) -> Any:
+        if not analysis.is_root(node) or not analysis.holds(node.ufl_operands[0], y):
+            return node
+        base, power = (*node.ufl_operands, ufl.as_ufl(0.5))[:2]
+        if isinstance(power, classes.RealValue) and not 0 < float(power) < 1:
+            return node
+        return base * (base + width(base)) ** (power - 1)
+
+    return _rewritten(expand_derivatives(integrand), rule)
+
+
 def weighted(weight: Any, integrand: Any, partial: bool) -> Any:
     """The product. If the integrand is `partial`, a weight of zero gives zero even where the
     integrand is undefined."""

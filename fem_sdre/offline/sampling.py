@@ -138,7 +138,10 @@ class PointSampler:
             cells = np.arange(len(grid.cells), dtype=np.int32)
             cells = cells if shares is None else cells[shares[cells] > 0]
             entities = np.column_stack([cells, np.zeros_like(cells)])
-        centres = sum(grid.points[nodes] for nodes in grid.cells[entities[:, 0]].T)
+        points, nodes = grid.points, grid.cells
+        if self.integral.cover.two_sided:  # the side "+" may be a ghost, which the grid lacks
+            points, nodes = self.space.mesh.geometry.x, self.space.mesh.geometry.dofmaps[0]
+        centres = sum(points[corner] for corner in nodes[entities[:, 0]].T)
         keys = point_keys(np.asarray(centres), ranks) + entities[:, 1].astype(np.uint64)
         tests = len(self._translation.tests)
         count = max(_CANDIDATES // self._shape[1] // max(tests // 2, 1), 500)

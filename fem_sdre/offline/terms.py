@@ -7,9 +7,10 @@ and any other integrand is interpolated by DEIM at quadrature points.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from dolfinx import fem
 
 from fem_sdre.full import analysis, guards
 from fem_sdre.full.forces import Forces
@@ -19,16 +20,19 @@ from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
-from fem_sdre.offline.training import Training, training_set
+from fem_sdre.offline.training import Training, training_set, varied
 from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.support import Array, InputError, WarningLog, length
 
 _WILD = 100.0
-"""A made-up state is left out if its weighted values exceed those of all snapshots by this factor."""
-_KINK = 1e-2
-"""A term has no derivative if its Jacobian and a difference quotient differ by this share."""
+"""A made-up state is left out if its weighted values are so many times the snapshots'."""
+_KINK, _STEEP = 1e-2, 100.0
+"""A root is steep if the term's Jacobian and a difference quotient differ by this share at the
+origin, or if its slope at a snapshot is so many times that of its secants."""
+_ROUNDING = 1e-3
+"""A steep root is rounded off below this share of its argument's size."""
 T = TypeVar("T")
 Projected = tuple[Array, Array, Part | None]
 """A term's value at the origin, its linear part, and the rest."""
@@ -117,14 +121,37 @@ class TermProjector:
         return training.only(~(training.weights * sizes > _WILD * largest) | training.real)
 
     def _is_steep(self, forces: Forces, integral: Integral, slope: Array) -> bool:
-        """Whether a root of zero leaves the term without a derivative at the origin."""
+        """Whether a root of zero leaves the term without a derivative at the origin, or at some
+        snapshot."""
         if guards.differentiable(integral.integrand, self._model.space.field) is integral.integrand:
             return False
         states, mu, h = self._choice.states, self._frame.reference, 1e-4
         s = states[:, np.argmax(np.linalg.norm(states, axis=0))]
         far, ahead, behind = (self._value(forces, integral, t * s, mu) for t in (1, h, -h))
         error = length((ahead - behind) / (2 * h) - slope @ s)
-        return error > _KINK * length(far - ahead)
+        if error > _KINK * length(far - ahead):
+            return True
+        translation = translate(integral, self._model.integrals)
+        c = PointSampler(self._model.space, integral, translation).candidates(self._frame)
+        states = states[:, varied(states, 20)]
+        slopes = [c.derivative(state[:, None], np.ones(1), mu) @ s for state in states.T]
+        return bool(np.max(np.abs(slopes)) > _STEEP * abs(c(states, mu[:, None])).max())
+
+    def _rounded(self, term: Integral) -> tuple[Forces, Integral]:
+        """The term with a finite slope at the zeros of its roots. An infinite one would magnify the
+        interpolation error without bound."""
+        model, frame = self._model, self._frame
+        states = self._choice.states[:, varied(self._choice.states, 20)]
+
+        def width(base: Any) -> Any:
+            translation = translate(replace(term, integrand=base), model.integrals)
+            own = PointSampler(model.space, term, translation).candidates(frame)
+            sizes = abs(own(states, frame.reference[:, None]) + own.at_origin[:, None])
+            largest = sizes[np.isfinite(sizes)].max(initial=0.0) or 1.0
+            return fem.Constant(model.space.mesh, _ROUNDING * largest)
+
+        term = replace(term, integrand=guards.rounded(term.integrand, model.space.field, width))
+        return Forces(term.label, [term], model.integrals), term
 
     def _term(self, forces: Forces, term: Integral) -> Projected:
         if term.bilinear is not None and self._about_zero:
@@ -133,7 +160,9 @@ class TermProjector:
         slope = self._frame.slope(forces)
         if is_quadratic(term):
             return value, slope, self._quadratic(term, slope)
-        smooth = not self._is_steep(forces, term, slope)
+        if not (smooth := not self._is_steep(forces, term, slope)):
+            forces, term = self._rounded(term)
+            value = self._at_origin(forces, term)
         sampled, linear = self._sampled(forces, term, value, slope, smooth)
         return value, linear, sampled
 

@@ -28,6 +28,23 @@ def test_fast_recombination_leaves_a_positive_concentration(start, rate):
     assert final_output(problem) == pytest.approx(np.roots([rate, 1, -1]).max(), rel=1e-3)
 
 
+def test_the_short_steps_after_a_rough_start_may_have_no_root():
+    """On a coarse mesh, the mass matrix makes them negative."""
+    problem = rod(
+        9,
+        terms=[DIFFUSION, fs.Term("loss", lambda c, v: -c * c * v, region=fs.Box(1, 1))],
+        parameters={"diffusion": 1, "loss": 1e7},
+        bounds={},
+        dirichlet=[fs.Dirichlet(fs.Point(0), 1)],
+        outputs=[fs.Point(1)],
+        initial=0,
+        scheme="second-order",
+        dt=0.04,
+        t_end=1,
+    )
+    assert final_output(problem) == pytest.approx(np.roots([1e7, 1, -1]).max(), rel=1e-3)
+
+
 def test_an_overshoot_does_not_reach_another_basin():
     """From above, y' = -k y (y + 0.1) (y + 1) / (1 + y^2) can only fall to zero."""
     wells = fs.Term("wells", lambda y, v: -y * (y + 0.1) * (y + 1) / (1 + y * y) * v)

@@ -35,6 +35,59 @@ def test_a_guarded_root_leaves_a_dead_core(rate):
     assert fs.inspect(problem).outputs == pytest.approx([1 / 16, 0], abs=1e-3)
 
 
+@pytest.mark.parametrize("power", [1 / 2, 1 / 3])
+def test_the_reduced_model_of_a_dead_core_follows_the_full_one(power):
+    problem = absorbing(
+        lambda y, x: 40 * max_value(y, 0) ** power,
+        dirichlet=[fs.Dirichlet(fs.Point(0), 1)],
+        steady=1,
+        initial=1,
+        dt=0.01,
+        t_end=0.1,
+    )
+    reduced = fs.run(problem, plant="reduced", known=True)
+    full = fs.run(problem, controller="full", known=True)
+    assert reduced.cost == pytest.approx(full.cost, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start"), [(lambda y, x: 3 * y**1.5, 0), (lambda y, x: 5 * ufl.exp(-1 / y), 0.1)]
+)
+def test_a_state_that_starts_at_the_edge_of_the_domain(rate, start):
+    problem = absorbing(
+        rate,
+        dirichlet=[fs.Dirichlet(fs.Point(0), 1)],
+        control_weight=10,
+        steady=1,
+        initial=start,
+        lumped=True,
+    )
+    reduced = fs.run(problem, plant="reduced", known=True)
+    full = fs.run(problem, controller="full", known=True)
+    assert reduced.cost == pytest.approx(full.cost, rel=1e-3)
+
+
+def test_a_capacity_of_the_state_by_the_enthalpy():
+    """With H = T + T^3, an insulated rod whose mean enthalpy is 10 ends at T = 2."""
+
+    def form(y, v):
+        return -y.T.dx(0) * v.H.dx(0) + (y.H - y.T - y.T**3) * v.T
+
+    problem = rod(
+        10,
+        fields={"H": fs.Field(), "T": fs.Field(capacity=0)},
+        terms=[fs.Term("k", form)],
+        parameters={"k": 1},
+        bounds={},
+        dirichlet=[],
+        outputs=[fs.Output(fs.Point(0), "T")],
+        initial={"H": lambda x: 10 + np.cos(np.pi * x[0])},
+        dt=2,
+        t_end=40,
+    )
+    assert fs.run(problem, controller="none", known=True).outputs[-1] == pytest.approx([2])
+
+
 def through_a_variable(y, x):
     pair = ufl.variable(ufl.as_vector([y, 2 + y]))
     return ufl.diff(pair[0] ** 2 * ufl.ln(pair[1] - pair[0] / 2), pair)[0]

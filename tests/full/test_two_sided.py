@@ -86,14 +86,15 @@ def test_the_saved_reduced_model_follows_the_full_one(tmp_path):
 def test_on_two_ranks():
     code = (
         f"import sys; sys.path[:0] = {[str(folder) for folder in Path(__file__).parents[:2]]}\n"
-        "from test_two_sided import fs, sink, slab\n"
-        "problem = slab(sink, 'triangle')\n"
-        "found = fs.inspect(problem).outputs[0]\n"
+        "from test_two_sided import fs, kinked\n"
+        "problem = kinked('triangle')\n"
+        "found = fs.run(problem, plant='reduced', known=True).cost\n"
         "if problem.mesh.comm.rank == 0: print(found)"
     )
     done = python("-c", code, ranks=2)
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == pytest.approx(SLOPE / 2)
+    serial = fs.run(kinked("triangle"), controller="full", known=True)
+    assert json.loads(done.stdout) == pytest.approx(serial.cost, rel=1e-3)
 
 
 @pytest.mark.parametrize(
