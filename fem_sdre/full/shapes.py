@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import solver_options
 from fem_sdre.mesh.layout import DYNAMIC, Layout
 from fem_sdre.support import Array
@@ -55,7 +56,9 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
             for _ in range(_ITERATIONS if solver.direct else 1):
                 X = rows[:, None] * solver.solve(load)
                 stiffness, load = ranks.dot(X, load), model.gram @ X
-                inverse, U = eigh(ranks.dot(X, load), (stiffness + stiffness.T) / 2)
+                inverse, U = from_first(
+                    ranks, eigh, ranks.dot(X, load), (stiffness + stiffness.T) / 2
+                )
                 U = (U / np.sqrt(abs(inverse)))[:, ::-1]
                 X, load = X @ U, load @ U
             volume = ranks.sum(model.node_volumes[rows].sum()) / len(layout.select(field))

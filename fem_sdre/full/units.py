@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import matrix_balance
 
 from fem_sdre.full.discretisation import Discretisation
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.support import Array
 
 _LEAST_RATIO = 4.0
@@ -33,7 +34,9 @@ def field_scales(model: Discretisation) -> Array | None:
     if loop := links[-1, :-1] @ links[:-1, -1]:  # the units of input and cost must not count
         links[-1] *= (10 / model.setting.t_end) ** 2 / loop
     np.fill_diagonal(links, 0.0)
-    sizes = matrix_balance(links, permute=False, separate=True)[1][0][:-1]
+    sizes = from_first(
+        ranks, lambda: matrix_balance(links, permute=False, separate=True)[1][0][:-1]
+    )
     scales = sizes * np.sqrt(masses / ranks.sum(masks @ model.node_volumes))
     if scales.max() <= _LEAST_RATIO * scales.min():
         return None

@@ -12,12 +12,13 @@ import numpy as np
 
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
 from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank, signed_svd
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.store import ROUGH, FieldProduct
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.support import Array, InputError, WarningLog, length
+from fem_sdre.support import Array, InputError, Ranks, WarningLog, length
 
 _MOST = 80
 """The most main modes by default. With more, a step costs as much as a small full model's."""
@@ -51,7 +52,7 @@ def choose_basis(
     """The basis of the `wanted` rank, or for None of a rank that the singular values suggest."""
     store, main = snapshots.store, snapshots.main
     fields = model.space.named(DYNAMIC)
-    directions, truncation_error = _directions(snapshots, fields, wanted, log)
+    directions, truncation_error = _directions(snapshots, fields, wanted, log, model.ranks)
     largest = max(store.peaks[name] for name in fields)
     columns, coordinates, scales, importance = [], [], [], []
     for name, (U, weights) in zip(fields, directions, strict=True):
@@ -94,7 +95,9 @@ def _covariance_root(snapshots: Snapshots, basis: Basis, deviations: Array) -> A
         smooth = basis.ranks.dot(basis.duals, snapshots.upsets.shapes)
         roots.append(smooth * size / (length(smooth) or 1.0))
     root = np.hstack(roots) / len(roots) ** 0.5
-    return np.linalg.cholesky(root @ root.T + (1e-8 * size) ** 2 * np.eye(rank))
+    return from_first(
+        basis.ranks, np.linalg.cholesky, root @ root.T + (1e-8 * size) ** 2 * np.eye(rank)
+    )
 
 
 def _embedded(model: FullModel, rows: Array, vectors: Array) -> Array:
@@ -115,7 +118,7 @@ def _leading(values: list[Array], count: int) -> list[int]:
 
 
 def _directions(
-    snapshots: Snapshots, fields: list[str], wanted: int | None, log: WarningLog
+    snapshots: Snapshots, fields: list[str], wanted: int | None, log: WarningLog, ranks: Ranks
 ) -> tuple[list[tuple[Array, Array]], float]:
     """For each field, the coordinates of its modes in its stored vectors, with their importance.
     Also the share of the main snapshots that they leave out.
@@ -136,7 +139,7 @@ def _directions(
             upsets = pod.coordinates()[:, ~main] * (0.1 * ROUGH / store.tolerance)
             for _ in range(2):
                 upsets -= U[:, :count] @ (U[:, :count].T @ upsets)
-            V, sizes = signed_svd(upsets)
+            V, sizes = from_first(ranks, signed_svd, upsets)
             most = 2 * snapshots.upsets.count if snapshots.upsets else 0
             found.append((V[:, :most][:, sizes[:most] > ROUGH], sizes[:most][sizes[:most] > ROUGH]))
         return found
@@ -174,11 +177,7 @@ def _admissible(
     with closing(Constraints(model, *at)) as constraints:
         whole = constraints.with_multipliers(constraints.represent(model.mass(modes))) / scales
     overlap = model.ranks.dot(whole, model.mass(whole))
-    kept: list[int] = []
-    for k in range(len(overlap)):
-        chosen = np.ix_([*kept, k], [*kept, k])
-        if np.linalg.norm(overlap[chosen] - np.eye(len(kept) + 1), 2) < _GRAM_TOLERANCE:
-            kept.append(k)
+    kept = from_first(model.ranks, _nearly_orthonormal, overlap)
     if length(np.delete(X, kept, axis=0)) > 0.01 * length(X):
         raise InputError(
             "The constraint cannot be reduced: the snapshots leave the space that its "
@@ -187,6 +186,16 @@ def _admissible(
         )
     root = np.linalg.cholesky(overlap[np.ix_(kept, kept)])
     return whole[:, kept] @ np.linalg.inv(root).T * scales[kept], kept
+
+
+def _nearly_orthonormal(gram: Array) -> list[int]:
+    """The indices of vectors whose Gram matrix is near the identity, chosen greedily."""
+    kept: list[int] = []
+    for k in range(len(gram)):
+        chosen = np.ix_([*kept, k], [*kept, k])
+        if np.linalg.norm(gram[chosen] - np.eye(len(kept) + 1), 2) < _GRAM_TOLERANCE:
+            kept.append(k)
+    return kept
 
 
 def _algebraic(

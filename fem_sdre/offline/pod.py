@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.support import Array, Ranks
 
 _MOST = 320
@@ -106,14 +107,17 @@ class IncrementalPod:
         """The share of x outside the modes whose singular values are above `level` of the first."""
         if not (length := self.length(x)) or not self._count:
             return float(length > 0)
-        U, values, _ = np.linalg.svd(self.coordinates(), full_matrices=False)
+        U, values = self._svd()
         parts = self._ranks.sum(self._store[: self._count] @ self._mass(x)) / length
         inside = parts @ U[:, values > level * values[0]]
         return max(1 - float(inside @ inside), 0.0) ** 0.5
 
+    def _svd(self) -> tuple[Array, Array]:
+        return from_first(self._ranks, lambda: np.linalg.svd(self.coordinates(), False)[:2])
+
     def _make_room(self) -> None:
         """Drop the directions that carry nothing, and grow the store if it is still full."""
-        U, values, _ = np.linalg.svd(self.coordinates(), full_matrices=False)
+        U, values = self._svd()
         U = U[:, : min(np.count_nonzero(values > self.tolerance), _MOST - 32)]
         self._columns = list(self.coordinates().T @ U)
         self._known = U[: len(self._known)].T @ self._known
@@ -134,7 +138,7 @@ class IncrementalPod:
     def decomposition(self, columns: Array | slice = slice(None)) -> tuple[Array, Array]:
         """The modes of some snapshots, as coordinates in the stored set, and their singular values.
         Those below the tolerance are dropped, as errors of the compression and the solvers."""
-        U, values = signed_svd(self.coordinates()[:, columns])
+        U, values = from_first(self._ranks, signed_svd, self.coordinates()[:, columns])
         clear = values > self.tolerance * values.max(initial=0.0)
         return U[:, clear], values[clear]
 

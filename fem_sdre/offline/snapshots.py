@@ -18,6 +18,7 @@ from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy, serial_copy_of
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.offline import samples as sampling
 from fem_sdre.offline.adjoints import add_adjoints
 from fem_sdre.offline.options import Offline
@@ -290,7 +291,9 @@ class SnapshotCollector:
         offsets = [
             (s.target.parameters - setting.middle)[setting.unknown] / width for s in self._samples
         ]
-        return self._samples[int(np.argmin(np.linalg.norm(offsets, axis=1)))]
+        return self._samples[
+            from_first(model.ranks, int, np.argmin(np.linalg.norm(offsets, axis=1)))
+        ]
 
     def follow_extras(self) -> None:
         """Runs the user's own starts and setpoints. A failure for the central sample is an

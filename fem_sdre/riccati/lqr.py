@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.dense.newton_kleinman import residual
 from fem_sdre.riccati.dense.solvers import inverse_root, solve_cold
@@ -178,4 +179,5 @@ def _sparse_gain(layout: Any, A: Any, B: Array, C: Array, E: Any) -> Answer:
             return _in_either_units(solve, scales)
         with suppress(NumericalError):
             return solve(scales)
-    return _dense_gain(ranks.stack(A.toarray()), B, C, ranks.stack(E.toarray()))
+    A, E = ranks.stack_on_first(A.toarray()), ranks.stack_on_first(E.toarray())
+    return from_first(ranks, _dense_gain, A, B, C, E)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.linalg.projection import Projection, suits
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.support import FEW, Array
@@ -172,7 +173,7 @@ class Subspace:
 
     def _orthonormal(self, W: Array, relative: float, floor: float) -> Array:
         scaled = self.pencil.roots[:, None] * W
-        squares, U = np.linalg.eigh(self.ranks.dot(scaled, scaled))
+        squares, U = from_first(self.ranks, np.linalg.eigh, self.ranks.dot(scaled, scaled))
         keep = squares > max(relative**2 * squares.max(initial=0.0), floor**2)
         return ((U[:, keep] / np.sqrt(squares[keep])).T @ W.T).T
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from fem_sdre.dynamics import Frozen
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.riccati.pencil import Pencil
@@ -139,7 +140,7 @@ class Galerkin(Subspace):
 
     def _project_fixed(self, E: Array | None = None) -> None:
         self.E = self.project(self.pencil.E) if E is None else E
-        self.E_inverse = np.linalg.inv(self.E)
+        self.E_inverse = from_first(self.ranks, np.linalg.inv, self.E)
         self._inputs = np.empty(0), np.empty(0)
         U = self.pencil.consistent_states(self.columns, self._costs_index_one)
         self._CU = self.ranks.sum(self.C @ U)
@@ -167,10 +168,13 @@ class Galerkin(Subspace):
         A_r, B_r = self.E_inverse @ projected, self._inputs[1]
         S = 0 * B_r if self._cross is None else self.tested(self._cross)
         try:
-            Z = _value(self._dense, A_r, B_r, self._Q, S)
+            return from_first(self.ranks, self._solution, A_r, B_r, S)
         except RiccatiError:
             return None
-        return Solution(A_r, B_r, S, Z, self.E_inverse.T @ Z)
+
+    def _solution(self, A: Array, B: Array, S: Array) -> Solution:
+        Z = _value(self._dense, A, B, self._Q, S)
+        return Solution(A, B, S, Z, self.E_inverse.T @ Z)
 
     def gain(self, solution: Solution) -> Array:
         """The full-order gain, on this rank's unknowns."""
@@ -211,10 +215,21 @@ class Galerkin(Subspace):
         Directions that matter as much to the `earlier` solutions Y, which refer to the leading
         columns, are kept too. Returns the solution on the new basis, as `solve` does.
         """
-        Y = solution.N @ self.E_inverse
+        Y, projected = solution.N @ self.E_inverse, self.E @ solution.A
+        U = from_first(self.ranks, self._truncation, solution, projected, Y, k, earlier)
+        if U is None:
+            return solution
+        self.rotate(U)
+        self.rebase(U.T @ Y @ U, U.T @ self.E @ U)
+        return self.solve(U.T @ projected @ U, B)
+
+    def _truncation(
+        self, solution: Solution, projected: Array, Y: Array, k: int, earlier: Iterable[Array]
+    ) -> Array | None:
+        """The coordinates of the directions that `compress` keeps, or None if it needs all."""
         needed = self._trajectory(solution) if self.two_sided else np.hstack([Y, solution.XB])
         U, sizes, _ = np.linalg.svd(needed[k:], full_matrices=False)
-        U, projected = block_diag(np.eye(k), U), self.E @ solution.A
+        U = block_diag(np.eye(k), U)
         fewest, most = k, self.size
         while most - fewest > 2:  # bisect for the fewest columns that leave the gain as it is
             middle = (fewest + most) // 2
@@ -223,15 +238,13 @@ class Galerkin(Subspace):
             else:
                 fewest = middle
         if most == self.size:
-            return solution
+            return None
         U, rest = U[:, :most], U[:, most:]
         padded = [np.pad(old, (0, self.size - len(old))) for old in earlier]
         if padded:
             more, lost, _ = np.linalg.svd(rest.T @ np.hstack(padded), full_matrices=False)
             U = np.hstack([U, rest @ more[:, lost > sizes[most - k]]])
-        self.rotate(U)
-        self.rebase(U.T @ Y @ U, U.T @ self.E @ U)
-        return self.solve(U.T @ projected @ U, B)
+        return U
 
     def _trajectory(self, solution: Solution) -> Array:
         """Factors of the Gramians of the states and costates after an impulse of the inputs, and X

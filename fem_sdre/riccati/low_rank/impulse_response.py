@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.pencil import Pencil, real_columns
@@ -88,7 +89,8 @@ class ImpulseResponse:
         self._space, self._A, self._solution, pencil = space, A, solution, space.pencil
         self._K, loop = space.gain(solution).T, solution.closed_loop
         choices = [_Step(pencil, shift, loop, B, self._K) for shift in (*shifts, faster)]
-        self._steps, parts = self._plan(choices, len(shifts), tail)
+        chosen, parts = from_first(pencil.ranks, self._plan, choices, len(shifts), tail)
+        self._steps = [choices[k] for k in chosen]
         self.used_faster_shift = any(step.shift not in shifts for step in self._steps)
         G, self._ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])[:-1]
         states = self._state_errors(B, G)
@@ -102,9 +104,9 @@ class ImpulseResponse:
         states *= pencil.norm(costates) / size
         self.corrections = np.hstack([costates, states / pencil.metric])
 
-    def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[_Step], list[Array]]:
+    def _plan(self, choices: list[_Step], due: int, tail: float) -> tuple[list[int], list[Array]]:
         """Choose the steps on the projected system: the first `due` choices, and then greedily
-        those that lower the cost to go the most. Returns the steps and their y."""
+        those that lower the cost to go the most. Returns their indices and their y."""
         solution, steps, parts = self._solution, [], []
         z, enough = solution.B, tail * np.linalg.norm(solution.XB)
         for count in range(_MOST_STEPS):
@@ -115,7 +117,7 @@ class ImpulseResponse:
             ends = [z - y @ step.c for y, step in zip(ys, tried, strict=True)]
             best = int(np.argmin([np.vdot(end, solution.Z @ end) for end in ends]))
             z = ends[best]
-            steps.append(tried[best])
+            steps.append(count if count < due else best)
             parts.append(ys[best])
         return steps, parts
 

@@ -8,6 +8,7 @@ then "unexplored". A closed-loop pole that they serve badly can get a shift of i
 
 import numpy as np
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.impulse_response import ImpulseResponse
@@ -87,8 +88,11 @@ class Krylov:
         A step at the shift s multiplies the error at the pole -p by |p - s| / |p + conj(s)|. For
         a real s, that is close to one at a lightly damped pole and at a far slower one.
         """
-        if len(self.pole_shifts) >= _MOST_POLES:
-            return
+        if len(self.pole_shifts) < _MOST_POLES:
+            shift = from_first(self._pencil.ranks, self._pole_shift, solution)
+            self.pole_shifts += [] if shift is None else [shift]
+
+    def _pole_shift(self, solution: Solution) -> complex | None:
         values, vectors = np.linalg.eig(solution.closed_loop)
         moving = values.real < -1e-9 * self._pencil.shift  # not a conserved quantity
         chosen = moving & (values.imag <= 0) & (abs(values) < _RATIO * self.real_shifts[-1])
@@ -102,12 +106,12 @@ class Krylov:
         parts = np.minimum(parts[chosen] / (np.linalg.norm(solution.XB) or 1.0), 1.0)
         needs = np.where(left > _UNSERVED, parts * left, 0.0)
         if needs.max(initial=0.0) < _ENOUGH * self._space.tolerance:
-            return
+            return None
         pole = complex(poles[needs.argmax()])
         shift = pole if pole.imag > pole.real else abs(pole)
         if (abs(self._unstable - shift) < _APART * shift.real).any():
             shift += 3 * _APART * shift.real
-        self.pole_shifts.append(shift)
+        return shift
 
     def enlarge(self, A: Sparse, B: Array, solution: Solution) -> tuple[Solution | None, float]:
         """Add one round of columns. Returns the new solution, or None if there is none, and the

@@ -14,6 +14,7 @@ Hamiltonian shifts.
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import WarmRiccati
 from fem_sdre.riccati.pencil import Pencil, real_columns
@@ -89,10 +90,11 @@ class Radi:
     def _mirror(self, modes: Modes) -> None:
         """Start from the solution of the Bernoulli equation, which mirrors the unstable eigenvalues
         in the imaginary axis. Its residual is C^T C."""
-        W, T = modes.growing()
-        self._unstable = np.linalg.eigvals(T)
+        ranks = self._pencil.ranks
+        W, T = modes.growing(ranks)
+        self._unstable = from_first(ranks, np.linalg.eigvals, T)
         if len(T):
-            self._add(W, WarmRiccati().solve(T.T, self._dot(W, self._B), 0 * T))
+            self._add(W, from_first(ranks, WarmRiccati().solve, T.T, self._dot(W, self._B), 0 * T))
 
     def _add(self, W: Array, P: Array) -> tuple[Array, Array]:
         """Add W P W^T to X. Returns E^T W, and the change of K."""
@@ -108,15 +110,17 @@ class Radi:
         both = pencil.solve(shift, np.hstack([self._R, self.K]))
         seen = self._dot(B, real_columns(both))
         seen = seen[:, : both.shape[1]] + 1j * seen[:, both.shape[1] :] if shift.imag else seen
-        mix = np.linalg.solve(np.eye(B.shape[1]) + seen[:, p:], seen[:, :p])
+        mix = from_first(
+            pencil.ranks, np.linalg.solve, np.eye(B.shape[1]) + seen[:, p:], seen[:, :p]
+        )
         W = real_columns(both[:, :p] - _times(both[:, p:], mix))
         BW, J = real_columns(seen[:, :p] - seen[:, p:] @ mix), np.eye(p, W.shape[1])
         Y = BW.T @ BW + J.T @ J
         if shift.imag:
             S = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], np.eye(p))
-            P = np.linalg.inv(solve_continuous_lyapunov(S.T, Y))
+            P = from_first(pencil.ranks, lambda: np.linalg.inv(solve_continuous_lyapunov(S.T, Y)))
         else:
-            P = 2 * shift.real * np.linalg.inv(Y)
+            P = 2 * shift.real * from_first(pencil.ranks, np.linalg.inv, Y)
         EW, change = self._add(W, P)
         self._R -= _times(EW, P[:, :p])
         self._recent.append((BW, EW, self._A.transposed_times(W)))
@@ -153,23 +157,25 @@ class Radi:
         fastest /= np.linalg.norm(pencil.dual_lengths(self._R))
         rates = np.geomspace(self._slowest, max(fastest, self._slowest), _RATES)[:, None]
         left = (abs(rates - used) / abs(rates + used)) ** np.where(used.imag, 2, 1)
-        return float(rates[left.prod(axis=1).argmax(), 0])
+        return from_first(pencil.ranks, float, rates[left.prod(axis=1).argmax(), 0])
 
     def _hamiltonian_shift(self) -> complex | None:
         """The residual Hamiltonian shift: project the Hamiltonian on the latest columns, and mirror
         the stable eigenvalue whose eigenvector would change X the most."""
-        parts, dot = self._recent, self._dot
+        parts, dot, ranks = self._recent, self._dot, self._pencil.ranks
         if not parts:
             return None
         BW, EW, AW = (np.vstack([F.T for F in kind]).T for kind in zip(*parts, strict=True))
         free = self._free(EW, self._norms[0])
         gram = dot(free, free)
         lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-        squares, U = np.linalg.eigh(gram / np.outer(lengths, lengths))
+        squares, U = from_first(ranks, np.linalg.eigh, gram / np.outer(lengths, lengths))
         U = U[:, squares > 1e-13] / np.sqrt(squares[squares > 1e-13]) / lengths[:, None]
         B, R = U.T @ BW.T, U.T @ dot(free, self._R)
         AT = U.T @ (dot(free, AW) @ U - dot(free, self.K) @ B.T)
-        values, vectors = np.linalg.eig(np.block([[AT.T, B @ B.T], [R @ R.T, -AT]]))
+        values, vectors = from_first(
+            ranks, np.linalg.eig, np.block([[AT.T, B @ B.T], [R @ R.T, -AT]])
+        )
         state, costate = np.split(vectors[:, values.real < 0], 2)
         overlap = abs((state.conj() * costate).sum(axis=0))
         lacks = (abs(costate) ** 2).sum(axis=0) / np.maximum(overlap, 1e-300)

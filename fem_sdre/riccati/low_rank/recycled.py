@@ -13,6 +13,7 @@ from collections import deque
 import numpy as np
 
 from fem_sdre.dynamics import Frozen
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.krylov import Krylov
@@ -98,7 +99,10 @@ class RecycledRiccati:
 
     def slowest_decay(self) -> float:
         """The slowest decay rate of the last gain's projected closed loop."""
-        return float(-np.linalg.eigvals(self._solution.closed_loop).real.max())
+        return float(-self._eigenvalues(self._solution.closed_loop).real.max())
+
+    def _eigenvalues(self, matrix: Array) -> Array:
+        return from_first(self._pencil.ranks, np.linalg.eigvals, matrix)
 
     def gain(self, A: Sparse, B: Array) -> Array:
         """K for u = -K x: B^T X E, unless an input enters the constraints."""
@@ -167,18 +171,23 @@ class RecycledRiccati:
     def _has_moved(self, A: Sparse, projected: Array) -> bool:
         """Whether A's rightmost eigenvalues have moved so far that others may have passed them."""
         space, modes = self._space, self.modes
-        k, margin = len(modes.T), abs(modes.rates.min())
-        both = np.linalg.solve(space.E[:k, :k], np.hstack([projected[:k, :k], self._frozen_block]))
-        now, change = both[:, :k], both[:, :k] - both[:, k:]
-        more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - modes.unstable
-        allowed = 0.5 * margin if self._in_reach else modes.zero
-        if more > 0 or (length(change) > allowed and np.linalg.norm(change, 2) > allowed):
+        if from_first(space.ranks, self._guard_has_moved, projected):
             return True
         if space.conserved.shape[1]:
             change = A.transposed_times(space.conserved) - self._conserved_image
             if self._pencil.dual_lengths(change).max() > modes.zero:
                 return True
         return modes.tracker is not None and modes.tracker.unstable(A) > modes.unstable
+
+    def _guard_has_moved(self, projected: Array) -> bool:
+        """The same, judged by the block of V^T A U that belongs to the rightmost modes."""
+        space, modes = self._space, self.modes
+        k, margin = len(modes.T), abs(modes.rates.min())
+        both = np.linalg.solve(space.E[:k, :k], np.hstack([projected[:k, :k], self._frozen_block]))
+        now, change = both[:, :k], both[:, :k] - both[:, k:]
+        more = np.count_nonzero(np.linalg.eigvals(now).real > 1e-9 * margin) - modes.unstable
+        allowed = 0.5 * margin if self._in_reach else modes.zero
+        return bool(more > 0 or (length(change) > allowed and np.linalg.norm(change, 2) > allowed))
 
     def _refresh(self, A: Sparse, B: Array) -> Array:
         """Freeze A for the shifted solves, and put its rightmost modes first in the basis."""
@@ -189,13 +198,15 @@ class RecycledRiccati:
             pencil, pencil.freeze(A), start, B.shape[1], self._least_reach
         )
         modes, space.conserved = self.modes, self.modes.W[:, :0]
-        self._krylov.restart(np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable]))
+        self._krylov.restart(self._eigenvalues(modes.T[: modes.unstable, : modes.unstable]))
         if modes.tracker is not None and not space.two_sided:
             space.two_sided, self._sensitivities = True, []
         self._recent.clear()
         space.include(modes.W)
         space.include(modes.W)  # what the first pass dropped beside larger parts
-        space.rotate(np.linalg.qr(space.coordinates(modes.W), mode="complete")[0])
+        space.rotate(
+            from_first(space.ranks, np.linalg.qr, space.coordinates(modes.W), "complete")[0]
+        )
         if first:
             space.include(pencil.solve(pencil.shift, space.C.T))
         if space.two_sided:
@@ -225,7 +236,7 @@ class RecycledRiccati:
     def _shift_over_decay(self, solution: Solution) -> float:
         """The shift divided by the closed loop's slowest decay rate, within limits. The drift is
         measured at the shift, and underrates the error at a slower pole."""
-        rates = -np.linalg.eigvals(solution.closed_loop).real / self._pencil.shift
+        rates = -self._eigenvalues(solution.closed_loop).real / self._pencil.shift
         return min(1 / float(rates[rates > 1e-9].min(initial=1.0)), _MOST_SLOWNESS)
 
     def _bootstrap(self, A: Sparse, B: Array) -> Solution:

@@ -6,6 +6,7 @@ an approximate upper bound, and saves the solve.
 
 import numpy as np
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.support import Array
 
@@ -31,7 +32,8 @@ class ResolventNorm:
         response = (pencil.roots[:, None] * pencil.solve(pencil.shift, F)).ravel("F")
         self._loads = loads = np.array([*self._loads[1 - _KEPT :], (self._roots * F).ravel("F")])
         self._responses = np.array([*self._responses[1 - _KEPT :], response])
-        self._fit = np.linalg.pinv(pencil.ranks.dot(loads.T, loads.T), 1e-10, hermitian=True)
+        gram = pencil.ranks.dot(loads.T, loads.T)
+        self._fit = from_first(pencil.ranks, lambda: np.linalg.pinv(gram, 1e-10, hermitian=True))
         return pencil.ranks.norm(response)
 
     def bound(self, F: Array, gap: float) -> float:

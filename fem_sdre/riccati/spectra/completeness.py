@@ -12,6 +12,7 @@ from contextlib import closing
 import numpy as np
 from scipy.linalg import rsf2csf
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse, local_rows
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.subspace import Subspace
@@ -104,7 +105,17 @@ class CompletenessTest:
         E^T V c are the projected probes, and U S U^T is the Schur form of the Ritz matrix. Its
         first `found` Schur vectors are deflated.
         """
-        count = self.loads.shape[1]
+        loads = self._sketched(self.loads)
+        points, sizes, self._Y, self._rates = from_first(
+            self._space.ranks, self._solved, loads, c, S, U, found, line
+        )
+        return points, sizes
+
+    def _solved(
+        self, loads: Array, c: Array, S: Array, U: Array, found: int, line: float
+    ) -> tuple[Array, ...]:
+        """What `measure` returns, and the coordinates of v and z v, for the sketched `loads`."""
+        count = loads.shape[1]
         R, Z = S[found:, found:], np.eye(len(S) - found)
         if R.size:
             R, Z = rsf2csf(R, Z, check_finite=False)
@@ -115,11 +126,10 @@ class CompletenessTest:
             Y[i] = (Y[i] + R[i, i + 1 :] @ Y[i + 1 :]) / np.where(
                 gap == 0, 1e-14 * abs(R).max(), gap
             )
-        self._Y = Z @ Y
-        self._rates = np.tile(c, len(points)) + U @ S @ U.T @ self._Y
-        residuals = self._images @ self._Y - self._masses @ self._rates
-        residuals += np.tile(self._sketched(self.loads), len(points))
-        return points, np.linalg.norm(residuals, axis=0).reshape(-1, count).max(axis=1)
+        Y = Z @ Y
+        rates = np.tile(c, len(points)) + U @ S @ U.T @ Y
+        residuals = self._images @ Y - self._masses @ rates + np.tile(loads, len(points))
+        return points, np.linalg.norm(residuals, axis=0).reshape(-1, count).max(axis=1), Y, rates
 
     def residuals(self, index: int) -> Array:
         """The probes' residuals at the point with this index in the last `measure`."""

@@ -14,19 +14,20 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack, schur
+from scipy.linalg import schur
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.pencil import real_columns
 from fem_sdre.riccati.spectra.cayley_filter import cayley_filter
 from fem_sdre.riccati.spectra.completeness import SMALL, CompletenessTest, bounds
+from fem_sdre.riccati.spectra.schur_form import EQUAL, descending, eigenvalues, gaps, moved_first
 from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import normal
 
 _SPARE = 3  # modes beyond the wanted ones, which show how far off the next are
 _ROUGH = 0.1  # a residual below this share of an eigenvalue's real part settles its sign
-_EQUAL = 1e-6  # relative: eigenvalues this close are kept together
 _ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a cluster defies
 _MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
 _FIRST_COLUMNS = 100
@@ -172,9 +173,9 @@ class Davidson:
     def _leading(self, residuals: Array) -> Array:
         """The dominant directions of the residuals. In a Krylov space, all residuals lie in as many
         directions as there are probes."""
-        F = real_columns(residuals)
+        F, ranks = real_columns(residuals), self._space.ranks
         weighted = (self._pencil.inverse_masses * self._pencil.scales**2)[:, None] * F
-        squares, U = np.linalg.eigh(self._space.ranks.dot(F, weighted))
+        squares, U = from_first(ranks, np.linalg.eigh, ranks.dot(F, weighted))
         return F @ U[:, squares > _MINOR**2 * squares.max()][:, -residuals.shape[1] - 1 :]
 
     def _step(self, shift: complex, loads: Array, depth: int) -> None:
@@ -240,26 +241,34 @@ class Davidson:
     def _ritz(self) -> None:
         """The Rayleigh-Ritz step. Its Schur form puts the wanted modes before the spare ones."""
         self._project()
+        pencil = self._pencil
+        self._S, self._U, self.wanted, kept, self._line, floor = from_first(
+            pencil.ranks, self._ordered_schur_form
+        )
+        self.values = eigenvalues(self._S)
+        self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
+        self._noise = pencil.dual_lengths(pencil.round_off(self.vectors)) + floor
+        self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
+
+    def _ordered_schur_form(self) -> tuple[Array, Array, int, int, float, float]:
+        """S and U, the numbers of wanted and of kept modes, the real part that parts the wanted
+        ones from the rest, and the round-off in S."""
         try:
             S, U = schur(np.linalg.solve(self._mass, self._stiffness))
         except (np.linalg.LinAlgError, ValueError):
             raise RiccatiError("E is singular, beyond its rows of zeros.") from None
         floor = 1e-15 * abs(S).max()
-        self.zero = max(self.zero, 10 * floor)
+        zero = max(self.zero, 10 * floor)
         rates = np.sort(S.diagonal())[::-1]
-        unstable = np.count_nonzero(rates >= -self.zero)
-        edge = min(-self.zero, rates[: self._count].min(initial=np.inf))
+        unstable = np.count_nonzero(rates >= -zero)
+        edge = min(-zero, rates[: self._count].min(initial=np.inf))
         last = np.count_nonzero(rates >= edge) + _SPARE
-        gaps = _gaps(rates[last - 1 :])
-        S, U, kept = _moved_first(S, U, rates[last - 1 + gaps[0]] if len(gaps) else -np.inf)
-        S, U = _sorted(S, U, kept)
+        drops = gaps(rates[last - 1 :])
+        S, U, kept = moved_first(S, U, rates[last - 1 + drops[0]] if len(drops) else -np.inf)
+        S, U = descending(S, U, kept)
         order = np.sort(S.diagonal())[::-1][: max(unstable, self._count)]
-        self._S, self._U, self.wanted = _moved_first(S, U, order.min(initial=np.inf))
-        self._line = -self.zero if edge == -self.zero else edge + _ORDER * abs(edge)
-        self.values = _eigenvalues(self._S)
-        self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
-        self._noise = self._pencil.dual_lengths(self._pencil.round_off(self.vectors)) + floor
-        self.zero = 10 * self._noise[: max(self.wanted, 1)].max()
+        S, U, wanted = moved_first(S, U, order.min(initial=np.inf))
+        return S, U, wanted, kept, -zero if edge == -zero else edge + _ORDER * abs(edge), floor
 
     def _unconverged_modes(self) -> tuple[list[_Target], list[_Target]]:
         """The wanted and the spare modes that have not converged."""
@@ -290,10 +299,11 @@ class Davidson:
 
     def _unconverged_points(self) -> list[_Target]:
         """The points of the completeness test at which a probe's residual is still too large."""
-        probe, (S, U, found) = self._probe, _moved_first(self._S, self._U, self._line)
+        probe, ranks = self._probe, self._space.ranks
         assert probe is not None
-        beyond = _eigenvalues(S)[:found]
-        equal = abs(beyond[:, None] - beyond) <= _EQUAL * abs(beyond) + self.zero
+        S, U, found = from_first(ranks, moved_first, self._S, self._U, self._line)
+        beyond = eigenvalues(S)[:found]
+        equal = abs(beyond[:, None] - beyond) <= EQUAL * abs(beyond) + self.zero
         if equal.sum(axis=0).max(initial=0) >= probe.loads.shape[1]:
             probe.add()
         start = np.linalg.solve(self._mass, self._tested(probe.loads))
@@ -337,30 +347,3 @@ class Davidson:
         pencil.drop_solvers(keep=[pencil.shift, *shifts[2 - _MOST_SHIFTS :]])
         pencil.factorise(shift)
         history.clear()
-
-
-def _moved_first(S: Array, U: Array, edge: float) -> tuple[Array, Array, int]:
-    """Reorder a Schur form, so that the real parts from `edge` up come first. Also their count."""
-    S, U, _, _, count, _, _, _ = lapack.dtrsen(S.diagonal() >= edge, S, U, job="N")
-    return S, U, count
-
-
-def _gaps(rates: Array) -> Array:
-    """The indices at which descending `rates` drop by more than the relative `_EQUAL`."""
-    return np.flatnonzero(rates[:-1] - rates[1:] > _EQUAL * abs(rates[1:]))
-
-
-def _sorted(S: Array, U: Array, count: int) -> tuple[Array, Array]:
-    """Reorder a Schur form so that its first `count` real parts descend. LAPACK's own order can
-    depend on round-off, and with it the Schur vectors and the course of the search."""
-    rates = np.sort(S.diagonal()[:count])[::-1]
-    for k in _gaps(rates):
-        if S.diagonal()[: k + 1].min() < (edge := (rates[k] + rates[k + 1]) / 2):
-            S, U, _ = _moved_first(S, U, edge)
-    return S, U
-
-
-def _eigenvalues(S: Array) -> Array:
-    """The eigenvalues of a real Schur form, in the order of its diagonal."""
-    imag = np.append(np.sqrt(abs(S.diagonal(1))) * np.sqrt(abs(S.diagonal(-1))), 0)
-    return S.diagonal() + 1j * (imag - np.roll(imag, 1))

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import schur
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.hautus import UNREACHABLE, require_reach
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.davidson import Davidson
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support import Array, NotStabilisableError, WarningLog
+from fem_sdre.support import Array, NotStabilisableError, Ranks, WarningLog
 
 _ACCURACY = 0.1  # the accuracy of the unstable modes, as a share of the least reach that counts
 _TINY = 20  # up to this many unknowns, a search would fill the whole space anyway
@@ -34,9 +35,12 @@ class ModeTracker:
 
     def unstable(self, A: Sparse) -> int:
         """How many unstable modes A seems to have."""
-        states = self._pencil.consistent_states(self._V)
-        T = np.linalg.solve(self._mass, self._pencil.ranks.dot(self._V, A @ states))
-        return int(np.count_nonzero(np.linalg.eigvals(T).real > self._zero))
+        ranks, states = self._pencil.ranks, self._pencil.consistent_states(self._V)
+        projected = ranks.dot(self._V, A @ states)
+        values = from_first(
+            ranks, lambda: np.linalg.eigvals(np.linalg.solve(self._mass, projected))
+        )
+        return int(np.count_nonzero(values.real > self._zero))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +63,14 @@ class Modes:
         """The real parts of the eigenvalues."""
         return self.T.diagonal()
 
-    def growing(self) -> tuple[Array, Array]:
+    def growing(self, ranks: Ranks) -> tuple[Array, Array]:
         """W and T for the unstable modes that are not on the imaginary axis."""
         k = self.unstable
         if not k:
             return self.W[:, :0], self.T[:0, :0]
-        T, U, count = schur(self.T[:k, :k], sort=lambda real, imag: real > self.zero)
+        T, U, count = from_first(
+            ranks, lambda: schur(self.T[:k, :k], sort=lambda real, imag: real > self.zero)
+        )
         return self.W[:, :k] @ U[:, :count], T[:count, :count]
 
     def require_reach(self, pencil: Pencil, B: Array, least: float) -> Array:
@@ -74,11 +80,14 @@ class Modes:
         if pencil.constraints:
             B = pencil.constraints.lift(B)[0]
         seen, lengths = pencil.ranks.dot(W, B), pencil.input_lengths(B)
+
+        def conserved(sizes: Array) -> Array:
+            return from_first(pencil.ranks, require_reach, T, seen / sizes, least, self.zero)
+
         with suppress(NotStabilisableError):
-            if not require_reach(T, seen / np.where(lengths, lengths, 1), least, self.zero).size:
+            if not conserved(np.where(lengths, lengths, 1)).size:
                 return W[:, :0]
-        lengths = input_sizes(pencil, B, float(abs(self.T).max()))
-        return W @ require_reach(T, seen / lengths, least, self.zero)
+        return W @ conserved(input_sizes(pencil, B, float(abs(self.T).max())))
 
 
 def input_sizes(pencil: Pencil, B: Array, rate: float) -> Array:

@@ -6,11 +6,13 @@ tells what the inputs reach and what the cost sees.
 """
 
 from contextlib import closing
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.hautus import UNREACHABLE, hidden_mode
 from fem_sdre.riccati.pencil import Pencil
@@ -49,7 +51,7 @@ def survey(
 
     A real part that round-off cannot tell from zero is returned as zero.
     """
-    AT = pencil.freeze(A)
+    AT, ranks = pencil.freeze(A), pencil.ranks
     symmetric = pencil.is_self_adjoint()
     with closing(Subspace(pencil, multipliers=True)) as space:
         search = Davidson(space, AT, max(count, 1), _ACCURACY if symmetric else _BEFORE_REFINING)
@@ -70,16 +72,18 @@ def survey(
         waiting &= ~members
         if symmetric:
             chosen = np.pad(members, (0, len(modes.T) - len(members)))
-            U = scipy.linalg.lapack.dtrsen(chosen, modes.T, np.eye(len(chosen)), job="N")[1]
+            reorder = partial(scipy.linalg.lapack.dtrsen, job="N")
+            U = from_first(ranks, reorder, chosen, modes.T, np.eye(len(chosen)))[1]
             W = modes.W @ U[:, : members.sum()]
             X = pencil.as_states(W)
         else:
             W, X = _eigenvectors(pencil, A, value, int(members.sum()), modes.zero)
         mass, T = _projected(pencil, A, W, X)
-        scale, copies = max(abs(value), modes.zero / UNREACHABLE) or 1.0, np.linalg.eigvals(T)
-        reached = _rank(mass @ T @ np.linalg.inv(mass) / scale, _inner(pencil, W, inputs))
+        scale = max(abs(value), modes.zero / UNREACHABLE) or 1.0
+        copies, left = from_first(ranks, np.linalg.eigvals, T), mass @ T @ np.linalg.inv(mass)
+        reached = from_first(ranks, _rank, left / scale, _inner(pencil, W, inputs))
         sight = np.hstack([_inner(pencil, X, outputs), _weighted(pencil, weight, X)])
-        seen = _rank(T.conj().T / scale, sight)
+        seen = from_first(ranks, _rank, T.conj().T / scale, sight)
         for k, copy in enumerate(copies):
             real = copy.real if abs(copy.real) > modes.zero else 0.0
             for imag in (abs(copy.imag), -abs(copy.imag)) if value.imag else (0.0,):
@@ -91,7 +95,9 @@ def require_observability(
     pencil: Pencil, A: Sparse, modes: Modes, conserved: Array, C: Array, weight: Sparse | None
 ) -> None:
     """Raise if the cost misses a mode on the imaginary axis that the inputs could damp."""
-    values = np.linalg.eigvals(modes.T[: modes.unstable, : modes.unstable])
+    values = from_first(
+        pencil.ranks, np.linalg.eigvals, modes.T[: modes.unstable, : modes.unstable]
+    )
     values = values[abs(values.real) <= modes.zero]
     unseen = []
     for value in values:
@@ -101,7 +107,7 @@ def require_observability(
         X = _eigenvectors(pencil, A, point, int(count), modes.zero)[1]
         outputs = _unit_outputs(pencil, C, float(abs(modes.T).max()))
         sight = np.hstack([_inner(pencil, X, outputs), _weighted(pencil, weight, X)])
-        if _rank(np.zeros((count, count)), sight) < count:
+        if from_first(pencil.ranks, _rank, np.zeros((count, count)), sight) < count:
             unseen.append(abs(point))
     if len(unseen) > conserved.shape[1]:
         raise hidden_mode(max(unseen))
@@ -123,7 +129,7 @@ def _inner(pencil: Pencil, W: Array, X: Array) -> Array:
 def _projected(pencil: Pencil, A: Sparse, W: Array, X: Array) -> tuple[Array, Array]:
     """W^H E X, and the T with A X = E X T."""
     mass = _inner(pencil, W, pencil.E @ X)
-    return mass, np.linalg.solve(mass, _inner(pencil, W, A @ X))
+    return mass, from_first(pencil.ranks, np.linalg.solve, mass, _inner(pencil, W, A @ X))
 
 
 def _orthonormal(pencil: Pencil, W: Array, weights: Array) -> Array:
@@ -131,7 +137,7 @@ def _orthonormal(pencil: Pencil, W: Array, weights: Array) -> Array:
     the columns for a defective eigenvalue nearly parallel."""
     for _ in range(2):
         local = np.linalg.qr(np.sqrt(weights)[:, None] * W, mode="r")
-        R = np.linalg.qr(pencil.ranks.stack(local), mode="r")
+        R = from_first(pencil.ranks, np.linalg.qr, pencil.ranks.stack(local), "r")
         W = scipy.linalg.solve_triangular(R, W.T, trans="T").T
     return W
 
@@ -166,7 +172,7 @@ def _weighted(pencil: Pencil, weight: Sparse | None, X: Array) -> Array:
     diagonal, squares = weight.diagonal(), (abs(X) ** 2).sum(axis=1)
     shares = np.where(pencil.masses > 0, pencil.masses / pencil.scales**2 * squares, 1.0)
     share, size = pencil.ranks.sum(np.array([shares @ (diagonal > 0), diagonal @ squares]))
-    values, U = np.linalg.eigh(_inner(pencil, X, weight @ X))
+    values, U = from_first(pencil.ranks, np.linalg.eigh, _inner(pencil, X, weight @ X))
     return U * np.sqrt(abs(values) * min(share, 1.0) / (size or 1.0))
 
 
