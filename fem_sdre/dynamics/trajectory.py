@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fem_sdre.dynamics.distances import FieldDistances
 from fem_sdre.dynamics.model import Model, Parameters, Target
 from fem_sdre.dynamics.stepper import SteppedSystem, Substep
 from fem_sdre.dynamics.system import Forcing
 from fem_sdre.support import Array, NumericalError
 
 _BLOW_UP = 1e10
+_GROWN = 100.0  # in units of each field's own, this much growth confirms a blow-up
 Targets = Callable[[float], Target]
 """The target at a time."""
 
@@ -17,7 +19,8 @@ Targets = Callable[[float], Target]
 class Trajectory:
     """Advances a system from its initial state. `norm` is its distance from its `target`.
     `challenge` is the initial distance plus all that has moved it or its target since: a loop that
-    ends farther away than that has not stabilised it."""
+    ends farther away than that has not stabilised it. A caller may set `distances`, to have the
+    same recorded for each field."""
 
     def __init__(
         self, system: SteppedSystem[Model], parameters: Parameters, targets: Targets
@@ -29,6 +32,7 @@ class Trajectory:
     def restart(self, state: Array) -> None:
         self.state, self.steps, self.target = state, 0, self.targets(0.0)
         self.input = self.target.input
+        self.distances: FieldDistances | None = None
         self.norm = self.challenge = self.model.norm(self.deviation)
 
     @property
@@ -47,6 +51,8 @@ class Trajectory:
         self.state = self.state + change
         self.norm = self.model.norm(self.deviation)
         self.challenge += self.model.norm(change)
+        if self.distances:
+            self.distances.push(change, self.deviation)
 
     def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
         """One step under u = held - gain x."""
@@ -63,10 +69,17 @@ class Trajectory:
         self.target = self.targets(self.time)
         if self.target is not before and not (self.target.zero and before.zero):
             self.challenge += model.norm(self.target.state - before.state)
+            if self.distances:
+                self.distances.move(self.target.state - before.state)
         self.norm = model.norm(self.deviation)
+        if self.distances:
+            self.distances.add(self.deviation)
         if self.challenge and not self.norm <= _BLOW_UP * self.challenge:
             size = 0.0 if self.target.zero else model.norm(self.target.state)
-            if not self.norm <= _BLOW_UP * size or not np.isfinite(self.norm):
+            grown = not self.norm <= _BLOW_UP * size
+            if grown and self.distances:  # a field in small units may only have been stirred up
+                grown = self.distances.remainder() > _GROWN
+            if grown or not np.isfinite(self.norm):
                 raise NumericalError(
                     "The plant blew up: its norm has grown by a factor of more than "
                     f"{_BLOW_UP:.0e}. Use a controller, a higher input limit, more actuators or "

@@ -8,9 +8,10 @@ import numpy as np
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.report.scene import Scene
 from fem_sdre.support import Array, InputError, Ranks
-from fem_sdre.support.pickling import Versioned
+from fem_sdre.support.pickling import VERSION, Versioned, present
 
 SUMMARY_VERSION = 1
+_DISTORTED = 3.0  # units that change the decay by a smaller factor are good enough
 
 
 class Row(NamedTuple):
@@ -41,6 +42,11 @@ class Context(NamedTuple):
     limits: tuple[Array, Array] | None
 
 
+def _decay(norms: Array) -> float:
+    first, largest = norms[0], norms.max()
+    return float(norms[-1] / ((first if first > 1e-6 * largest else largest) or 1.0))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Versioned):
     """A run of N steps. `cost` is the problem's J, about the target of the true parameters. Under
@@ -53,8 +59,8 @@ class Result(Versioned):
     `final_state` and `target_state` have the last values at `nodes`, of the fields
     `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
     this rank's nodes; all else is the same on every rank. `rank` is None if no reduced model took
-    part. `notes` are remarks of the offline stage that need no action. `scene`, `context` and
-    `ranks` serve the report, and are internal.
+    part. `notes` are remarks of the offline stage that need no action. `scene`, `context`,
+    `ranks` and `unitless_norms` serve the report, and are internal.
     """
 
     cost: float
@@ -81,15 +87,29 @@ class Result(Versioned):
     scene: Scene
     context: Context
     ranks: Ranks
+    unitless_norms: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Older pickles lack `unitless_norms`."""
+        super().__setstate__(
+            {"version": VERSION, "unitless_norms": None} | present("Result", state)
+        )
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"
 
     @property
     def decay(self) -> float:
-        """The last of `norms` over the first, or over the largest if the run began at rest."""
-        first, largest = self.norms[0], self.norms.max()
-        return float(self.norms[-1] / ((first if first > 1e-6 * largest else largest) or 1.0))
+        """The last of `norms` over the first, or over the largest if the run began at rest.
+
+        Where the units of several fields distort that, each field counts relative to its own size.
+        """
+        plain = _decay(self.norms)
+        if self.unitless_norms is None:
+            return plain
+        fair = _decay(self.unitless_norms)
+        close = fair / _DISTORTED <= plain <= fair * _DISTORTED and (plain < 1) == (fair < 1)
+        return plain if close else fair
 
     @property
     def parameters(self) -> dict[str, Estimate]:

@@ -1,6 +1,6 @@
 """The closed loop. The paper's four algorithms are four ways to fill its slots."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.control.diagnostics import parameter_warnings
 from fem_sdre.dynamics import SCHEMES, Target
+from fem_sdre.dynamics.distances import FieldDistances
 from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import State
 from fem_sdre.report.result import Row
@@ -22,6 +23,8 @@ def closed_loop(
     model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
     cost = euler * setting.dt / plant.system.substeps * model.loss(plant.deviation, u, plant.target)
+    if len(plant.full.field_rows) > 1:
+        plant.distances = FieldDistances(_lengths(plant), plant.deviation, plant.target.state)
     try:
         for step in range(setting.steps + 1):
             state, target = plant.look(), plant.target
@@ -46,6 +49,24 @@ def closed_loop(
         _conclude(plant, compensator)
     except NumericalError as error:
         raise type(error)(f"At t = {plant.time:g}: {error}") from None
+
+
+def _lengths(plant: Plant) -> Callable[[Array], Array]:
+    """The function that gives the L2 norm of each field with a capacity, for the plant's states."""
+    full, masks = plant.full, np.array(plant.full.field_rows, float)
+    if plant.model is full or plant.reduced is None:
+        return lambda x: np.sqrt(abs(full.ranks.sum(masks @ (x * (full.gram @ x)))))
+    modes = plant.reduced.basis.modes
+    images = full.gram @ modes
+    grams = np.array([full.ranks.dot(modes, mask[:, None] * images) for mask in masks])
+    return lambda x: np.sqrt(abs(grams @ x @ x))
+
+
+def _remainder(plant: Plant) -> float:
+    """The plant's distance from the target, over all that has disturbed it."""
+    if plant.distances is None:
+        return plant.norm / (plant.challenge or 1.0)
+    return plant.distances.remainder()
 
 
 def _effort(plant: Plant, du: Array) -> float:
@@ -81,12 +102,12 @@ def _conclude(plant: Plant, compensator: Compensator) -> None:
             log.add(
                 "zero", "The initial state is zero, so nothing moved and nothing could be learnt."
             )
-    elif law is not None and plant.norm >= plant.challenge:
+    elif law is not None and (remainder := _remainder(plant)) >= 1:
         if law.failure is not None:
             raise law.failure
         log.add(
             "unstable",
-            f"The plant was not stabilised: it ended at {plant.norm / plant.challenge:.3g} times "
+            f"The plant was not stabilised: it ended at {remainder:.3g} times "
             "its initial distance from the target. Try a longer t_end, a smaller dt, or stronger "
             "actuation.",
         )

@@ -67,7 +67,7 @@ class Record:
         scene = self._camera.scene((state.full, w), aim)
         if self._options.out is not None:
             scene = self._marked(scene, replace(target, state=aim[0]))
-        problem = self._problem
+        problem, distances = self._problem, self._plant.distances
         kinds = [kind for output in problem.means for kind in problem.select(output.field, "")]
         context = Context(
             caption=self._caption(),
@@ -97,6 +97,7 @@ class Record:
             scene=scene,
             context=context,
             ranks=full.ranks,
+            unitless_norms=distances.norms()[: self.rows] if distances else None,
         )
 
     def _marked(self, scene: Scene, target: Target) -> Scene:
