@@ -4,15 +4,21 @@ It checks that the inputs can move every unstable mode (stabilisability), and th
 every mode on the imaginary axis. A mode's "reach" measures its controllability.
 """
 
-import numpy as np
-from scipy.linalg import null_space, orth, schur
+from collections.abc import Iterator
 
-from fem_sdre.support import Array, NotStabilisableError, RiccatiError
+import numpy as np
+from scipy.linalg import lapack, null_space, orth, rsf2csf, schur
+
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError, length
 
 UNREACHABLE = 1e-6
 """A mode with less reach than this would need a gain a million times the usual size."""
 ROUND_OFF = 1e-13
 """A real part below this share of a matrix's largest entry cannot be told from zero."""
+_SPREAD = 1e3  # a mode this many times faster does not make two slow ones count as one
+_CLEAR = 10.0  # eigenvalues this many times their error apart are distinct
+_PARALLEL = 1e-3  # eigenvectors at a smaller angle are a poor basis
+_ITERATIONS = 5  # of inverse iteration: a reach near a threshold needs no more than a digit
 
 
 def require_reach(
@@ -20,10 +26,10 @@ def require_reach(
 ) -> Array:
     """Raise if a growing mode of x' = A x + B u has less reach than `least`.
 
-    The reach is the smallest singular value of [A - lambda I, B] on the unstable part, with the
+    The reach is the smallest singular value of [A - lambda I, B] on the growing part, with the
     first block scaled to size one. Scale B's columns to size one before the call.
 
-    Modes out of reach whose real part is within `zero` of zero do not grow: they are conserved
+    Modes whose real part is within `zero` of zero do not grow. Those out of reach are conserved
     quantities w^T x. Returns orthonormal columns w for those.
     """
     size = abs(A).max(initial=0.0)
@@ -34,14 +40,8 @@ def require_reach(
         A, B = rest.T @ A @ rest, rest.T @ B
     if not A.size:
         return conserved
-    T, U, count = schur(A.T, sort=lambda real, imag: real >= -zero)
-    unstable, seen = T[:count, :count].T, U[:, :count].T @ B
-    scale = max(np.linalg.norm(unstable), zero / UNREACHABLE) or 1.0
-    reaches = []
-    for value in np.linalg.eigvals(unstable):
-        if value.imag >= 0:
-            pencil = np.hstack([(unstable - value * np.eye(count)) / scale, seen])
-            reaches.append((float(np.linalg.svd(pencil, compute_uv=False)[-1]), complex(value)))
+    T, U, count = schur(A.T, sort=lambda real, imag: real > zero)
+    reaches = _reaches(T[:count, :count], U[:, :count].T @ B, zero) if count else []
     reach, value = min(reaches, key=lambda pair: pair[0], default=(np.inf, 0j))
     if reach < least:
         shown = f"{value:.4g}" if abs(value.imag) > 1e-8 * abs(value) else f"{value.real:.4g}"
@@ -51,6 +51,46 @@ def require_reach(
             "one: actuators placed symmetrically cannot move an antisymmetric mode."
         )
     return conserved
+
+
+def _reaches(T: Array, B: Array, zero: float) -> list[tuple[float, complex]]:
+    """The reach and the eigenvalue of each mode of z' = T^T z + B u, for a real Schur form T.
+
+    The pencil is triangular but for the inputs. So a QR update and inverse iteration give its least
+    singular value in O(n^2) operations, where an SVD would take O(n^3).
+    """
+    size, (T, Z) = length(T), rsf2csf(T, np.eye(len(T)))
+    rows, found = B.T @ Z + 0j, []
+    start = np.cos(np.arange(1, len(T) + 1) ** 2) + 0j
+    for value in T.diagonal()[T.diagonal().imag >= 0]:
+        scale = max(min(size, _SPREAD * abs(value)), zero / UNREACHABLE)
+        shifted = np.divide(T, scale, order="F")
+        np.fill_diagonal(shifted, (T.diagonal() - value) / scale)
+        R = lapack.ztpqrt(0, min(len(T), 8), shifted, rows, overwrite_a=True)[0]
+        reach, x = float(abs(R.diagonal()).min()), start
+        for _ in range(_ITERATIONS if reach > ROUND_OFF else 0):
+            x = lapack.ztrtrs(R, lapack.ztrtrs(R, x / np.linalg.norm(x), trans=2)[0])[0]
+            reach = min(reach, float(np.linalg.norm(x)) ** -0.5)
+            if reach <= ROUND_OFF:
+                break
+        found.append((reach, complex(value)))
+    return found
+
+
+def _eigenspaces(T: Array, radius: float, share: float) -> Iterator[tuple[complex, Array, Array]]:
+    """For each eigenvalue in the upper half plane: itself, an orthonormal basis W that belongs to
+    it and its close neighbours, and W^H T W. Those are within `radius`, or a `share` of its
+    size."""
+    values, vectors = np.linalg.eig(T)
+    for value in values[values.imag >= 0]:
+        gaps = abs(values - value)
+        near = gaps <= max(radius, _CLEAR * share * abs(value))
+        W, R = np.linalg.qr(vectors[:, near])
+        if abs(R.diagonal()).min() < _PARALLEL:  # defective, so it lacks eigenvectors
+            S, Z = rsf2csf(T, np.eye(len(T)))
+            chosen = np.isin(np.arange(len(T)), np.argsort(abs(S.diagonal() - value))[: len(R)])
+            W = lapack.ztrsen(chosen, S, Z, job="N")[1][:, : len(R)]
+        yield value, W, W.conj().T @ (T @ W.real + 1j * (T @ W.imag))
 
 
 def require_sight(A: Array, C: Array, zero: float) -> None:
@@ -76,13 +116,12 @@ def conserved_quantities(A: Array, B: Array, least: float, zero: float) -> Array
     if not A.size or abs(np.linalg.eigvals(A).real).min() > zero:
         return found[0]
     T, U, count = schur(A.T, sort=lambda real, imag: abs(real) <= zero)
-    marginal, seen = T[:count, :count].T, U[:, :count].T @ B
-    for value in np.linalg.eigvals(marginal):
-        scale = max(abs(value), 10 * zero / least) or 1.0
-        left, sizes, _ = np.linalg.svd(
-            np.hstack([(marginal - value * np.eye(count)) / scale, seen])
-        )
-        hidden = U[:, :count] @ left[:, sizes < least]
+    for value, W, own in _eigenspaces(T[:count, :count], _CLEAR * zero, least):
+        scale = max(abs(value), _CLEAR * zero / least) or 1.0
+        shifted = (own.T - value * np.eye(len(own))) / scale
+        W = U[:, :count] @ W.real + 1j * (U[:, :count] @ W.imag)
+        left, sizes, _ = np.linalg.svd(np.hstack([shifted, W.T @ B]))
+        hidden = W @ left[:, sizes < least].conj()
         found += [hidden.real, hidden.imag]
     both = np.hstack(found)
     return orth(both, rcond=1e-4) if both.size else both
