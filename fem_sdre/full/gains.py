@@ -6,6 +6,7 @@ actuators can stabilise it (the Hautus test).
 """
 
 from contextlib import closing
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,13 +17,16 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.low_rank.recycled import RecycledRiccati
-from fem_sdre.riccati.spectra.rightmost import rightmost_modes
-from fem_sdre.support import Array, NotStabilisableError, RiccatiError
+from fem_sdre.riccati.spectra.rightmost import rightmost_modes, warn_of_round_off
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError, WarningLog
 
 _ROUGH_GAIN = 1e-3  # such gains are for samples, whose modes count too and are far apart
 _ROUGH_REACH, _CLEAR_REACH = 1e-3, 0.02
 """The first is the reach that a rough search for modes resolves, in half the solves. Its errors
 cannot feign a reach as large as the second."""
+_PASSED = WeakKeyDictionary[Discretisation, bytes]()
+"""The parameters at which `growth_rate` last passed a model. With them, a run and its offline stage
+search only once."""
 
 
 class FullGains:
@@ -75,9 +79,9 @@ class FullGains:
         return K
 
 
-def growth_rate(model: Discretisation, target: Target, start: Array) -> float:
+def growth_rate(model: Discretisation, target: Target, start: Array, log: WarningLog) -> float:
     """The largest real part of an eigenvalue at the target. Raises if a growing mode is out of the
-    actuators' reach.
+    actuators' reach, and tells the `log` if round-off hides one.
 
     Where nothing grows at the target, as under a diffusion that vanishes there, only a failure at
     the `start` too shows that no feedback can work.
@@ -89,7 +93,9 @@ def growth_rate(model: Discretisation, target: Target, start: Array) -> float:
         try:
             with closing(model.pencil()) as pencil:
                 frozen, count = pencil.freeze(model.operator(x, target)), model.setting.inputs
+                shift = pencil.shift
                 modes = rightmost_modes(pencil, frozen, None, count, _ROUGH_REACH)
+                warn_of_round_off(modes.rates, modes.zero, shift, log)
                 rate = float(modes.rates.max())
                 try:
                     modes.require_reach(pencil, inputs, _CLEAR_REACH)
@@ -102,4 +108,11 @@ def growth_rate(model: Discretisation, target: Target, start: Array) -> float:
         except RiccatiError:
             if x is start or rate * model.setting.t_end > 1e-6:
                 raise
+    _PASSED[model] = target.parameters.tobytes()
     return rate
+
+
+def require_stabilisable(model: Discretisation, target: Target, start: Array) -> None:
+    """Raises as `growth_rate` does, unless these parameters have just passed that test."""
+    if model.ranks.sum(float(_PASSED.get(model) != target.parameters.tobytes())):
+        growth_rate(model, target, start, WarningLog(speak=False))

@@ -3,13 +3,14 @@
 Unless the problem lists its own, they form a maximin Latin hypercube design in the bounds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 
 from fem_sdre.dynamics import Progress, Setting, SteadyStates, Target
+from fem_sdre.full.gains import require_stabilisable
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.statement import Problem
 from fem_sdre.support import Array, InputError, NumericalError, RiccatiError
@@ -107,11 +108,16 @@ def farthest_first(first: Target, targets: list[Target]) -> list[Target]:
 
 
 def find_gains(
-    model: FullModel, targets: list[Target], shift: Array, progress: Progress, most: int = 0
+    model: FullModel,
+    targets: list[Target],
+    shift: Array,
+    progress: Progress,
+    most: int = 0,
+    on_failure: Callable[[], None] | None = None,
 ) -> list[Sample]:
     """Rough LQR gains, good enough to excite a plant, for the targets that can be stabilised or the
     first `most` of them. If no target has a gain, as where B vanishes there, the equations are
-    taken at the targets plus `shift`."""
+    taken at the targets plus `shift`. `on_failure` is called for each target without a gain."""
     most = min(most or len(targets), len(targets))
     for away, reach in ((False, _REACH), (True, 1e-3 * _REACH)):
         found: list[Sample] = []
@@ -121,9 +127,13 @@ def find_gains(
                     break
                 progress("Sample gains", len(found), most)
                 try:
+                    if away:  # a gain there is no use if the target itself cannot be held
+                        require_stabilisable(model, target, target.state + shift)
                     K = solver.gain(target.state + shift if away else target.state, target)
                 except RiccatiError as error:
                     failure = error
+                    if on_failure:
+                        on_failure()
                     continue
                 modes = solver.riccati.modes
                 unstable = modes.W[:, : modes.unstable].copy()

@@ -16,6 +16,7 @@ import numpy as np
 from fem_sdre.dynamics import Parameters, Progress, Setting, SteadyStates, Target
 from fem_sdre.dynamics.trajectory import Trajectory
 from fem_sdre.full.constraints import Constraints
+from fem_sdre.full.gains import require_stabilisable
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.serial_copy import SerialCopy, serial_copy_of
 from fem_sdre.linalg.replicated import from_first
@@ -178,7 +179,12 @@ class SnapshotCollector:
         found = [target for target in targets if target is not None] or [self._nominal]
         most = _FEW if self._brief else 0
         tried = sampling.farthest_first(self._truth.targets(0.0), found) if most else found
-        self._samples = sampling.find_gains(self._model, tried, self._start, self._progress, most)
+        check = self._require_stabilisable
+        if not most:  # or else the plant's own gain comes first, and is the test
+            check()
+        self._samples = sampling.find_gains(
+            self._model, tried, self._start, self._progress, most, check
+        )
         if len(self._samples) == most:
             tried = tried[: tried.index(self._samples[-1].target)]
         failed = self._follow_gains()
@@ -206,6 +212,15 @@ class SnapshotCollector:
                     self.notes.append(message)  # the true plant is known to be none of them
                 else:
                     self.log.add(why, f"{message} If the plant cannot be there, narrow the bounds.")
+
+    def _require_stabilisable(self) -> None:
+        """Refuses a true plant that no feedback can hold, whatever the samples allow."""
+        if self._kind != "sampled":
+            target = self._truth.targets(0.0)
+            try:
+                require_stabilisable(self._model, target, target.state + self._start)
+            except NumericalError as error:
+                raise type(error)(f"At t = 0: {error}") from None
 
     def _follow_gains(self) -> list[Sample]:
         """Runs each sample's gain. Drops the samples whose runs failed, and returns them."""

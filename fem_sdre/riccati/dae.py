@@ -50,7 +50,7 @@ class AlgebraicRows:
         self._multipliers = algebraic & (from_algebraic == 0)
         self._index_one = algebraic & ~self._multipliers
         self.has_index_one = self._anywhere(self._index_one * from_free)
-        self._has_multipliers = self._anywhere(self._multipliers)
+        self.has_multipliers = self._anywhere(self._multipliers)
         if self._held:
             self._held.pop().close()
         fingerprint = from_algebraic + self._multipliers * from_free
@@ -86,13 +86,13 @@ class AlgebraicRows:
         V has no part along the constraints' gradients.
         """
         V = ~self._multipliers * self._solver.solve_transposed(self._E.transposed_times(V))
-        if multipliers and self._has_multipliers:
+        if multipliers and self.has_multipliers:
             V -= self._multipliers * self._solver.solve_transposed(self._A.transposed_times(V))
         return V
 
     def project_right(self, X: Array, B: Array | float = 0.0) -> Array:
         """Project the states X so that A X + B is zero in the algebraic rows."""
-        if self._has_multipliers:
+        if self.has_multipliers:
             X = self._solver.solve(self._E @ X - self._multipliers * B)
         X = self.free * X
         if self.has_index_one or self._anywhere(self._index_one * B):

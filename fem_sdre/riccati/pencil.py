@@ -121,6 +121,12 @@ class Pencil:
             if shift not in (keep or []):
                 self._solvers.pop(shift).close()
 
+    def keep_shift_ahead(self, rate: float) -> None:
+        """Keep `shift` well to the right of the rightmost eigenvalue, which has this real part."""
+        if rate > self.shift / 1.25:
+            self.drop_solvers()
+            self.shift = float(2 * rate)
+
     def freeze(self, A: Sparse) -> Sparse:
         """Use a copy of A from now on. Returns its transpose."""
         self._release_frozen()

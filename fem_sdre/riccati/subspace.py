@@ -43,6 +43,8 @@ class Subspace:
         self._projection: Projection | None = None
         self._V = np.empty((len(pencil.weights), 0))
         self.size = 0
+        self.filled = False
+        """Whether the basis spans the whole space."""
         self._reserve(0)
 
     def _allocated(self, columns: int) -> Any:
@@ -118,6 +120,9 @@ class Subspace:
     def project(self, A: Sparse) -> Array:
         """V^T A U."""
         pencil = self.pencil
+        if self.filled:  # algebraic unknowns cancel in the product, and would leave their round-off
+            states = pencil.consistent_states(self.columns)
+            return self.dot(A @ ((pencil.masses > 0)[:, None] * states))
         if self.size and suits(A):
             if self._projection is None or not self._projection.fits(A):
                 V, W = pencil.as_states(self.columns), self.columns if pencil.scaled else None
@@ -170,6 +175,21 @@ class Subspace:
         """Extend the basis to span the columns of W. Returns how many columns were added."""
         lengths = self.pencil.lengths(W)
         return self.extend(W / np.where(lengths > 0, lengths, 1.0), 1e-6, 1e-13)
+
+    def fill(self) -> None:
+        """Replace the basis by one of the whole space. Unless multipliers tie them together, each
+        unknown gets a column of its own, so that no field's round-off drowns another field."""
+        pencil, free = self.pencil, np.flatnonzero(self.pencil.masses)
+        V = np.zeros((len(pencil.masses), pencil.size))
+        V[free, self.ranks.offset(len(free)) + np.arange(len(free))] = 1 / pencil.roots[free]
+        self.size, self.filled, constraints = 0, True, pencil.constraints
+        if constraints and constraints.has_multipliers:
+            self.include(V)
+            return
+        if constraints:
+            V = np.where(constraints.free, V, constraints.project_left(V))
+        self._reserve(pencil.size)
+        self._V[:, : pencil.size], self.size = V, pencil.size
 
     def _orthonormal(self, W: Array, relative: float, floor: float) -> Array:
         scaled = self.pencil.roots[:, None] * W

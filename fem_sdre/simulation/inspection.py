@@ -78,11 +78,11 @@ def inspect(
         target, costs = first_target(problem, model, parameters), model.costs
         at = target.state, target.parameters, target.input
         C, A = np.sqrt(costs.weights)[:, None] * costs.C, model.holding(model.jacobian(*at))
-        with closing(model.pencil(1e-10)) as pencil:
-            found = survey(pencil, A, model.inputs(*at), C, costs.W, count)
         log = WarningLog(speak=model.ranks.rank == 0)
         for message in model.warnings:
             log.add(message, message)
+        with closing(model.pencil(1e-10)) as pencil:
+            found = survey(pencil, A, model.inputs(*at), C, costs.W, count, log)
         if rates := [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]:
             log.add(
                 "unreachable",

@@ -41,7 +41,7 @@ def require_target(full: FullModel, truth: Truth, controlled: bool, log: Warning
         at_rest = target.zero and not full.norm(start) and not full.setting.has_setpoints
         if not controlled or at_rest:
             return
-        rate = growth_rate(full, target, start)
+        rate = growth_rate(full, target, start, log)
     except NumericalError as error:
         raise type(error)(f"At t = 0: {error}") from None
     step = full.setting.dt * (1 if full.setting.scheme == "euler" else 0.5)

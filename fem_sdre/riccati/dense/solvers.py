@@ -12,6 +12,7 @@ from fem_sdre.riccati.dense.conserved import Conserved
 from fem_sdre.riccati.dense.extrapolation import BackwardDifferences
 from fem_sdre.riccati.dense.lyapunov import Lyapunov, SchurLyapunov, factorise
 from fem_sdre.riccati.dense.newton_kleinman import Newton, newton_for, residual
+from fem_sdre.riccati.dense.schur_method import schur_method
 from fem_sdre.riccati.hautus import (
     ROUND_OFF,
     UNREACHABLE,
@@ -80,7 +81,7 @@ def _stabilising(A: Array, B: Array, Q: Array) -> Array:
         return A
     why = ""
     scales = _balancing(A, B, Q), np.ones(len(A))
-    for start, scale in product((_schur_method, _mirroring), scales):
+    for start, scale in product((schur_method, _mirroring), scales):
         balanced, outer = _in_units(A, B, Q, scale), np.outer(scale, scale)
         try:
             return _checked(*balanced, _refine(*balanced, start(*balanced))) / outer
@@ -124,16 +125,6 @@ def _in_units(A: Array, B: Array, Q: Array, units: Array | None) -> tuple[Array,
     if units is None:
         return A, B, Q
     return A / units[:, None] * units, B / units[:, None], Q * np.outer(units, units)
-
-
-def _schur_method(A: Array, B: Array, Q: Array) -> Array:
-    n, G = len(A), B @ B.T
-    weight = (length(Q) / length(G)) ** 0.5 if Q.any() and G.any() else 1.0
-    _, U, stable = schur(np.block([[A, -weight * G], [-Q / weight, -A.T]]), sort="lhp")
-    if stable != n:
-        raise np.linalg.LinAlgError("its Hamiltonian has eigenvalues on the imaginary axis")
-    X = weight * np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
-    return (X + X.T) / 2
 
 
 def _mirroring(A: Array, B: Array, Q: Array) -> Array:

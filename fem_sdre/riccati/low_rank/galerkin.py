@@ -121,7 +121,7 @@ class Galerkin(Subspace):
         return self.pencil.consistent_states(self.times(G), index_one=True)
 
     def project(self, A: Sparse) -> Array:
-        if self.pencil.constraints and self.pencil.constraints.oblique:
+        if self.pencil.constraints and self.pencil.constraints.oblique and not self.filled:
             return self.dot(A @ self.pencil.consistent_states(self.columns))
         return super().project(A)
 
@@ -163,14 +163,19 @@ class Galerkin(Subspace):
     def solve(self, projected: Array, B: Array) -> Solution | None:
         """Solve the small equation, where `projected` is V^T A U. Returns None if that fails, which
         a larger basis may mend."""
-        if self.ranks.sum(float(not np.array_equal(B, self._inputs[0]))):
-            self._inputs = B.copy(), self.E_inverse @ self.dot(B)
-        A_r, B_r = self.E_inverse @ projected, self._inputs[1]
-        S = 0 * B_r if self._cross is None else self.tested(self._cross)
+        equation = self.equation(projected, B)
         try:
-            return from_first(self.ranks, self._solution, A_r, B_r, S)
+            return from_first(self.ranks, self._solution, *equation[:3])
         except RiccatiError:
             return None
+
+    def equation(self, projected: Array, B: Array) -> tuple[Array, Array, Array, Array]:
+        """A, B, S and Q of the small equation."""
+        if self.ranks.sum(float(not np.array_equal(B, self._inputs[0]))):
+            self._inputs = B.copy(), self.E_inverse @ self.dot(B)
+        B_r = self._inputs[1]
+        S = 0 * B_r if self._cross is None else self.tested(self._cross)
+        return self.E_inverse @ projected, B_r, S, self._Q
 
     def _solution(self, A: Array, B: Array, S: Array) -> Solution:
         Z = _value(self._dense, A, B, self._Q, S)

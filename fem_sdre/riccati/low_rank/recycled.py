@@ -5,7 +5,8 @@ the residual since the basis was last checked, then estimates the gain's error. 
 large is the basis enlarged, and compressed once it has grown enough.
 
 The leading columns are the rightmost left eigenvectors of (A, E). With them in the basis, a
-projected solution that stabilises cannot hide an unstable mode. See docs/riccati.md.
+projected solution that stabilises cannot hide an unstable mode. Where the solution does not
+have low rank, a small system is solved in the whole space. See docs/riccati.md.
 """
 
 from collections import deque
@@ -18,9 +19,11 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.krylov import Krylov
 from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
+from fem_sdre.riccati.low_rank.whole_space import WholeSpace
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
 from fem_sdre.riccati.spectra.survey import require_observability
+from fem_sdre.riccati.spectra.whole import affordable
 from fem_sdre.support import Array, NotStabilisableError, length
 
 _DRIFT, _SETTLED = 0.3, 0.5
@@ -52,7 +55,13 @@ _LARGE, _GOOD_ENOUGH = 200, 1e-3
 accuracy."""
 _STALE = 10  # after this many rounds, the frozen operator has stopped helping and is renewed
 _STALE_TWO_SIDED = 2  # the same for a two-sided basis, whose rounds cost more than factorising
+_MOST_ROUNDS, _ROUNDS_BEFORE_DENSE = 200, 40
+"""The most rounds for one equation: as the last resort, and if the whole space can take over."""
 _SLOW = 100.0  # the real shifts do not serve modes this many times slower than the lowest
+
+
+class _NoLowRankError(Exception):
+    """The equation should be solved in the whole space."""
 
 
 class RecycledRiccati:
@@ -81,6 +90,7 @@ class RecycledRiccati:
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, Array] = None, np.empty(0)
+        self._whole: WholeSpace | None = None
         self._fresh = False
         """Whether the frozen operator is this equation's."""
 
@@ -108,7 +118,18 @@ class RecycledRiccati:
         """K for u = -K x: B^T X E, unless an input enters the constraints."""
         space = self._space
         B, factor = space.pose(A, B)
-        self._fresh = False
+        if self._whole is None:
+            try:
+                self._solution = self._low_rank_solution(A, B)
+            except _NoLowRankError:
+                self._whole, self._idle = WholeSpace(space, self._least_reach), 0
+        if self._whole is not None:
+            self._solution, self.modes = self._whole.solve(A, B)
+        K, self._factor = space.gain(self._solution), factor
+        return K if factor is None else factor @ K
+
+    def _low_rank_solution(self, A: Sparse, B: Array) -> Solution:
+        space, self._fresh = self._space, False
         projected = self._ensure_unstable_modes(A, B)
         solution = space.solve(projected, B)
         sensitivity = max(self._slowness, *[self._limits[0], *self._sensitivities][-3:])
@@ -123,12 +144,11 @@ class RecycledRiccati:
             and space.size > self._compact_size + _IDLE_SPARE
         ):
             solution, self._idle = self._converge(A, B, solution, 0.0, 0), 0
-        self._idle, self._solution = self._idle + 1, solution
+        self._idle += 1
         self._converges_slowly &= self._idle <= _IDLE
         if not space.two_sided:
             self._recent.append(solution.N @ space.E_inverse)
-        self._factor = factor
-        return space.gain(solution) if factor is None else factor @ space.gain(solution)
+        return solution
 
     def frozen(self, units: Array) -> Frozen:
         """The projected system of the last gain, for the inputs `units` times those of its B."""
@@ -197,6 +217,8 @@ class RecycledRiccati:
         self.modes: Modes = rightmost_modes(
             pencil, pencil.freeze(A), start, B.shape[1], self._least_reach
         )
+        if self.modes.vibrates:
+            raise _NoLowRankError
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(self._eigenvalues(modes.T[: modes.unstable, : modes.unstable]))
         if modes.tracker is not None and not space.two_sided:
@@ -243,8 +265,13 @@ class RecycledRiccati:
         if solution := self._krylov.bootstrap(A, B):
             return solution
         space = self._space
-        require_observability(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
-        raise self._krylov.no_convergence()
+        if self.modes.tracker is None or not affordable(self._pencil):
+            modes, conserved = self.modes, space.conserved
+            require_observability(self._pencil, A, modes, conserved, space.C, space.weight)
+        raise self._failure()
+
+    def _failure(self) -> Exception:
+        return _NoLowRankError() if affordable(self._pencil) else self._krylov.no_convergence()
 
     def _converge(
         self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
@@ -254,7 +281,7 @@ class RecycledRiccati:
         space, krylov, moved = self._space, self._krylov, 0.0
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         recycled = bool(self._compact_size) and not space.two_sided
-        for round_ in range(200):
+        for round_ in range(_ROUNDS_BEFORE_DENSE if affordable(self._pencil) else _MOST_ROUNDS):
             self._converges_slowly |= recycled and round_ == _MANY_ROUNDS
             if self._converges_slowly:
                 krylov.resume_all_shifts()
@@ -281,7 +308,7 @@ class RecycledRiccati:
                 if max(change, weight * expected) <= settled * space.tolerance:
                     break
         else:
-            raise krylov.no_convergence()
+            raise self._failure()
         if 0 < drift < np.inf:
             found = float(np.clip(moved / drift, *self._limits[1:]))
             self._sensitivities = [*self._sensitivities[-2:], found]

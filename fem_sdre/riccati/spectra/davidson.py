@@ -86,12 +86,14 @@ class Davidson:
             self._ritz()
         self._keep_shift_ahead()
 
-    def iterate(self, start: Array | None, inputs: int, probing: bool) -> None:
+    def iterate(self, start: Array | None, inputs: int, probing: bool, last: bool = True) -> None:
         """Run the search, with the completeness test if `probing`.
 
         Without it, the pencil must be symmetric. The first basis then comes from the modes in
-        `start`, or else from more random vectors than there are `inputs`.
+        `start`, or else from more random vectors than there are `inputs`. Unless this is the
+        `last` resort, the test gives up where a dense decomposition would be cheaper.
         """
+        self._last = last
         if probing:
             with self._pencil.accurately():
                 self._probe_everywhere()
@@ -138,7 +140,7 @@ class Davidson:
             found = self.vectors[:, : self.wanted]
             probe.loads = cayley_filter(pencil, AT, probe.loads, found, self._line)
             self.complete = bool(pencil.dual_lengths(probe.loads).max() < SMALL)
-            if self.complete:
+            if self.complete or not (self._last or most == _FIRST_COLUMNS < pencil.size / 12):
                 return
             self._restart()
             probe.restart()
@@ -186,10 +188,7 @@ class Davidson:
             loads = pencil.E.transposed_times(space.columns[:, before:][:, -loads.shape[1] :])
 
     def _keep_shift_ahead(self) -> None:
-        """Keep the pencil's shift well to the right of the rightmost eigenvalue."""
-        if (rate := self.T.diagonal().max()) > self._pencil.shift / 1.25:
-            self._pencil.drop_solvers()
-            self._pencil.shift = float(2 * rate)
+        self._pencil.keep_shift_ahead(self.T.diagonal().max())
 
     def _seed(self, start: Array | None, inputs: int) -> None:
         pencil, space, E = self._pencil, self._space, self._pencil.E

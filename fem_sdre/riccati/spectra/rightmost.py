@@ -15,10 +15,12 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.hautus import UNREACHABLE, require_reach
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.davidson import Davidson
+from fem_sdre.riccati.spectra.whole import affordable, whole_modes
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support import Array, NotStabilisableError, Ranks, WarningLog
+from fem_sdre.support import Array, NotStabilisableError, Ranks, RiccatiError, WarningLog
 
 _ACCURACY = 0.1  # the accuracy of the unstable modes, as a share of the least reach that counts
+_NEGLIGIBLE = 1e-3  # a rate below this share of the first shift changes a run by under 1%
 _TINY = 20  # up to this many unknowns, a search would fill the whole space anyway
 
 
@@ -49,7 +51,8 @@ class Modes:
 
     The first `unstable` columns satisfy it closely. They include the modes whose real part is
     within `zero` of zero. Where A has lightly damped oscillations, `tracker` can detect that one of
-    them has become unstable.
+    them has become unstable. If A `vibrates`, it has too many of them for a low-rank solver, and W
+    need not hold those on the imaginary axis.
     """
 
     W: Array
@@ -57,6 +60,7 @@ class Modes:
     unstable: int
     zero: float
     tracker: ModeTracker | None = None
+    vibrates: bool = False
 
     @property
     def rates(self) -> Array:
@@ -112,9 +116,39 @@ def rightmost_modes(
         search = Davidson(space, AT, 0, _ACCURACY * max(least_reach, UNREACHABLE))
         if pencil.size <= _TINY:
             search.solve_dense()
-        else:
-            search.iterate(start, inputs, probing=not pencil.is_self_adjoint())
+        elif not has_finished(search, pencil, start, inputs):
+            W, T, unstable, zero, vibrates = whole_modes(pencil, AT)
+            pencil.keep_shift_ahead(T.diagonal().max())
+            tracker = None if vibrates else ModeTracker(space, zero)
+            return Modes(W, T, unstable, zero, tracker, vibrates)
         return modes_of(search, space, track=True)
+
+
+def has_finished(search: Davidson, pencil: Pencil, start: Array | None, inputs: int) -> bool:
+    """Run the search. Returns false if the whole spectrum should be computed in its place."""
+    probing, shift = not pencil.is_self_adjoint(), pencil.shift
+    if not (probing and affordable(pencil)):
+        search.iterate(start, inputs, probing)
+        return True
+    with suppress(RiccatiError):
+        search.iterate(start, inputs, probing, last=False)
+        if search.complete:
+            return True
+    pencil.drop_solvers()
+    pencil.shift = shift  # a spurious Ritz value may have raised it
+    return False
+
+
+def warn_of_round_off(rates: Array, zero: float, shift: float, log: WarningLog) -> None:
+    """Warn if one of the real parts `rates` is lost in the round-off `zero`, and might matter.
+    `shift` is the pencil's first, which tells the time scale."""
+    if zero > _NEGLIGIBLE * shift and (abs(rates) <= zero).any():
+        log.add(
+            "round-off",
+            f"Round-off hides whether a mode grows or decays: rates below {zero:.2g} cannot be told "
+            "from zero beside the fastest ones, and count as zero. Make the stiffest term less "
+            "stiff, or the mesh coarser.",
+        )
 
 
 def modes_of(search: Davidson, space: Subspace, track: bool) -> Modes:

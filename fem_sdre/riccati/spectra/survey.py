@@ -17,9 +17,16 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.hautus import UNREACHABLE, hidden_mode
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.davidson import Davidson
-from fem_sdre.riccati.spectra.rightmost import Modes, input_sizes, modes_of
+from fem_sdre.riccati.spectra.rightmost import (
+    Modes,
+    has_finished,
+    input_sizes,
+    modes_of,
+    warn_of_round_off,
+)
+from fem_sdre.riccati.spectra.whole import vibrates, whole_spectrum
 from fem_sdre.riccati.subspace import Subspace
-from fem_sdre.support import Array
+from fem_sdre.support import Array, WarningLog
 from fem_sdre.support.noise import normal
 
 _SMALL = 300  # unknowns, up to which the dense Schur form is as fast as a search
@@ -45,22 +52,25 @@ class Mode(NamedTuple):
 
 
 def survey(
-    pencil: Pencil, A: Sparse, B: Array, C: Array, weight: Sparse | None, count: int
+    pencil: Pencil,
+    A: Sparse,
+    B: Array,
+    C: Array,
+    weight: Sparse | None,
+    count: int,
+    log: WarningLog | None = None,
 ) -> list[Mode]:
     """Every unstable eigenvalue of (A, E), and at least `count` in all, rightmost first.
 
-    A real part that round-off cannot tell from zero is returned as zero.
+    A real part that round-off cannot tell from zero is returned as zero. If that may hide
+    a rate that matters, the `log` is told.
     """
     AT, ranks = pencil.freeze(A), pencil.ranks
-    symmetric = pencil.is_self_adjoint()
-    with closing(Subspace(pencil, multipliers=True)) as space:
-        search = Davidson(space, AT, max(count, 1), _ACCURACY if symmetric else _BEFORE_REFINING)
-        if pencil.size <= max(_SMALL, 4 * count):
-            search.solve_dense()
-        else:
-            search.iterate(None, B.shape[1], probing=not symmetric)
-        modes = modes_of(search, space, track=False)
-    values, rate = search.values[: search.wanted], float(abs(modes.T).max())
+    symmetric, slowest = pencil.is_self_adjoint(), pencil.shift
+    values, modes = _rightmost(pencil, AT, max(count, 1), B.shape[1], symmetric)
+    if log is not None:
+        warn_of_round_off(values.real, modes.zero, slowest, log)
+    rate = float(abs(modes.T).max())
     B = pencil.constraints.lift(B)[0] if pencil.constraints else B
     inputs, outputs = B / input_sizes(pencil, B, rate), _unit_outputs(pencil, C, rate)
     found, waiting = [], values.imag >= -_EQUAL * abs(values) - modes.zero
@@ -89,6 +99,26 @@ def survey(
             for imag in (abs(copy.imag), -abs(copy.imag)) if value.imag else (0.0,):
                 found.append(Mode(complex(real, imag), k < reached, k < seen))
     return sorted(found, key=lambda mode: (-mode.value.real, -mode.value.imag))
+
+
+def _rightmost(
+    pencil: Pencil, AT: Sparse, count: int, inputs: int, symmetric: bool
+) -> tuple[Array, Modes]:
+    """The wanted eigenvalues, and their modes. Only a symmetric pencil is sure to get vectors."""
+    with closing(Subspace(pencil, multipliers=True)) as space:
+        search = Davidson(space, AT, count, _ACCURACY if symmetric else _BEFORE_REFINING)
+        if pencil.size > max(_SMALL, 4 * count):
+            found = has_finished(search, pencil, None, inputs)
+        else:
+            search.solve_dense()
+            found = symmetric or not vibrates(search.values)
+        if found:
+            return search.values[: search.wanted], modes_of(search, space, track=False)
+    values, zero = whole_spectrum(pencil, AT)
+    edge = min(0.0, values.real[:count].min()) - zero
+    values = values[values.real >= edge]
+    pencil.keep_shift_ahead(values.real.max())
+    return values, Modes(np.empty((len(pencil.keys), 0)), np.diag(abs(values)), 0, zero)
 
 
 def require_observability(
