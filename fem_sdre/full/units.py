@@ -9,10 +9,23 @@ from scipy.linalg import matrix_balance
 
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.linalg.replicated import from_first
+from fem_sdre.mesh.layout import ALGEBRAIC
 from fem_sdre.support import Array
 
 _LEAST_RATIO = 4.0
 """No field is scaled unless the largest factor exceeds the smallest by more than this ratio."""
+
+
+def _couplings(model: Discretisation, sizes: Array) -> Array:
+    """The sums of the Jacobian's `sizes` between the fields with a capacity. An algebraic field
+    passes a coupling on, as a beam's moment does from its deflection to its rate."""
+    layout, count = model.space.layout, len(model.field_rows)
+    others = [layout.rows(layout.select(name)) for name in model.space.named(ALGEBRAIC)]
+    masks = np.array([*model.field_rows, *others], float)
+    links = model.ranks.sum(masks @ (model.holding(sizes) @ masks.T))
+    for k in reversed(range(count, len(masks))):
+        links = links[:k, :k] + np.outer(links[:k, k], links[k, :k]) / (links[k, k] or np.inf)
+    return links
 
 
 def field_scales(model: Discretisation) -> Array | None:
@@ -26,7 +39,7 @@ def field_scales(model: Discretisation) -> Array | None:
     masks = np.array(rows)
     masses = ranks.sum(masks @ model.M.absolute_row_sums())
     links = np.zeros((len(rows) + 1, len(rows) + 1))
-    links[:-1, :-1] = ranks.sum(masks @ (model.holding(abs(model.jacobian(*at))) @ (1.0 * masks.T)))
+    links[:-1, :-1] = _couplings(model, abs(model.jacobian(*at)))
     links[:-1, -1] = ranks.sum(masks @ abs(model.inputs(*at)).sum(axis=1))
     links[:-1] /= masses[:, None]
     costs = model.costs.matrix(1.0 * masks.T, np.zeros((model.space.driven, len(rows))))

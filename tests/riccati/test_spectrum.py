@@ -14,7 +14,7 @@ from support import relative
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.samples import draw_samples, nominal_target
-from fem_sdre.riccati.spectra import davidson
+from fem_sdre.riccati.spectra import davidson, whole
 from fem_sdre.riccati.spectra.rightmost import rightmost_modes
 from fem_sdre.riccati.spectra.survey import survey
 
@@ -126,6 +126,7 @@ def test_a_small_pencil_has_fewer_modes_than_were_asked_for():
 
 def test_a_search_that_cannot_finish_says_so(monkeypatch):
     monkeypatch.setattr(davidson, "_MOST_COLUMNS", 40)
+    monkeypatch.setattr(whole, "MOST_STATES", 0)
     with pytest.warns(fs.SdreWarning, match="lightly damped"):
         unstable_values(systems.membrane(damping=1e-5))
 

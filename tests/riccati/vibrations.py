@@ -53,6 +53,7 @@ def string(cells, damping=0.0, speed=1.0, time=1.0, **changes):
             "tension": speed / time,
             "damping": damping / time,
         },
+        "dirichlet": [fs.Boundary()],
         "actuators": [fs.Actuator(fs.Box(*PATCH), field="p")],
         "outputs": [fs.Norm(field="q"), fs.Norm(field="p", weight=speed**-2)],
         "control_weight": EFFORT * (time / speed) ** 2,

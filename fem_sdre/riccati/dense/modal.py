@@ -27,6 +27,14 @@ _CLEAR = 10.0  # feedback must move a mode this many times the round-off, or it 
 _NOISE = 1e-15  # the error of a simple eigenvalue, as a share of the largest
 _STEPS, _SLOW = 80, 0.3
 """The most Newton steps, and the rate of convergence that calls for a new factorisation."""
+_LIGHT = 0.1  # the damping ratio below which a mode is lightly damped
+_SPLIT = 1e-7
+"""Round-off parts a double zero with one eigenvector, as a rigid motion has, by up to this share of
+the largest eigenvalue."""
+
+
+def lightly_damped(values: Array) -> Array:
+    return abs(values.real) < _LIGHT * abs(values.imag)
 
 
 class ModalForm:
@@ -34,14 +42,19 @@ class ModalForm:
 
     Each coordinate has an eigenvalue in `values`, and a number in `blocks`. A complex pair shares
     a block. So do all modes that are nearly defective, which come after the first `simple`
-    coordinates. A real part within `zero` of zero cannot be told from it.
+    coordinates. A real part within `zero` of zero cannot be told from it. The eigenvalues of rigid
+    motions are given as zero, and `split` is how far round-off had moved them.
     """
 
     def __init__(self, A: Array) -> None:
         A, (units, _) = matrix_balance(A, permute=False, separate=True)
         values, left, right = eig(A, left=True)
         columns, rows, sizes = [np.empty((len(A), 0))], [np.empty((len(A), 0))], []
-        for k in np.flatnonzero(values.imag >= 0):
+        largest = float(abs(values).max())
+        rigid = (abs(values) <= _SPLIT * largest) & (
+            abs(np.vecdot(left, right, axis=0)) < _DEPENDENT
+        )
+        for k in np.flatnonzero((values.imag >= 0) & ~rigid):
             v, w = (_real_span(vectors[:, k], bool(values[k].imag)) for vectors in (right, left))
             v_unit, w_unit = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (v, w))
             if np.linalg.svd(w_unit.T @ v_unit, compute_uv=False)[-1] > _DEPENDENT:
@@ -58,7 +71,11 @@ class ModalForm:
         self.blocks = np.repeat(np.arange(len(sizes) + 1), [*sizes, len(A) - k])
         own = [self.blocks == block for block in np.unique(self.blocks)]
         self.values = np.concatenate([np.linalg.eigvals(self.A[np.ix_(at, at)]) for at in own]) + 0j
-        self.zero = ROUND_OFF * float(abs(values).max())
+        self.zero, self.split = ROUND_OFF * largest, 0.0
+        if rigid.any():
+            at = k + np.argsort(abs(self.values[k:]))[: np.count_nonzero(rigid)]
+            self.split = float(abs(np.r_[self.values[at], values[rigid]]).max())
+            self.values[at] = 0
 
     def mean(self, entries: Array) -> Array:
         """Each entry replaced by the mean of its block."""

@@ -11,6 +11,7 @@ from fem_sdre.riccati.balance import balance
 from fem_sdre.riccati.dense.conserved import Conserved
 from fem_sdre.riccati.dense.extrapolation import BackwardDifferences
 from fem_sdre.riccati.dense.lyapunov import Lyapunov, SchurLyapunov, factorise
+from fem_sdre.riccati.dense.modal import ModalForm, lightly_damped, solve_modal
 from fem_sdre.riccati.dense.newton_kleinman import Newton, newton_for, residual
 from fem_sdre.riccati.dense.schur_method import schur_method
 from fem_sdre.riccati.hautus import (
@@ -21,7 +22,7 @@ from fem_sdre.riccati.hautus import (
     require_sight,
     unit_columns,
 )
-from fem_sdre.support import Array, RiccatiError, Stateful, length
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError, Stateful, length
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""
@@ -165,10 +166,13 @@ class WarmRiccati(Stateful):
     function. Whenever that fails, the equation is solved cold.
 
     Quantities that are conserved whatever the input are left as they are. A caller that knows
-    them passes them as the columns of `conserved`; otherwise a cold solve looks for them.
+    them passes them as the columns of `conserved`; otherwise a cold solve looks for them, and
+    turns to modal coordinates if lightly damped oscillations defeat it.
     """
 
     STATE = ("_conserved", "_history", "_lyapunov", "_wasted", "_units")
+    _modal: tuple[Array, ...] = ()
+    """The last A, B, Q and X that needed modal coordinates. It only spares solving them again."""
 
     def __init__(
         self, tolerance: float = 1e-6, start: Array | None = None, conserved: Array | None = None
@@ -184,6 +188,9 @@ class WarmRiccati(Stateful):
         self._units: Array | None = None
 
     def solve(self, A: Array, B: Array, Q: Array) -> Array:
+        if self._modal and all(map(np.array_equal, (A, B, Q), self._modal)):
+            self._lyapunov = self._history = None
+            return self._modal[-1].copy()
         equation = _in_units(A, B, Q, self._units)
         X = self._warm(*equation)
         if X is None:
@@ -194,10 +201,23 @@ class WarmRiccati(Stateful):
             else:
                 self._units = _better_units(A, B, Q)
                 equation = _in_units(A, B, Q, self._units)
-                X, self._conserved = solve_cold(*equation)
+                try:
+                    X, self._conserved = solve_cold(*equation)
+                except RiccatiError as error:
+                    return self._in_modal_coordinates(A, B, Q, error)
             self._history = BackwardDifferences(X)
         X = self._conserved.expand(*equation, X)
         return X if self._units is None else X / np.outer(self._units, self._units)
+
+    def _in_modal_coordinates(self, A: Array, B: Array, Q: Array, failure: RiccatiError) -> Array:
+        """X, for a system that oscillates. Otherwise the `failure` of the cold solve stands."""
+        if not isinstance(failure, NotStabilisableError):
+            with suppress(RiccatiError, np.linalg.LinAlgError):
+                if lightly_damped((form := ModalForm(A)).values).any():
+                    X = solve_modal(form, B, Q, self._tolerance)
+                    self._modal = A.copy(), B.copy(), Q.copy(), X.copy()
+                    return X
+        raise failure
 
     @np.errstate(all="ignore")
     def _warm(self, A: Array, B: Array, Q: Array) -> Array | None:

@@ -22,6 +22,7 @@ from fem_sdre.riccati.pencil import real_columns
 from fem_sdre.riccati.spectra.cayley_filter import cayley_filter
 from fem_sdre.riccati.spectra.completeness import SMALL, CompletenessTest, bounds
 from fem_sdre.riccati.spectra.schur_form import EQUAL, descending, eigenvalues, gaps, moved_first
+from fem_sdre.riccati.spectra.whole import vibrates
 from fem_sdre.riccati.subspace import Subspace
 from fem_sdre.support import Array, RiccatiError
 from fem_sdre.support.noise import normal
@@ -73,7 +74,7 @@ class Davidson:
         self._probe: CompletenessTest | None = None
         self._history: dict[str, list[float]] = {}
         self._definite = space.pencil.is_definite()
-        self._symmetric = False
+        self._symmetric, self._last = False, True
         self._per_mass = space.pencil.inverse_masses[:, None]
         self.zero, self.complete = 0.0, True
 
@@ -245,6 +246,8 @@ class Davidson:
             pencil.ranks, self._ordered_schur_form
         )
         self.values = eigenvalues(self._S)
+        if not self._last and vibrates(self.values[: self.wanted]):
+            raise RiccatiError("A has too many oscillations near the imaginary axis for a search.")
         self.T, self.vectors = self._S[:kept, :kept], self._space.times(self._U[:, :kept])
         self._noise = pencil.dual_lengths(pencil.round_off(self.vectors)) + floor
         self.zero = 10 * self._noise[: max(self.wanted, 1)].max()

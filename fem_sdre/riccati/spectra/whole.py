@@ -11,7 +11,7 @@ from scipy.linalg import schur
 
 from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
-from fem_sdre.riccati.dense.modal import ModalForm
+from fem_sdre.riccati.dense.modal import ModalForm, lightly_damped
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.schur_form import moved_first
 from fem_sdre.riccati.subspace import Subspace
@@ -20,22 +20,18 @@ from fem_sdre.support import Array
 MOST_STATES = 2500
 """Up to this many states, a dense decomposition takes well under a minute."""
 _SPARE = 3  # modes beyond the unstable ones, as in the Davidson search
-_LIGHT, _MANY = 0.1, 20
-"""A mode is lightly damped below this damping ratio. A low-rank solver needs a shift for each
-pair, and has too few for more than this many modes."""
+_MANY = 20
+"""A low-rank solver needs a shift for each lightly damped pair, and has too few for more than this
+many modes."""
 
 
 def affordable(pencil: Pencil) -> bool:
     return pencil.size <= MOST_STATES
 
 
-def _lightly_damped(values: Array) -> Array:
-    return abs(values.real) < _LIGHT * abs(values.imag)
-
-
 def vibrates(values: Array) -> bool:
     """Whether too many of these eigenvalues are lightly damped for a low-rank solver."""
-    return bool(np.count_nonzero(_lightly_damped(values)) > _MANY)
+    return bool(np.count_nonzero(lightly_damped(values)) > _MANY)
 
 
 def whole_spectrum(pencil: Pencil, AT: Sparse) -> tuple[Array, float]:
@@ -43,7 +39,9 @@ def whole_spectrum(pencil: Pencil, AT: Sparse) -> tuple[Array, float]:
 
     def spectrum(A: Array) -> tuple[Array, float]:
         form = ModalForm(A)
-        return form.values[np.argsort(-form.values.real, kind="stable")], form.zero
+        return form.values[np.argsort(-form.values.real, kind="stable")], max(
+            form.zero, 2 * form.split
+        )
 
     with closing(Subspace(pencil, multipliers=True)) as space:
         return from_first(pencil.ranks, spectrum, _standard_form(space, AT)[0])
@@ -67,8 +65,8 @@ def _standard_form(space: Subspace, AT: Sparse) -> tuple[Array, Array]:
 
 def leading_modes(form: ModalForm, E: Array) -> tuple[Array, Array, int, float, bool]:
     """The same as `whole_modes`, with W as coordinates in a basis whose mass matrix is E."""
-    values, zero = form.values, form.zero
-    undamped = (abs(values.real) <= zero) & _lightly_damped(values) & vibrates(values)
+    values, zero = form.values, max(form.zero, 2 * form.split)
+    undamped = (abs(values.real) <= zero) & lightly_damped(values) & vibrates(values)
     rates = np.where(undamped, -np.inf, values.real)
     order = np.lexsort((abs(values), -rates))
     count = np.count_nonzero(rates >= -zero)
