@@ -11,7 +11,6 @@ from fem_sdre.dynamics.system import Forcing
 from fem_sdre.support import Array, NumericalError
 
 _BLOW_UP = 1e10
-_GROWN = 100.0  # in units of each field's own, this much growth confirms a blow-up
 Targets = Callable[[float], Target]
 """The target at a time."""
 
@@ -32,6 +31,9 @@ class Trajectory:
     def restart(self, state: Array) -> None:
         self.state, self.steps, self.target = state, 0, self.targets(0.0)
         self.input = self.target.input
+        self._stirring = 0.0
+        """The factor by which the first step raised the norm of several fields, once known. It
+        shows their units, and is no growth."""
         self.distances: FieldDistances | None = None
         self.norm = self.challenge = self.model.norm(self.deviation)
 
@@ -64,7 +66,7 @@ class Trajectory:
 
     def arrive(self, state: Array, u: Array) -> None:
         """Ends a step at that state, as if `advance` had led there."""
-        model, before = self.model, self.target
+        model, before, challenged = self.model, self.target, self.challenge
         self.state, self.input, self.steps = state, u, self.steps + 1
         self.target = self.targets(self.time)
         if self.target is not before and not (self.target.zero and before.zero):
@@ -74,12 +76,13 @@ class Trajectory:
         self.norm = model.norm(self.deviation)
         if self.distances:
             self.distances.add(self.deviation)
-        if self.challenge and not self.norm <= _BLOW_UP * self.challenge:
+        if challenged and not self._stirring:
+            several = self.distances or len(model.sizes(state)) > 1
+            self._stirring = max(1.0, self.norm / challenged) if several else 1.0
+        limit = _BLOW_UP * self.challenge * (self._stirring or 1.0)
+        if self.challenge and not self.norm < limit:
             size = 0.0 if self.target.zero else model.norm(self.target.state)
-            grown = not self.norm <= _BLOW_UP * size
-            if grown and self.distances:  # a field in small units may only have been stirred up
-                grown = self.distances.remainder() > _GROWN
-            if grown or not np.isfinite(self.norm):
+            if not self.norm <= _BLOW_UP * size or not np.isfinite(self.norm):
                 raise NumericalError(
                     "The plant blew up: its norm has grown by a factor of more than "
                     f"{_BLOW_UP:.0e}. Use a controller, a higher input limit, more actuators or "

@@ -42,9 +42,8 @@ class Context(NamedTuple):
     limits: tuple[Array, Array] | None
 
 
-def _decay(norms: Array) -> float:
-    first, largest = norms[0], norms.max()
-    return float(norms[-1] / ((first if first > 1e-6 * largest else largest) or 1.0))
+def _decay(norms: Array, at_rest: bool) -> float:
+    return float(norms[-1] / ((norms.max() if at_rest else norms[0]) or 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,10 +103,9 @@ class Result(Versioned):
 
         Where the units of several fields distort that, each field counts relative to its own size.
         """
-        plain = _decay(self.norms)
-        if self.unitless_norms is None:
-            return plain
-        fair = _decay(self.unitless_norms)
+        unitless = self.norms if self.unitless_norms is None else self.unitless_norms
+        at_rest = not unitless[0] > 1e-6 * unitless.max()
+        plain, fair = _decay(self.norms, at_rest), _decay(unitless, at_rest)
         close = fair / _DISTORTED <= plain <= fair * _DISTORTED and (plain < 1) == (fair < 1)
         return plain if close else fair
 

@@ -13,18 +13,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-from scipy.linalg import eig, matrix_balance, qr
+from scipy.linalg import block_diag, eig, matrix_balance, null_space, qr, schur
 
+from fem_sdre.riccati.dense.conserved import Conserved
 from fem_sdre.riccati.dense.lyapunov import factorise
 from fem_sdre.riccati.dense.newton_kleinman import residual
 from fem_sdre.riccati.dense.schur_method import schur_method
-from fem_sdre.riccati.hautus import ROUND_OFF
+from fem_sdre.riccati.hautus import ROUND_OFF, UNREACHABLE, unit_columns
 from fem_sdre.support import Array, RiccatiError, length
 
 _DEPENDENT = 1e-5
 """An eigenvector at less than about this angle to the others is no use in a basis."""
 _CLEAR = 10.0  # feedback must move a mode this many times the round-off, or it counts as missed
 _NOISE = 1e-15  # the error of a simple eigenvalue, as a share of the largest
+_MISSED = 1e-12  # the least pull of feedback that is assumed, as a share of a mode's decay rate
 _STEPS, _SLOW = 80, 0.3
 """The most Newton steps, and the rate of convergence that calls for a new factorisation."""
 _LIGHT = 0.1  # the damping ratio below which a mode is lightly damped
@@ -42,8 +44,8 @@ class ModalForm:
 
     Each coordinate has an eigenvalue in `values`, and a number in `blocks`. A complex pair shares
     a block. So do all modes that are nearly defective, which come after the first `simple`
-    coordinates. A real part within `zero` of zero cannot be told from it. The eigenvalues of rigid
-    motions are given as zero, and `split` is how far round-off had moved them.
+    coordinates. A real part within `zero` of zero cannot be told from it. The `rigid` eigenvalues, of
+    rigid motions, are given as zero, and `split` is how far round-off had moved them.
     """
 
     def __init__(self, A: Array) -> None:
@@ -72,8 +74,9 @@ class ModalForm:
         own = [self.blocks == block for block in np.unique(self.blocks)]
         self.values = np.concatenate([np.linalg.eigvals(self.A[np.ix_(at, at)]) for at in own]) + 0j
         self.zero, self.split = ROUND_OFF * largest, 0.0
-        if rigid.any():
-            at = k + np.argsort(abs(self.values[k:]))[: np.count_nonzero(rigid)]
+        self.rigid = int(np.count_nonzero(rigid))
+        if self.rigid:
+            at = k + np.argsort(abs(self.values[k:]))[: self.rigid]
             self.split = float(abs(np.r_[self.values[at], values[rigid]]).max())
             self.values[at] = 0
 
@@ -101,31 +104,24 @@ def solve_modal(
     B, Q = form.W @ B, form.V.T @ Q @ form.V
     reach, sight = form.mean((B**2).sum(axis=1)), form.mean(abs(Q.diagonal()))
     damping = _damping(form, np.sqrt(reach * sight))
-    rates = form.values.real - damping
-    # In these units, a mode's entry of X is about one.
-    poles = np.maximum(np.sqrt(rates**2 + reach * sight), 1e-300)
-    missed = 1e-24 * poles**2
-    reach, sight = (
-        np.maximum(own, missed / (other.max() or 1.0))
-        for own, other in ((reach, sight), (sight, reach))
-    )
-    units = (reach / sight) ** 0.25
+    units, alone = _independent_modes(form.values.real - damping, reach, sight)
+    units[form.simple :], alone[form.simple :] = units[-1], 0.0
+    drifting, V, W = _drifting(form, B), form.V * units, form.W / units[:, None]
     A = (form.A - np.diag(damping)) / units[:, None] * units
-    B, Q, V = B / units[:, None], (Q + Q.T) / 2 * np.outer(units, units), form.V * units
+    B, Q = B / units[:, None], (Q + Q.T) / 2 * np.outer(units, units)
+    equation = drifting.reduce(A, B, Q)
 
     def starts() -> Iterator[Array]:
         if near is not None:
-            yield V.T @ near @ V
-        pull = np.sqrt(reach * sight)
-        alone = np.where(rates > 0, (poles + rates) / pull, pull / (poles + abs(rates)))
-        yield np.diag(alone * (np.arange(len(A)) < form.simple))
+            yield drifting.restrict(V.T @ near @ V)
+        yield drifting.restrict(np.diag(alone))
         with suppress(np.linalg.LinAlgError):
-            yield schur_method(A, B, Q)
+            yield schur_method(*equation)
 
-    why, W = "", form.W / units[:, None]
+    why = ""
     for start in starts():
         try:
-            X = W.T @ _newton(A, B, Q, start, tolerance) @ W
+            X = W.T @ drifting.expand(A, B, Q, _newton(*equation, start, tolerance)) @ W
             return (X + X.T) / 2
         except np.linalg.LinAlgError as failure:
             why = str(failure)
@@ -133,6 +129,37 @@ def solve_modal(
         f"No stabilising solution of the Riccati equation was found in double precision: {why}. "
         "It may help to add an actuator or an output."
     )
+
+
+def _independent_modes(rates: Array, reach: Array, sight: Array) -> tuple[Array, Array]:
+    """Solves 2 rate x - reach x^2 + sight = 0 for each mode. Returns the units in which its reach
+    and its sight are equal, and x in those units."""
+    poles = np.maximum(np.sqrt(rates**2 + reach * sight), 1e-100)
+    missed = (_MISSED * poles) ** 2
+    reach, sight = (
+        np.maximum(own, missed / (other.max() or 1.0))
+        for own, other in ((reach, sight), (sight, reach))
+    )
+    ratios = np.sqrt(reach) * np.sqrt(sight) / (poles + abs(rates))
+    return (reach / sight) ** 0.25, np.where(rates > 0, 1 / ratios, ratios)
+
+
+def _drifting(form: ModalForm, B: Array) -> Conserved:
+    """The rigid motions that the modal inputs B do not change, by Kalman's rank test. No small
+    damping can stand in for them, since their cost grows as its inverse cube."""
+    k, hidden = form.simple, np.empty((len(B) - form.simple, 0))
+    if form.rigid:
+        edge = max(form.zero, 2 * form.split)
+        T, U, count = schur(form.A[k:, k:].T, sort=lambda real, imag: np.hypot(real, imag) <= edge)
+        N, blocks = T[:count, :count].T, [U[:, :count].T @ unit_columns(B)[k:]]
+        for _ in range(count - 1):
+            blocks.append(N @ blocks[-1] / max(length(N), edge / UNREACHABLE))
+        left, sizes, _ = np.linalg.svd(np.hstack(blocks))
+        hidden = U[:, :count] @ left[:, np.count_nonzero(sizes >= UNREACHABLE) :]
+    drifting = Conserved(np.pad(hidden, ((k, 0), (0, 0))))
+    if drifting.count:  # the other modes keep their own coordinates
+        drifting.P = block_diag(np.eye(k), null_space(hidden.T))
+    return drifting
 
 
 def _damping(form: ModalForm, pull: Array) -> Array:
@@ -149,7 +176,8 @@ def _damping(form: ModalForm, pull: Array) -> Array:
     noise = _NOISE / ROUND_OFF * form.zero
     damping = np.where(gaps**2 < least * pull, np.sqrt(noise * pull), 0.0)
     damping = np.maximum(damping, 2 * form.zero * (pull < least))
-    return np.where(abs(values.real) <= form.zero, damping, 0.0)
+    simple = np.arange(len(values)) < form.simple
+    return np.where(simple & (abs(values.real) <= form.zero), damping, 0.0)
 
 
 @np.errstate(all="ignore")

@@ -22,7 +22,7 @@ from fem_sdre.riccati.hautus import (
     require_sight,
     unit_columns,
 )
-from fem_sdre.support import Array, NotStabilisableError, RiccatiError, Stateful, length
+from fem_sdre.support import Array, RiccatiError, Stateful, length
 
 _ACCURACY = 1e-6
 """The largest relative residual, and the largest error of X B, that a cold solve returns."""
@@ -158,6 +158,16 @@ def _refine(A: Array, B: Array, Q: Array, X: Array) -> Array:
     raise np.linalg.LinAlgError(f"round-off leaves the gain uncertain by {last:.1e}")
 
 
+def _oscillating(A: Array, B: Array, Q: Array, tolerance: float) -> Array | None:
+    """X by modal coordinates. None if A has no lightly damped mode, or if they fail too."""
+    with suppress(RiccatiError, np.linalg.LinAlgError):
+        if lightly_damped((form := ModalForm(A)).values).any():
+            zero = max(form.zero, 2 * form.split)
+            require_reach(A, unit_columns(B), NO_REACH, zero)
+            return solve_modal(form, B, Q, tolerance)
+    return None
+
+
 class WarmRiccati(Stateful):
     """Solves a sequence of neighbouring equations, each to a relative accuracy of X B.
 
@@ -171,8 +181,8 @@ class WarmRiccati(Stateful):
     """
 
     STATE = ("_conserved", "_history", "_lyapunov", "_wasted", "_units")
-    _modal: tuple[Array, ...] = ()
-    """The last A, B, Q and X that needed modal coordinates. It only spares solving them again."""
+    _last_cold: tuple[tuple[Array, ...], tuple[Array | None, Array, Conserved]] | None = None
+    """The last cold solve and its answer. It only spares a linear plant the same work again."""
 
     def __init__(
         self, tolerance: float = 1e-6, start: Array | None = None, conserved: Array | None = None
@@ -188,9 +198,6 @@ class WarmRiccati(Stateful):
         self._units: Array | None = None
 
     def solve(self, A: Array, B: Array, Q: Array) -> Array:
-        if self._modal and all(map(np.array_equal, (A, B, Q), self._modal)):
-            self._lyapunov = self._history = None
-            return self._modal[-1].copy()
         equation = _in_units(A, B, Q, self._units)
         X = self._warm(*equation)
         if X is None:
@@ -199,25 +206,26 @@ class WarmRiccati(Stateful):
             if self._known:
                 X = _stabilising(*self._conserved.reduce(A, B, Q))
             else:
-                self._units = _better_units(A, B, Q)
-                equation = _in_units(A, B, Q, self._units)
-                try:
-                    X, self._conserved = solve_cold(*equation)
-                except RiccatiError as error:
-                    return self._in_modal_coordinates(A, B, Q, error)
+                self._units, X, self._conserved = self._cold(A, B, Q)
+                X, equation = X.copy(), _in_units(A, B, Q, self._units)
             self._history = BackwardDifferences(X)
         X = self._conserved.expand(*equation, X)
         return X if self._units is None else X / np.outer(self._units, self._units)
 
-    def _in_modal_coordinates(self, A: Array, B: Array, Q: Array, failure: RiccatiError) -> Array:
-        """X, for a system that oscillates. Otherwise the `failure` of the cold solve stands."""
-        if not isinstance(failure, NotStabilisableError):
-            with suppress(RiccatiError, np.linalg.LinAlgError):
-                if lightly_damped((form := ModalForm(A)).values).any():
-                    X = solve_modal(form, B, Q, self._tolerance)
-                    self._modal = A.copy(), B.copy(), Q.copy(), X.copy()
-                    return X
-        raise failure
+    def _cold(self, A: Array, B: Array, Q: Array) -> tuple[Array | None, Array, Conserved]:
+        """The units, and what `solve_cold` returns in them."""
+        if self._last_cold and all(map(np.array_equal, (A, B, Q), self._last_cold[0])):
+            return self._last_cold[1]
+        units = _better_units(A, B, Q)
+        equation = _in_units(A, B, Q, units)
+        try:
+            found = units, *solve_cold(*equation)
+        except RiccatiError:
+            if (X := _oscillating(*equation, self._tolerance)) is None:
+                raise
+            found = units, X, Conserved(np.empty((0, 0)))
+        self._last_cold = (A.copy(), B.copy(), Q.copy()), found
+        return found
 
     @np.errstate(all="ignore")
     def _warm(self, A: Array, B: Array, Q: Array) -> Array | None:

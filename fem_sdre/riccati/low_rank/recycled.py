@@ -19,7 +19,7 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.krylov import Krylov
 from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
-from fem_sdre.riccati.low_rank.whole_space import WholeSpace
+from fem_sdre.riccati.low_rank.whole_space import WholeSpace, bends
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
 from fem_sdre.riccati.spectra.survey import require_observability
@@ -217,7 +217,7 @@ class RecycledRiccati:
         self.modes: Modes = rightmost_modes(
             pencil, pencil.freeze(A), start, B.shape[1], self._least_reach
         )
-        if self.modes.vibrates:
+        if self.modes.vibrates or (affordable(pencil) and bends(pencil, A, self.modes)):
             raise _NoLowRankError
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(self._eigenvalues(modes.T[: modes.unstable, : modes.unstable]))

@@ -9,11 +9,24 @@ from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse, local_rows
 from fem_sdre.riccati.dense.modal import ModalForm, solve_modal
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
+from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes
 from fem_sdre.riccati.spectra.whole import leading_modes
 from fem_sdre.support import Array
 
 _SHARE = 0.1  # of the tolerance, for the last Newton step
+
+
+def bends(pencil: Pencil, A: Sparse, modes: Modes) -> bool:
+    """Whether the system has the form of a beam or a plate: it oscillates, one field only
+    integrates another, and an algebraic field raises the order in space.
+
+    Its frequencies span so many decades that no one scaling of the fields suits them all. A
+    low-rank basis then converges slowly, and its error estimate misses the gain on the deflection.
+    """
+    if not (pencil.constraints and pencil.constraints.has_index_one and modes.T.diagonal(-1).any()):
+        return False
+    return bool(pencil.ranks.sum(float(((A.diagonal() == 0) & (pencil.masses > 0)).any())))
 
 
 class WholeSpace:
