@@ -44,8 +44,8 @@ class ModalForm:
 
     Each coordinate has an eigenvalue in `values`, and a number in `blocks`. A complex pair shares
     a block. So do all modes that are nearly defective, which come after the first `simple`
-    coordinates. A real part within `zero` of zero cannot be told from it. The `rigid` eigenvalues, of
-    rigid motions, are given as zero, and `split` is how far round-off had moved them.
+    coordinates. A real part within `zero` of zero cannot be told from it. The `rigid` eigenvalues,
+    of rigid motions, are given as zero, and `split` is how far round-off had moved them.
     """
 
     def __init__(self, A: Array) -> None:
@@ -53,10 +53,8 @@ class ModalForm:
         values, left, right = eig(A, left=True)
         columns, rows, sizes = [np.empty((len(A), 0))], [np.empty((len(A), 0))], []
         largest = float(abs(values).max())
-        rigid = (abs(values) <= _SPLIT * largest) & (
-            abs(np.vecdot(left, right, axis=0)) < _DEPENDENT
-        )
-        for k in np.flatnonzero((values.imag >= 0) & ~rigid):
+        rigid = (abs(values) <= _SPLIT * largest) & (abs(np.vecdot(left.T, right.T)) < _DEPENDENT)
+        for k in np.flatnonzero((values.imag >= 0) & ~rigid).tolist():
             v, w = (_real_span(vectors[:, k], bool(values[k].imag)) for vectors in (right, left))
             v_unit, w_unit = (x / np.maximum(np.linalg.norm(x, axis=0), 1e-300) for x in (v, w))
             if np.linalg.svd(w_unit.T @ v_unit, compute_uv=False)[-1] > _DEPENDENT:

@@ -19,12 +19,12 @@ from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.riccati.low_rank.galerkin import Galerkin, Solution
 from fem_sdre.riccati.low_rank.krylov import Krylov
 from fem_sdre.riccati.low_rank.resolvent_norm import ResolventNorm
-from fem_sdre.riccati.low_rank.whole_space import WholeSpace, bends
+from fem_sdre.riccati.low_rank.whole_space import WholeSpace, bends, is_second_order
 from fem_sdre.riccati.pencil import Pencil
 from fem_sdre.riccati.spectra.rightmost import Modes, rightmost_modes
 from fem_sdre.riccati.spectra.survey import require_observability
 from fem_sdre.riccati.spectra.whole import affordable
-from fem_sdre.support import Array, NotStabilisableError, length
+from fem_sdre.support import Array, NotStabilisableError, RiccatiError, length
 
 _DRIFT, _SETTLED = 0.3, 0.5
 """The shares of the tolerance for the drift and for the last round's change. A gain has both
@@ -90,7 +90,10 @@ class RecycledRiccati:
         self._recent: deque[Array] = deque(maxlen=_REMEMBERED)
         self._compact_size, self._idle, self._in_reach = 0, 0, True
         self._tested: tuple[Modes | None, Array] = None, np.empty(0)
+        self.modes: Modes
         self._whole: WholeSpace | None = None
+        self._may_fill = False
+        """Whether the system oscillates, and is small enough to be solved in the whole space."""
         self._fresh = False
         """Whether the frozen operator is this equation's."""
 
@@ -121,7 +124,9 @@ class RecycledRiccati:
         if self._whole is None:
             try:
                 self._solution = self._low_rank_solution(A, B)
-            except _NoLowRankError:
+            except (_NoLowRankError, RiccatiError) as error:
+                if isinstance(error, NotStabilisableError) or not self._may_fill:
+                    raise
                 self._whole, self._idle = WholeSpace(space, self._least_reach), 0
         if self._whole is not None:
             self._solution, self.modes = self._whole.solve(A, B)
@@ -214,10 +219,11 @@ class RecycledRiccati:
         pencil, space = self._pencil, self._space
         first, self._fresh = not space.size, True
         start, self._start = self._start if first else self.modes.W, None
-        self.modes: Modes = rightmost_modes(
-            pencil, pencil.freeze(A), start, B.shape[1], self._least_reach
-        )
-        if self.modes.vibrates or (affordable(pencil) and bends(pencil, A, self.modes)):
+        self.modes = rightmost_modes(pencil, pencil.freeze(A), start, B.shape[1], self._least_reach)
+        second_order = affordable(pencil) and is_second_order(pencil, A)
+        oscillates = self.modes.vibrates or self.modes.tracker is not None
+        self._may_fill = second_order or (oscillates and affordable(pencil))
+        if self.modes.vibrates or (second_order and bends(pencil, self.modes)):
             raise _NoLowRankError
         modes, space.conserved = self.modes, self.modes.W[:, :0]
         self._krylov.restart(self._eigenvalues(modes.T[: modes.unstable, : modes.unstable]))
@@ -265,13 +271,8 @@ class RecycledRiccati:
         if solution := self._krylov.bootstrap(A, B):
             return solution
         space = self._space
-        if self.modes.tracker is None or not affordable(self._pencil):
-            modes, conserved = self.modes, space.conserved
-            require_observability(self._pencil, A, modes, conserved, space.C, space.weight)
-        raise self._failure()
-
-    def _failure(self) -> Exception:
-        return _NoLowRankError() if affordable(self._pencil) else self._krylov.no_convergence()
+        require_observability(self._pencil, A, self.modes, space.conserved, space.C, space.weight)
+        raise self._krylov.no_convergence()
 
     def _converge(
         self, A: Sparse, B: Array, solution: Solution | None, drift: float, spare: int
@@ -281,7 +282,7 @@ class RecycledRiccati:
         space, krylov, moved = self._space, self._krylov, 0.0
         slow = abs(self.modes.rates).max() < self._pencil.shift / _SLOW
         recycled = bool(self._compact_size) and not space.two_sided
-        for round_ in range(_ROUNDS_BEFORE_DENSE if affordable(self._pencil) else _MOST_ROUNDS):
+        for round_ in range(_ROUNDS_BEFORE_DENSE if self._may_fill else _MOST_ROUNDS):
             self._converges_slowly |= recycled and round_ == _MANY_ROUNDS
             if self._converges_slowly:
                 krylov.resume_all_shifts()
@@ -308,7 +309,7 @@ class RecycledRiccati:
                 if max(change, weight * expected) <= settled * space.tolerance:
                     break
         else:
-            raise self._failure()
+            raise krylov.no_convergence()
         if 0 < drift < np.inf:
             found = float(np.clip(moved / drift, *self._limits[1:]))
             self._sensitivities = [*self._sensitivities[-2:], found]

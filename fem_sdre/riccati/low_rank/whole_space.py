@@ -17,16 +17,20 @@ from fem_sdre.support import Array
 _SHARE = 0.1  # of the tolerance, for the last Newton step
 
 
-def bends(pencil: Pencil, A: Sparse, modes: Modes) -> bool:
-    """Whether the system has the form of a beam or a plate: it oscillates, one field only
-    integrates another, and an algebraic field raises the order in space.
+def is_second_order(pencil: Pencil, A: Sparse) -> bool:
+    """Whether some unknown only integrates others, as a deflection does its rate."""
+    return bool(pencil.ranks.sum(float(((A.diagonal() == 0) & (pencil.masses > 0)).any())))
+
+
+def bends(pencil: Pencil, modes: Modes) -> bool:
+    """Whether a system of second order in time has the form of a beam or a plate: it oscillates,
+    and an algebraic field raises its order in space.
 
     Its frequencies span so many decades that no one scaling of the fields suits them all. A
     low-rank basis then converges slowly, and its error estimate misses the gain on the deflection.
     """
-    if not (pencil.constraints and pencil.constraints.has_index_one and modes.T.diagonal(-1).any()):
-        return False
-    return bool(pencil.ranks.sum(float(((A.diagonal() == 0) & (pencil.masses > 0)).any())))
+    constraints = pencil.constraints
+    return bool(constraints and constraints.has_index_one and modes.T.diagonal(-1).any())
 
 
 class WholeSpace:

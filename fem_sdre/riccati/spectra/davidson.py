@@ -33,6 +33,7 @@ _ORDER = 1e-3  # relative: stable real parts this close need no ranking, which a
 _MOST_ROUNDS, _MOST_COLUMNS = 200, 500  # beyond these, the dense work dwarfs the solves
 _FIRST_COLUMNS = 100
 """Up to this size a basis is cheaper than the Cayley filter, and most searches end."""
+_WORTH = 10  # with fewer unknowns for each column, a dense decomposition beats a larger basis
 _MINOR = 0.01
 """Directions below this share of a residual may be round-off, which would spoil the basis."""
 _PATIENCE, _MODE_PATIENCE = 4, 20
@@ -141,7 +142,7 @@ class Davidson:
             found = self.vectors[:, : self.wanted]
             probe.loads = cayley_filter(pencil, AT, probe.loads, found, self._line)
             self.complete = bool(pencil.dual_lengths(probe.loads).max() < SMALL)
-            if self.complete or not (self._last or most == _FIRST_COLUMNS < pencil.size / 12):
+            if self.complete or not (self._last or pencil.size > _WORTH * most):
                 return
             self._restart()
             probe.restart()

@@ -145,9 +145,9 @@ def warn_of_round_off(rates: Array, zero: float, shift: float, log: WarningLog) 
     if zero > _NEGLIGIBLE * shift and (abs(rates) <= zero).any():
         log.add(
             "round-off",
-            f"Round-off hides whether a mode grows or decays: rates below {zero:.2g} cannot be told "
-            "from zero beside the fastest ones, and count as zero. Make the stiffest term less "
-            "stiff, or the mesh coarser.",
+            f"Round-off hides whether a mode grows or decays: rates below {zero:.2g} cannot be "
+            "told from zero beside the fastest ones, and count as zero. Make the stiffest term "
+            "less stiff, or the mesh coarser.",
         )
 
 

@@ -51,8 +51,8 @@ def whole_modes(pencil: Pencil, AT: Sparse) -> tuple[Array, Array, int, float, b
     """W, T, `unstable`, `zero` and `vibrates`, as `Modes` defines them."""
     with closing(Subspace(pencil, multipliers=True)) as space:
         A, E = _standard_form(space, AT)
-        G, *rest = from_first(pencil.ranks, lambda: leading_modes(ModalForm(A), E))
-        return space.times(G), *rest
+        found = from_first(pencil.ranks, lambda: leading_modes(ModalForm(A), E))
+        return space.times(found[0]), *found[1:]
 
 
 def _standard_form(space: Subspace, AT: Sparse) -> tuple[Array, Array]:
