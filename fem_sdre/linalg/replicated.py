@@ -17,4 +17,15 @@ def from_first(ranks: Ranks, function: Callable[..., T], *arguments: object) -> 
     """The first rank's `function(*arguments)`, or its error. The function must not communicate."""
     if ranks.size == 1:
         return function(*arguments)
-    return ranks.on_first(lambda: function(*arguments))
+    found, failure = None, None
+    if ranks.rank == 0:
+        try:
+            found = [function(*arguments)]
+        except Exception as error:
+            failure = error
+    # One broadcast, without the exchange of `Ranks.on_first`: a step has many such calls.
+    if (found := ranks.comm.bcast(found, root=0)) is None:
+        with ranks.together():
+            if failure is not None:
+                raise failure
+    return found[0]
