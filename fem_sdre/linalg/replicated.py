@@ -6,7 +6,7 @@ each other. So the first rank solves such a problem, and sends the answer to the
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fem_sdre.support import Ranks
 
@@ -17,7 +17,8 @@ def from_first(ranks: Ranks, function: Callable[..., T], *arguments: object) -> 
     """The first rank's `function(*arguments)`, or its error. The function must not communicate."""
     if ranks.size == 1:
         return function(*arguments)
-    found, failure = None, None
+    found: Any = None
+    failure = None
     if ranks.rank == 0:
         try:
             found = [function(*arguments)]
