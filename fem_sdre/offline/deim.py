@@ -12,6 +12,7 @@ import ufl
 from scipy.linalg import qr
 
 from fem_sdre.linalg.pivoted_qr import pivot_rows, take_rows
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.linalg.sparse import Sparse
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank
@@ -19,7 +20,7 @@ from fem_sdre.offline.sampling import PointSampler, quadrature
 from fem_sdre.offline.training import Training
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant
-from fem_sdre.support import SERIAL, Array, NumericalError, WarningLog
+from fem_sdre.support import SERIAL, Array, NumericalError, Ranks, WarningLog
 from fem_sdre.support.noise import uniform
 
 _ROUND_OFF = 1e-11
@@ -45,6 +46,7 @@ def interpolate(
     limits: tuple[int | None, int],
     label: str,
     log: WarningLog,
+    ranks: Ranks,
 ) -> tuple[Coefficient, Array] | None:
     """The coefficient c at its DEIM points q, and an array T_q for each, such that `exact` is close
     to sum_q c_q T_q. None if no point is needed.
@@ -60,13 +62,13 @@ def interpolate(
     while True:
         _require_defined(usable, training, label)
         own = training.only(usable)
-        found = _select(F[:, usable], coefficient, tests, own, slope, limits, label, log)
+        found = _select(F[:, usable], coefficient, tests, own, slope, limits, label, log, ranks)
         if found is None:
             return None
         points, columns, matrix, units = found
         values = np.array([exact(own.states[:, s], own.parameters[:, s]) for s in columns])
         if np.isfinite(values).all():
-            T = np.linalg.solve(matrix.T, values.reshape(len(columns), -1))
+            T = from_first(ranks, np.linalg.solve, matrix.T, values.reshape(len(columns), -1))
             return coefficient.at(points), (T / units[:, None]).reshape(values.shape)
         # The term is undefined at points that are no candidates, so try each state on the mesh.
         cases = zip(own.states.T, own.parameters.T, strict=True)
@@ -95,6 +97,7 @@ def _select(
     limits: tuple[int | None, int],
     label: str,
     log: WarningLog,
+    ranks: Ranks,
 ) -> tuple[Array, Array, Array, Array] | None:
     """Chooses rows (points) and columns (states) of the values F, which it overwrites. Also returns
     the entries where they cross, and the unit of each row. None if no point is needed."""
@@ -110,13 +113,15 @@ def _select(
     F /= units[:, None]
     favour = weights * (1 + 1e-4 * uniform(np.arange(F.shape[1], dtype=np.uint64), 0))
     R = qr(np.multiply(F, favour, order="F"), overwrite_a=True, mode="raw", check_finite=False)[1]
-    R, order = qr(R, mode="r", pivoting=True)
+    R, order = from_first(ranks, lambda: qr(R, mode="r", pivoting=True))
     sizes = abs(R.diagonal())
     count = _count(sizes[sizes > 1e-9 * size * (slope is not None)], limits[0], label, log)
     if not (columns := order[: count if limits[0] else min(count, limits[1])]).size:
         return None
     keys = np.arange(len(F), dtype=np.uint64)
-    points = pivot_rows(np.linalg.qr(F[:, columns])[0], len(columns), keys, SERIAL)
+    points = from_first(
+        ranks, pivot_rows, np.linalg.qr(F[:, columns])[0], len(columns), keys, SERIAL
+    )
     return points, columns, F[np.ix_(points, columns)], units[points]
 
 

@@ -198,6 +198,7 @@ class TermProjector:
             (wanted, 40 + len(linear)),
             term.label,
             self._log,
+            self._frame.model.ranks,
         ):
             part = Interpolant(term.owner, *found)
         return np.zeros(len(linear)), linear, part
@@ -235,6 +236,7 @@ class TermProjector:
             (self._options.deim_points, 100 + 6 * len(value)),
             integral.label,
             self._log,
+            self._frame.model.ranks,
         )
         if found is None:
             return None, linear
