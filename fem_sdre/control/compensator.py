@@ -14,6 +14,7 @@ from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import SERIAL, Array, Stateful
 from fem_sdre.support.lockstep import repeated
@@ -99,7 +100,7 @@ class Compensator(Stateful):
         """The first rank's. Each rank repeats the reduced work, and unlike processors round it
         differently, which must not lead them to different collective calls."""
         ranks = SERIAL if self.reduced is None else self.reduced.basis.ranks
-        return value if ranks.size == 1 else ranks.on_first(lambda: value)
+        return from_first(ranks, lambda: value)
 
     def _limited(self, u: Array) -> Array:
         return u if self.config.limits is None else np.clip(u, *self.config.limits)

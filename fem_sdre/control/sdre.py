@@ -7,6 +7,7 @@ from fem_sdre.control.law import Feedback
 from fem_sdre.control.target_selector import TargetSelector
 from fem_sdre.dynamics import Model, System, Target
 from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.riccati.dense.sampled import SampledRiccati
 from fem_sdre.support import Array, NumericalError, RiccatiError, Stateful
 
@@ -52,7 +53,7 @@ class RiccatiLaw(Stateful):
             return self.solver.gain(x, target)
         frozen = self.solver.frozen(x, target)
         frozen = frozen.without(self._fixed) if self._fixed.any() else frozen
-        return frozen.lifted(self._sampled.solve(frozen).K)
+        return frozen.lifted(from_first(self._model.ranks, lambda: self._sampled.solve(frozen).K))
 
     def _renew(self, at: Array, target: Target, now: float, x: Array) -> None:
         start = time.perf_counter()

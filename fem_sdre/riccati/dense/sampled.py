@@ -43,13 +43,14 @@ class SampledRiccati(Stateful):
 
     def __init__(self, dt: float, scheme: str, substeps: int) -> None:
         self._dt, self._scheme, self._substeps = dt, scheme, substeps
-        self._riccati = WarmRiccati()
+        self._riccati, self._size = WarmRiccati(), 0
 
     @np.errstate(all="ignore")
     def solve(self, frozen: Frozen) -> SampledGain:
         (n, m), dt = frozen.B.shape, self._dt
-        if frozen.new_coordinates:
+        if frozen.new_coordinates or self._size not in (0, n):
             self._riccati = WarmRiccati(conserved=frozen.conserved)
+        self._size = n
         M = np.zeros((n + m, n + m))
         M[:n, :n], M[:n, n:] = frozen.A, frozen.B
         if not np.isfinite(M.sum()):

@@ -198,7 +198,7 @@ class Galerkin(Subspace):
             return E.transposed_times(self.times(self.E_inverse.T @ K.T)).T
 
         weights = np.block([[self._Q, cross], [cross.T, root.T @ root]])
-        conserved = self.E.T @ self._kept
+        conserved = self.E.T @ self._kept if self._kept.size else None
         return Frozen(solution.A, solution.B @ root, weights, coordinates, lifted, conserved)
 
     def residual(self, A: Sparse, solution: Solution, G: Array) -> Array:

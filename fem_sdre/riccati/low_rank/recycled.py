@@ -158,9 +158,8 @@ class RecycledRiccati:
     def frozen(self, units: Array) -> Frozen:
         """The projected system of the last gain, for the inputs `units` times those of its B."""
         units = units if self._factor is None else units @ self._factor
-        return self._space.frozen(self._solution, np.linalg.inv(units))._replace(
-            new_coordinates=self.rebased
-        )
+        frozen = self._space.frozen(self._solution, np.linalg.inv(units))
+        return frozen._replace(new_coordinates=self.rebased and self._whole is None)
 
     def _ensure_unstable_modes(self, A: Sparse, B: Array) -> Array:
         """See that the basis holds A's unstable modes, and B reaches them. Returns V^T A U."""
