@@ -42,6 +42,7 @@ class Regret:
         with suppress(NumericalError):  # the run has warned already, if there is no gain
             frozen, e = self._frozen()
             held = SampledRiccati(config.setting.dt, CONTINUOUS, 1).solve(frozen)
+            cost = max(cost, float(e @ held.X @ e))  # a run may end long before it has settled
             if self._holds_gain:
                 X = continuous_value(WarmRiccati(conserved=frozen.conserved), *frozen[:3])
                 self._judge_hold(float(e @ (held.X - X) @ e) / cost)
