@@ -25,7 +25,7 @@ class TrendTest(Stateful):
         )
         self._excess = self._excess + 0.5 * learnt * (self._trend**2 - self._excess)
         self._mean, self._variance = mean, variance
-        return np.sqrt(np.maximum(self._excess, 1.0))
+        return np.sqrt(np.maximum(self._excess / tuning.CHANCE, 1.0))
 
 
 class WhitenessTest(Stateful):

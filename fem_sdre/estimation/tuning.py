@@ -75,6 +75,9 @@ exact data on a low rank give error bars that are far too narrow."""
 
 RECENT = 0.85
 """What the consistency tests' running sums keep from one step to the next."""
+CHANCE = 1.25
+"""A trend of this size is common under a right model, and does not widen the error bar. With no
+allowance, bars are up to twice too wide. With 1.5 they are too narrow under process noise."""
 REPEATS_ASIDE, REPEATS_NAMED = 2, 5
 """Repeats of a noisy reading after which it is no longer used, and after which it is named."""
 OUTLIER = 6.0
