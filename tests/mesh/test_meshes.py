@@ -64,9 +64,10 @@ def test_control_on_a_surface_and_on_curved_cells(data, name, tmp_path):
         control_weight=0.001,
         dirichlet=[],
         initial=lambda x: 0.2 + 0.1 * x[0],
+        scheme="second-order",
         t_end=3,
     )
-    result = fs.run(problem, sensors=4, out=tmp_path)
+    result = fs.run(problem, sensors=4, substeps=4, out=tmp_path)
     assert result.decay < 0.1
     assert result.parameters["growth"].mean == pytest.approx(0.5, rel=0.01)
 
