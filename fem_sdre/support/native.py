@@ -15,6 +15,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -111,9 +112,9 @@ def _build(name: Path, source: Callable[[], str | None], flags: Sequence[str]) -
         code.write_text(text)
         limited = "/bin/sh", "-c", f'ulimit -c 0; ulimit -t {MOST_SECONDS}; exec "$@"', "sh"
         line = [*limited, *compiler(), *flags, "-shared", str(code), "-o", str(new), "-lm"]
-        before = sum(os.times()[2:4])  # the processor time of child processes
+        before = time.monotonic()  # a child's processor time is counted too roughly
         if subprocess.run(line, capture_output=True, stdin=subprocess.DEVNULL).returncode == 0:
             return new.replace(f"{name}_{digest(new.read_bytes())}.so")
-        if sum(os.times()[2:4]) - before > 0.9 * MOST_SECONDS:
+        if time.monotonic() - before > 0.9 * MOST_SECONDS:
             name.with_suffix(".skipped").touch()
     return None
