@@ -19,6 +19,8 @@ from fem_sdre.support import Array, InputError, NumericalError
 _NOTED, _WARNED = 0.04, 0.5
 """The extra costs from which a first input of zero is named in a note, and in a warning. One from
 the prior is warned of from the first, which allows for the error of the estimate."""
+_LARGEST = 400
+"""With more states, as in a beam that is solved whole, the estimates would outlast the run."""
 _MUCH = 0.25
 """The extra cost of holding the input from which a run that holds the gain says so."""
 
@@ -33,14 +35,14 @@ class Regret:
     def report(self, first: Array, cost: float) -> tuple[str, ...]:
         """From the `first` input and the run's cost. Logs warnings, and returns notes."""
         config, notes = self._compensator.config, list[str]()
-        if (
-            self._compensator.law is None
-            or not (config.learning or self._holds_gain)
-            or not cost > 0
-        ):
+        law, reduced = self._compensator.law, self._plant.reduced
+        has_system = law is not None and (reduced is not None or isinstance(law, RiccatiLaw))
+        if not (has_system and (config.learning or self._holds_gain) and cost > 0):
             return ()
         with suppress(NumericalError):  # the run has warned already, if there is no gain
             frozen, e = self._frozen()
+            if len(e) > _LARGEST:
+                return ()
             held = SampledRiccati(config.setting.dt, CONTINUOUS, 1).solve(frozen)
             cost = max(cost, float(e @ held.X @ e))  # a run may end long before it has settled
             if self._holds_gain:
@@ -56,12 +58,8 @@ class Regret:
 
     def _frozen(self) -> tuple[Frozen, Array]:
         """The linear system, and the start's distance from the target in its coordinates."""
-        reduced, law, x, target = (
-            self._plant.reduced,
-            self._compensator.law,
-            self._start,
-            self._target,
-        )
+        reduced, law = self._plant.reduced, self._compensator.law
+        x, target = self._start, self._target
         if reduced is None:  # at the target, where the law's basis has converged already
             assert isinstance(law, RiccatiLaw)
             frozen = law.solver.frozen(target.state, target)
