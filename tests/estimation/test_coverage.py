@@ -60,6 +60,6 @@ def test_intervals_cover_what_the_basis_leaves_out(rank):
     problem = channel()
     options = {"model": fs.reduce(problem, rank=rank), "sensors": 9, "sensor_noise": 0.002}
     smooth = replace(problem, scheme="second-order")  # the filter takes time to be continuous
-    runs = [fs.run(smooth, seed=seed, substeps=2, **options) for seed in range(SEEDS)]
+    runs = [fs.run(smooth, seed=seed, substeps=4, **options) for seed in range(SEEDS)]
     errors = np.array([run.means[-1] - problem.values(0) for run in runs])
     require_honesty(errors[:, :3], np.array([run.stds[-1, :3] for run in runs]))
