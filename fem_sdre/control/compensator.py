@@ -77,14 +77,14 @@ class Compensator(Stateful):
         return self.state.reduced if self._is_reduced else self.state.full
 
     @repeated
-    def decide(self, hold_gain: bool = False) -> Feedback:
-        """The input to hold until the next measurement, or with `hold_gain` the whole feedback."""
+    def decide(self) -> Feedback:
+        """The input to hold until the next measurement, or the feedback if the gain is held."""
         law, config, now = self.law, self.config, self.time
         waits = config.learning and config.first_input == "zero" and now == 0
         if law is None or self.selector is None or waits:
             return Feedback(self._limited(self._no_input))
         x = ahead = self._x
-        if hold_gain and law.system.scheme != "euler":  # the gain of mid-step keeps the order two
+        if config.holds_gain and law.system.scheme != "euler":  # a mid-step gain keeps order two
             if self._earlier is not None and now > config.setting.dt:
                 ahead = 1.5 * x - 0.5 * self._earlier
             self._earlier, now = x, now + config.setting.dt / 2
@@ -92,7 +92,7 @@ class Compensator(Stateful):
         if self._is_reduced:
             feedback, self.selector.target = self._agreed((feedback, self.selector.target))
         u, K = feedback
-        if hold_gain:
+        if config.holds_gain:
             return feedback
         return Feedback(self._limited(u if K is None else u - law.system.model.ranks.sum(K @ x)))
 

@@ -58,7 +58,7 @@ class Result(Versioned):
     `final_state` and `target_state` have the last values at `nodes`, of the fields
     `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
     this rank's nodes; all else is the same on every rank. `rank` is None if no reduced model took
-    part. `notes` are remarks of the offline stage that need no action. `scene`, `context`,
+    part. `notes` are remarks that need no action. `scene`, `context`,
     `ranks` and `unitless_norms` serve the report, and are internal.
     """
 

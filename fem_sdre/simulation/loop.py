@@ -16,9 +16,7 @@ from fem_sdre.simulation.plant import Plant
 from fem_sdre.support import Array, NumericalError
 
 
-def closed_loop(
-    plant: Plant, compensator: Compensator, hold_gain: bool
-) -> Iterator[tuple[Row, State]]:
+def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, State]]:
     """Yields each time of the run, with the plant's true state."""
     model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
@@ -38,7 +36,7 @@ def closed_loop(
 
             if step == setting.steps:
                 break
-            feedback = compensator.decide(hold_gain)
+            feedback = compensator.decide()
             about = target if euler else plant.targets(plant.time + setting.dt / 2)
             path = plant.follow(feedback, law.system.model if law else None)
             cost += (_euler_cost if euler else _second_order_cost)(plant, path, about)

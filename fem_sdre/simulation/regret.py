@@ -28,8 +28,8 @@ _MUCH = 0.25
 class Regret:
     """Make it before the run, while the `plant` is at its start."""
 
-    def __init__(self, plant: Plant, compensator: Compensator, holds_gain: bool) -> None:
-        self._plant, self._compensator, self._holds_gain = plant, compensator, holds_gain
+    def __init__(self, plant: Plant, compensator: Compensator) -> None:
+        self._plant, self._compensator = plant, compensator
         self._start, self._target = plant.state, plant.target
 
     def report(self, first: Array, cost: float) -> tuple[str, ...]:
@@ -37,7 +37,7 @@ class Regret:
         config, notes = self._compensator.config, list[str]()
         law, reduced = self._compensator.law, self._plant.reduced
         has_system = law is not None and (reduced is not None or isinstance(law, RiccatiLaw))
-        if not (has_system and (config.learning or self._holds_gain) and cost > 0):
+        if not (has_system and (config.learning or config.holds_gain) and cost > 0):
             return ()
         with suppress(NumericalError):  # the run has warned already, if there is no gain
             frozen, e = self._frozen()
@@ -45,7 +45,7 @@ class Regret:
                 return ()
             held = SampledRiccati(config.setting.dt, CONTINUOUS, 1).solve(frozen)
             cost = max(cost, float(e @ held.X @ e))  # a run may end long before it has settled
-            if self._holds_gain:
+            if config.holds_gain:
                 X = continuous_value(WarmRiccati(conserved=frozen.conserved), *frozen[:3])
                 self._judge_hold(float(e @ (held.X - X) @ e) / cost)
             if config.learning:

@@ -131,10 +131,10 @@ def _simulate(
 ) -> Result:
     """`clock` has the times at which the run and its online stage began."""
     (start, online), recording = clock, 0.0
-    regret = Regret(plant, compensator, options.holds_gain)
+    regret = Regret(plant, compensator)
     record = Record(problem, plant, compensator.config, options)
     try:
-        for row, state in closed_loop(plant, compensator, options.holds_gain):
+        for row, state in closed_loop(plant, compensator):
             pause = time.perf_counter()
             record.add(row, state)
             if record.rows == 2:
