@@ -8,7 +8,7 @@ import numpy as np
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.report.scene import Scene
 from fem_sdre.support import Array, InputError, Ranks
-from fem_sdre.support.pickling import VERSION, Versioned, present
+from fem_sdre.support.pickling import Versioned
 
 SUMMARY_VERSION = 1
 _DISTORTED = 3.0  # units that change the decay by a smaller factor are good enough
@@ -87,12 +87,6 @@ class Result(Versioned):
     context: Context
     ranks: Ranks
     unitless_norms: Array | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack `unitless_norms`."""
-        super().__setstate__(
-            {"version": VERSION, "unitless_norms": None} | present("Result", state)
-        )
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"

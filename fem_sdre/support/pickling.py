@@ -52,7 +52,7 @@ def unpacked(value: Any, into: Any = None) -> Any:
         return {key: unpacked(entry) for key, entry in value.items()}
     make = _maker(value[None])
     if not hasattr(make, "STATE"):
-        return make(**{name: unpacked(value[name]) for name in _fields(value[None])})
+        return make(**{n: unpacked(value[n]) for n in _fields(value[None]) if n in value})
     found = into if type(into) is make else make.__new__(make)
     for name in make.STATE:
         if (key := name.lstrip("_")) in value:
@@ -73,7 +73,8 @@ def present(kind: str, state: dict[str, Any]) -> dict[str, Any]:
 
 
 class Versioned:
-    """A public class that is pickled as the arguments of its constructor."""
+    """A public class that is pickled as the arguments of its constructor. One that an older pickle
+    lacks takes its default."""
 
     def __getstate__(self) -> dict[str, Any]:
         names = signature(type(self)).parameters
@@ -81,4 +82,5 @@ class Versioned:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         cls, state = type(self), present(type(self).__name__, state)
-        cls.__init__(self, **{name: unpacked(state[name]) for name in signature(cls).parameters})
+        names = [name for name in signature(cls).parameters if name in state]
+        cls.__init__(self, **{name: unpacked(state[name]) for name in names})
