@@ -10,9 +10,10 @@ from dolfinx import fem
 
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integrals
+from fem_sdre.full.means import mean_of
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.linalg.sparse import Sparse
-from fem_sdre.mesh.layout import MULTIPLIER, Sites
+from fem_sdre.mesh.layout import MULTIPLIER
 from fem_sdre.problem.regions import Region
 from fem_sdre.problem.statement import Problem
 from fem_sdre.support import Array, InputError
@@ -54,24 +55,15 @@ class Costs:
             )
         return kinds
 
-    def _mean(self, region: Region, kind: int, label: str) -> tuple[Array, float, Array]:
-        space, integrals, what = self._space, self._integrals, label.capitalize()
-        v = space.elements.pieces(integrals.test)[kind]
-        integral = integrals.over(region, v, label, pointwise=True)
-        if (points := integral.cover.points) is not None:
-            probe = space.layout.probe(Sites(points, np.full(len(points), kind)), what)
-            row, feed = np.asarray(probe.weights.mean(axis=0)), probe.feed.mean(axis=0)
-            offset = float(probe.offset.mean())
-        else:
-            whole = space.elements.assemble(compile_form(integral.form, label))
-            whole = whole / space.ranks.sum(whole.sum())
-            row, (offset, feed) = space.restrict(whole), space.on_boundary(whole)
+    def _mean(self, region: Region | None, kind: int, label: str) -> tuple[Array, float, Array]:
+        space, what = self._space, label.capitalize()
+        row, offset, feed, _ = mean_of(self._integrals, region, kind, label)
         if space.ranks.sum(abs(row).sum()) + abs(feed).sum() < 1e-12:
             raise InputError(
                 f"{what} touches only nodes that are held at zero or at other Dirichlet data. "
                 "Move it, or leave its part of the boundary out of dirichlet."
             )
-        return row, float(offset), feed
+        return row, offset, feed
 
     def _assemble_norms(self, pattern: Pattern) -> None:
         space, integrals, form = self._space, self._integrals, 0
