@@ -6,13 +6,19 @@ from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_squ
 from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
 from fem_sdre.problem.builtin import advection as advection, allen_cahn as allen_cahn
 from fem_sdre.problem.costs import Norm as Norm, Output as Output
-from fem_sdre.problem.fields import Dirichlet as Dirichlet, Field as Field
+from fem_sdre.problem.fields import (
+    Capacity as Capacity,
+    Dirichlet as Dirichlet,
+    Field as Field,
+    Ode as Ode,
+)
 from fem_sdre.problem.regions import (
     Boundary as Boundary,
     Box as Box,
     Group as Group,
     Point as Point,
 )
+from fem_sdre.problem.sensors import Sensor as Sensor
 from fem_sdre.problem.statement import Problem as Problem
 from fem_sdre.problem.terms import Actuator as Actuator, Term as Term, upwind as upwind
 from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model

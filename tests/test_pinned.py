@@ -25,7 +25,10 @@ def load(name):
 def test_names_keep_their_arguments_in_order_with_their_defaults():
     present = signatures()
     for name, then in SURFACE["signatures"].items():
-        now = present[name]
+        now = [  # an argument that was needed may have gained a default
+            bare if (bare := " ".join(argument.split()[:2])) in then else argument
+            for argument in present[name]
+        ]
         assert set(then) <= set(now), name
         positional = [argument for argument in then if "POSITIONAL" in argument]
         assert now[: len(positional)] == positional, name

@@ -142,7 +142,7 @@ class Controller(Stateful):
     def parameters(self) -> dict[str, Estimate]:
         """The present estimate of each parameter."""
         belief = self._compensator.estimator.belief
-        return estimates(self._config.setting.names, belief.mean, belief.std)
+        return estimates(self._config.setting.shown, belief.mean, belief.std)
 
     @property
     def state(self) -> Array:

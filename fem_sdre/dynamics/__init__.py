@@ -15,6 +15,7 @@ from fem_sdre.dynamics.model import (
     no_progress,
     parameter_step,
 )
+from fem_sdre.dynamics.rig import UNIT, Channel, Quantity, Signal, term_label
 from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES
 from fem_sdre.dynamics.setting import NUDGE, Course, Setting, Table, value_at
 from fem_sdre.dynamics.steady import SteadyStates

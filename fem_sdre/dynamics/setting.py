@@ -2,13 +2,14 @@
 of it besides its operators."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from fem_sdre.dynamics.rig import UNIT, Channel, Quantity, Signal
 from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type
 from fem_sdre.support.lockstep import call_user
@@ -79,6 +80,18 @@ class Setting:
     gains: tuple[int, ...] = ()
     rough: bool = False
     """Whether the start has a jump, which a nonlinear term feels."""
+    actuators: tuple[Channel, ...] = ()
+    """One for each input, or none if no input has a name, a lag or a dead time."""
+    sensors: tuple[Channel, ...] = ()
+    signals: tuple[Signal, ...] = ()
+    """These are among the `known` parameters."""
+    boundary: tuple[tuple[int, float], ...] = ()
+    """For each parameter that multiplies boundary data: its position, and its usual value."""
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        """The `names` that the user has given. They come first."""
+        return tuple(name for name in self.names if name != UNIT)
 
     @property
     def steps(self) -> int:
@@ -142,9 +155,29 @@ class Setting:
         mu = self.middle
         for given in values:
             for name, value in of_type("parameters", given or {}, Mapping, "a dict").items():
-                require_choice("parameter", name, self.names)
+                require_choice("parameter", name, self.shown)
                 mu[self.names.index(name)] = value_at(f"Parameter {name!r}", value, 0.0)
+        self.require_ranges(besides=[name for given in values for name in given or ()])
         return mu
+
+    def require_ranges(self, besides: Collection[str] = ()) -> None:
+        """Refuses a signal that has neither a range nor a course."""
+        for name, low, _ in self.signals:
+            if math.isnan(low) and name not in besides:
+                raise InputError(
+                    f"Nothing says what values the signal {name!r} takes. Give its range, as in "
+                    f"signals={{{name!r}: (lower, upper)}}, or its course in parameters."
+                )
+
+    def value(self, quantity: Quantity, mu: Array) -> Any:
+        """The number, or the entry or row of `mu` that it names."""
+        return mu[self.names.index(quantity)] if isinstance(quantity, str) else quantity
+
+    def require_lags(self) -> None:
+        """Refuses a lag that a parameter could make negative."""
+        for channel in (*self.actuators, *self.sensors):
+            if isinstance(lag := channel.lag, str) and (least := self.span(lag)[0]) < 0:
+                raise InputError(f"The lag {lag!r} must not be negative, but can be {least:g}.")
 
     def moments(self, most: int) -> Array:
         """At most so many times of the run's steps, evenly spread."""
@@ -154,6 +187,9 @@ class Setting:
         """The least and the largest value that a parameter can take in the run."""
         if name in self.bounds:
             return self.bounds[name]
+        for signal in self.signals:
+            if signal.name == name:
+                return signal.low, signal.high
         times = self.moments(1000) if callable(self.known[name]) else [0.0]
         values = [value_at(f"Parameter {name!r}", self.known[name], time) for time in times]
         return min(values), max(values)
@@ -173,11 +209,13 @@ class Setting:
         """With these parameters known, as numbers or as functions of time."""
         known = dict(self.known)
         for name, value in values.items():
-            require_choice("parameter", name, self.names)
+            require_choice("parameter", name, self.shown)
             first = value_at(f"Parameter {name!r}", value, 0.0)
             known[name] = value if callable(value) else first
         bounds = {name: pair for name, pair in self.bounds.items() if name not in values}
-        return replace(self, known=known, bounds=bounds)
+        setting = replace(self, known=known, bounds=bounds)
+        setting.require_lags()
+        return setting
 
     def with_setpoints(self, given: Any) -> "Setting":
         """From a value for each output, where None is none, or for each that has a setpoint."""
@@ -202,9 +240,28 @@ class Setting:
             return 1.0
         return np.concatenate([mu, np.ones_like(mu[:1])])[list(self.gains)]
 
-    def gain_sensitivities(self, u: Array) -> Array:
-        """The derivatives of the amplified inputs in the unknown parameters, as columns."""
-        return u[:, None] * np.equal.outer(self.gains, self.unknown)
+    def drive(self, u: Array, mu: Array) -> Array:
+        """w: the inputs times their gains, and then each parameter of the `boundary` data less its
+        usual value. u and mu are vectors, or have a column for each of several cases."""
+        w = u * self.amplification(mu)
+        return (
+            np.array([*w, *(mu[j] - usual for j, usual in self.boundary)]) if self.boundary else w
+        )
+
+    @property
+    def drives(self) -> int:
+        """The length of w."""
+        return self.inputs + len(self.boundary)
+
+    @cached_property
+    def in_drive(self) -> tuple[int, ...]:
+        """For each entry of w, the position of the parameter in it, or -1."""
+        return *self.gains, *(j for j, _ in self.boundary)
+
+    def drive_sensitivities(self, u: Array) -> Array:
+        """The derivatives of w in the unknown parameters, as columns."""
+        slopes = np.append(u, np.ones(len(self.boundary)))
+        return slopes[:, None] * np.equal.outer(self.in_drive, self.unknown)
 
     def tabulated(self) -> "Setting":
         """With a `Table` for each function of time."""

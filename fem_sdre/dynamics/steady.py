@@ -136,8 +136,8 @@ class SteadyStates(Stateful):
         return x, u
 
     def _failure(self, ask: _Ask) -> str:
-        names, wanted = self._model.setting.names, ask.setpoints[~np.isnan(ask.setpoints)]
-        values = ", ".join(f"{name} = {mu:.4g}" for name, mu in zip(names, ask.mu, strict=True))
+        names, wanted = self._model.setting.shown, ask.setpoints[~np.isnan(ask.setpoints)]
+        values = ", ".join(f"{name} = {mu:.4g}" for name, mu in zip(names, ask.mu, strict=False))
         where = "near the guess" if self._last is None else "on the branch of the last one"
         meets = f" that meets the setpoints {', '.join(f'{value:.6g}' for value in wanted)}"
         return (

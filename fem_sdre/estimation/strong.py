@@ -53,7 +53,7 @@ class StrongRegression:
         self._mean, self._R = self._units, self._prior
         self._staged = system.substeps * len(SCHEMES[system.scheme].times) > 1
         inside = {j for part in (*model.varying.parts, *model.actuation.parts) for j in part.inner}
-        self._linear = not (self._staged or {*inside, *setting.gains} & {*setting.unknown})
+        self._linear = not (self._staged or {*inside, *setting.in_drive} & {*setting.unknown})
         self._rows, self._volumes, self._scale = float(model.space.unknowns), np.empty(0), np.inf
         self._noise_squares = np.zeros(len(self._units))
         self._steps, self._stopped, self._unexplained = 0, False, 0.0

@@ -50,7 +50,7 @@ class Affine:
         self.lifts: dict[int, Array] = {}
         for term in terms:
             self._add_vectors(term)
-        self.B = np.zeros((space.size, setting.inputs))
+        self.B = np.zeros((space.size, setting.drives))
         for actuator in integrals.actuators:
             if actuator.is_constant:
                 self.B[:, actuator.owner] = self._column(actuator)

@@ -1,10 +1,10 @@
 """Dirichlet boundary conditions: which degrees of freedom are fixed, and at what values.
 
-A value is given data, or is set by an actuator (Dirichlet boundary control). Data that contradict
-each other at a node are refused.
+A value is given data, follows a parameter, or is set by an actuator (Dirichlet boundary
+control). Data that contradict each other at a node are refused.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -25,18 +25,18 @@ largest."""
 class BoundaryData:
     """The Dirichlet conditions at this rank's degrees of freedom.
 
-    Those in the mask `fixed` have the values `held` + `driven` w, for the inputs w. `driven` has no
-    columns unless an actuator has a Dirichlet value.
+    Those in the mask `fixed` have the values `held` + `driven` w, with w as `Setting.drive` gives
+    it. `driven` has no columns unless an actuator or a parameter sets boundary data.
     """
 
     def __init__(self, problem: Problem, elements: Elements, coverage: Coverage) -> None:
         self._problem, self._elements, self._coverage = problem, elements, coverage
         self.fixed, self.held = np.zeros(elements.owned, dtype=bool), np.zeros(elements.owned)
-        driving = any(actuator.dirichlet is not None for actuator in problem.drives)
-        self.driven = np.zeros((elements.owned, len(problem.drives) * driving))
+        driving = problem.in_boundary or any(a.dirichlet is not None for a in problem.drives)
+        self.driven = np.zeros((elements.owned, problem.setting.drives if driving else 0))
         self._hold_data()
         for k, actuator in enumerate(problem.drives):
-            if actuator.dirichlet is not None:
+            if actuator.dirichlet is not None and actuator.region is not None:
                 label, ranks = f"actuator {k + 1}", elements.ranks
                 kinds = problem.select(actuator.field, label)
                 for at, values in self._place(label, actuator.region, actuator.dirichlet, kinds):
@@ -49,24 +49,31 @@ class BoundaryData:
         placed = []
         for number, entry in enumerate([Boundary()] if given is None else given, start=1):
             entry = entry if isinstance(entry, Dirichlet) else Dirichlet(entry)
-            label, value = f"Dirichlet region {number}", entry.value
-            by_field = value if isinstance(value, Mapping) else {entry.field: value}
-            for name, value in by_field.items():
+            label = f"Dirichlet region {number}"
+            for name, value, gain in entry.shapes:
                 kinds = self._problem.select(name, label, default_all=value == 0)
                 places = self._place(label, entry.region, value, kinds, given is not None)
-                placed += [(number, *place) for place in places]
-        sizes = self.sizes([(at, values) for _, at, values in placed])
+                placed += [(number, gain, *place) for place in places]
+        sizes = self.sizes([(at, values) for *_, at, values in placed])
+        gains = [None, *self._problem.in_boundary]
+        data = np.zeros((len(self.fixed), len(gains)))
         with self._elements.ranks.together():
-            for number, at, values in placed:
-                clash = self.fixed[at] & (abs(self.held[at] - values) > AGREE * sizes[at])
+            for number, gain, at, values in placed:
+                own = np.outer(values, [gain == name for name in gains])
+                clash = self.fixed[at] & (abs(data[at] - own).max(axis=1) > AGREE * sizes[at])
                 if clash.any():
-                    i, other = at[clash][0], values[clash][0]
+                    i = at[clash][0]
+                    first, other = (_spelt(row, gains) for row in (data[i], own[clash][0]))
                     raise InputError(
                         f"The Dirichlet data clash {self.where(i)}: entry {source[i]} holds it at "
-                        f"{self.held[i]:g}, and entry {number} at {other:g}. Make them agree where "
+                        f"{first}, and entry {number} at {other}. Make them agree where "
                         "they meet, or end one region a node earlier."
                     )
-                self.fixed[at], self.held[at], source[at] = True, values, number
+                self.fixed[at], data[at], source[at] = True, own, number
+        self.held = data[:, 0].copy()
+        if gains[1:]:
+            self.held += data[:, 1:] @ [usual for _, usual in self._problem.setting.boundary]
+            self.driven[:, len(self._problem.drives) :] = data[:, 1:]
 
     def sizes(self, placed: list[tuple[Array, Array]]) -> Array:
         """For each degree of freedom, the largest of the values that its field is given."""
@@ -97,3 +104,9 @@ class BoundaryData:
             if not any(elements.ranks.everyones(values is None)):
                 assert values is not None
                 yield at, values
+
+
+def _spelt(factors: Array, gains: list[str | None]) -> str:
+    """A boundary value, as the multiple of a parameter or of none."""
+    k = int(np.argmax(abs(factors)))
+    return f"{factors[k]:g}" + (f" times {gains[k]!r}" if k else "")

@@ -35,7 +35,8 @@ class Discretisation(ABC):
 
     Terms that are affine in the state are assembled once, into `affine`. The other terms,
     `varying`, and the actuators that depend on the state or a parameter, `actuation`, are assembled
-    as needed. Throughout, w denotes the inputs u times their gains. The PETSc objects are released
+    as needed. Throughout, w denotes the inputs u times their gains, and the parameters of the
+    boundary data (`Setting.drive`). The PETSc objects are released
     when `stack` is closed.
     """
 
@@ -79,9 +80,24 @@ class Discretisation(ABC):
         )
         if self.degree > 1 and problem.scheme != "euler":
             self.setting = replace(self.setting, rough=space.jumps(self.initial, not self.relative))
-        self.homogeneous = not space.lifted and all(term.lowest > 0 for term in integrals.terms)
+        lifted = space.lifted or self.setting.boundary
+        self.homogeneous = not lifted and all(term.lowest > 0 for term in integrals.terms)
         self.at_rest = self.homogeneous and not self.ranks.norm(self.guess)
         self.field_rows = [space.layout.rows(space.layout.select(n)) for n in space.named(DYNAMIC)]
+        if problem.dt is None and problem.t_end is None:
+            t_end = self._time_scale()
+            self.setting = replace(self.setting, dt=t_end / 100, t_end=t_end)
+
+    def _time_scale(self) -> float:
+        """Stands in for t_end, as the solvers' unit of time: about how long diffusion takes to
+        cross the domain, from how long it takes to cross a cell."""
+        at = self.guess, self.typical, np.zeros(self.setting.inputs)
+        rows, ranks = np.any(self.field_rows, axis=0), self.ranks
+        rates = self.holding(self.jacobian(*at)).absolute_row_sums()[rows]
+        rates = np.log((rates / self.M.absolute_row_sums()[rows])[rates > 0])
+        cells = ranks.sum(rows.sum()) / len(self.field_rows)
+        fastest = np.exp(ranks.sum(rates.sum()) / (ranks.sum(len(rates)) or 1))
+        return float(10 * cells ** (2 / self.space.mesh.topology.dim) / fastest)
 
     def own(self, values: Array) -> Sparse:
         """A matrix that shares its storage with `values`, and lives as long as the model."""
@@ -119,7 +135,7 @@ class Discretisation(ABC):
 
     def load(self, x: Array, mu: Array, u: Array) -> Array:
         """Sets the state, parameters and inputs that the forms are assembled at. Returns w."""
-        w = u * self.setting.amplification(mu)
+        w = self.setting.drive(u, mu)
         if self.varying or self.actuation:
             self.space.load(x, w)
             for forces, weights in ((self.varying, mu), (self.actuation, w)):
@@ -145,7 +161,7 @@ class Discretisation(ABC):
     def sensitivities(self, x: Array, mu: Array, u: Array) -> Array:
         setting, columns = self.setting, self.terms(x, mu, u)
         inside = {j for part in (*self.varying.parts, *self.actuation.parts) for j in part.inner}
-        for j in sorted({*inside, *setting.gains} & {*setting.unknown}):
+        for j in sorted({*inside, *setting.in_drive} & {*setting.unknown}):
             step = parameter_step(setting, j, mu) * (np.arange(len(mu)) == j)
             columns[:, j] = self.rate(x, mu + step, u) - self.rate(x, mu - step, u)
             columns[:, j] /= 2 * step[j]
@@ -167,20 +183,28 @@ class Discretisation(ABC):
         return B
 
     def inputs(self, x: Array, mu: Array, u: Array) -> Array:
-        return self.effects(x, mu, u) * self.setting.amplification(mu)
+        return self.effects(x, mu, u)[:, : len(u)] * self.setting.amplification(mu)
 
     def boundary_inputs(self, mu: Array, u: Array) -> Array:
-        return (u * self.setting.amplification(mu))[: self.space.driven]
+        return self.setting.drive(u, mu)[: self.space.driven]
+
+    def boundary_change(self, mu: Array, du: Array) -> Array:
+        """What a change of the inputs adds to `boundary_inputs`."""
+        w = du * self.setting.amplification(mu)
+        if self.setting.boundary:
+            w = np.pad(w, (0, len(self.setting.boundary)))
+        return w[: self.space.driven]
 
     def outputs(self, x: Array, mu: Array, u: Array) -> Array:
         return self.costs.outputs(x, self.boundary_inputs(mu, u))
 
     def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
-        D = self.costs.D if self.space.driven else np.zeros((len(self.costs.C), len(u)))
-        return self.costs.C, D * self.setting.amplification(mu)
+        C, m = self.costs.C, len(u)
+        D = self.costs.D[:, :m] if self.space.driven else np.zeros((len(C), m))
+        return C, D * self.setting.amplification(mu)
 
     def loss(self, e: Array, du: Array, target: Target) -> float:
-        return float(self.costs.matrix(e, self.boundary_inputs(target.parameters, du)))
+        return float(self.costs.matrix(e, self.boundary_change(target.parameters, du)))
 
     def _add_slopes(self, forces: Forces, values: Array) -> None:
         if any(part.degree for part in forces.parts):

@@ -116,7 +116,7 @@ class Forces:
     def require_balance(self, field: str, rows: Array, x: Array, mu: Array, leak: float) -> None:
         """Checks the solvability condition of a field that is fixed only up to a constant: its
         equations, in `rows`, must sum to zero, up to the share `leak` of the gross flux."""
-        space, zero = self._space, 0 * x
+        space, zero, inputs = self._space, 0 * x, self._integrals.inputs
         self.set_weights(mu[self.owners], mu)
         for k in range(-1, space.driven):
             space.load(x if k < 0 else zero)
@@ -130,7 +130,7 @@ class Forces:
             # Data that move along the boundary have no flux at all: compare with data across it.
             across = self._across(k, rows)
             if abs(space.ranks.sum(flux.sum())) > leak * max(gross, across) > 0:
-                whose = "the boundary data and sources" if k < 0 else f"actuator {k + 1}"
+                whose = f"actuator {k + 1}" if 0 <= k < inputs else "the boundary data and sources"
                 raise InputError(
                     f"Field {field!r} is fixed only up to a constant, so what flows in must flow "
                     f"out, but that fails for {whose}. Balance them, or leave an outflow free."

@@ -16,6 +16,7 @@ from ufl.algorithms.analysis import extract_arguments
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from fem_sdre.dynamics import UNIT
 from fem_sdre.full import analysis
 from fem_sdre.full.space import Space
 from fem_sdre.full.two_sided import with_sides
@@ -71,19 +72,21 @@ class Integral:
 
 class Integrals:
     """The integrals of a problem's `terms`, and of those `actuators` that set no Dirichlet value.
-    `parameters` are the constants that stand for parameters inside a form."""
+    `parameters` are the constants that stand for parameters inside a form, and `y` is the state as
+    the user's functions take it."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self._problem, self.space, self._elements = problem, space, space.elements
         self.trial = ufl.TrialFunction(space.functions)
         self.test = ufl.TestFunction(space.functions)
         self.parameters = [fem.Constant(space.mesh, 0.0) for _ in problem.names]
-        self._y, self._v = space.elements.view(space.field), space.elements.view(self.test)
+        self.y, self._v = space.elements.view(space.field), space.elements.view(self.test)
         self._degree = max(field.degree for field in problem.system.values())
         # One list serves all integrals of a measure, since those in one form must share their data.
         self._facets: dict[str, list[tuple[int, Any]]] = {"ds": [], "dS": []}
         self.warnings: list[str] = []
-        self.terms = [self._term(term) for term in problem.terms]
+        self.inputs = len(problem.drives)
+        self.terms = [self._term(k, term) for k, term in enumerate(problem.terms)]
         self.actuators = [
             self._actuator(k, actuator)
             for k, actuator in enumerate(problem.drives)
@@ -125,14 +128,15 @@ class Integrals:
         parts = (*self.terms, *self.actuators)
         return [product("+") * part.measure for part in parts if part.cover.two_sided]
 
-    def _call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
+    def call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
+        """A user's function of these arguments, and of the parameters that it names, as UFL."""
         names = self._problem.names
         keywords = {n: self.parameters[names.index(n)] for n in self._problem.inner(function)}
         return call_user(lambda: call(what, function, arguments, keywords, self.space.mesh, **more))
 
-    def _term(self, term: Term) -> Integral:
-        label, y = f"term {term.name!r}", self.space.field
-        form = self._call(f"The form of {label}", term.form, self._y, self._v)
+    def _term(self, number: int, term: Term) -> Integral:
+        label, y = f"term {term.name or number + 1!r}", self.space.field
+        form = self.call(f"The form of {label}", term.form, self.y, self._v)
         try:
             expanded = expand_derivatives(form)
             check_integrand_arity(remove_complex_nodes(expanded), (self.test,))
@@ -151,7 +155,7 @@ class Integrals:
         coefficient = None
         if term.coefficient is not None:
             what = f"The coefficient of {label}"
-            coefficient = self._nonzero(self._call(what, term.coefficient, self._y))
+            coefficient = self._nonzero(self.call(what, term.coefficient, self.y))
         integrand = form if coefficient is None else coefficient * form
         integral = self.over(term.region, integrand, label)
         if integral.cover.points is not None:
@@ -159,9 +163,9 @@ class Integrals:
                 f"The region of {label} is a Point, which only actuators and outputs take."
             )
         second = self._second_derivatives(label, expanded, coefficient)
-        owner = self._problem.names.index(term.name)
+        owner = self._problem.names.index(term.name or UNIT)
         integral = replace(integral, owner=owner, second_derivatives=second)
-        is_bilinear = analysis.powers(expanded, y) == (1, 1) and not self._inside(expanded)
+        is_bilinear = analysis.powers(expanded, y) == (1, 1) and not self.inside(expanded)
         if coefficient is None or not is_bilinear or integral.degree == 1:
             return integral
         bilinear = self._indicator(term.region, integral.cover, label, False) * form
@@ -193,7 +197,7 @@ class Integrals:
         kinds, v = self._problem.select(actuator.field, label), self._elements.pieces(self.test)
         shape, what = (len(kinds),) * (len(kinds) > 1), f"The coefficient of {label}"
         if callable(given):
-            coefficient = self._call(what, given, self._y, shape=shape)
+            coefficient = self.call(what, given, self.y, shape=shape)
         else:
             coefficient = require_shape(what, as_ufl(1.0 if given is None else given), shape)
         factors = [*coefficient] if shape else [coefficient]
@@ -214,7 +218,8 @@ class Integrals:
         is_zero = isinstance(coefficient, ufl.classes.Zero)
         return fem.Constant(self.space.mesh, 0.0) if is_zero else coefficient
 
-    def _inside(self, integrand: Any) -> tuple[int, ...]:
+    def inside(self, integrand: Any) -> tuple[int, ...]:
+        """The positions of the parameters that an integrand holds."""
         return tuple(j for j, c in enumerate(self.parameters) if analysis.holds(integrand, c))
 
     def over(
@@ -237,7 +242,7 @@ class Integrals:
             options |= {"subdomain_id": len(known), "subdomain_data": known}
         integrand = self._indicator(region, cover, what, pointwise) * integrand
         measure = ufl.Measure(kind, self.space.mesh, **options)
-        return Integral(0, label, integrand, measure, cover, lowest, degree, self._inside(expanded))
+        return Integral(0, label, integrand, measure, cover, lowest, degree, self.inside(expanded))
 
     def _cover(self, region: Region | None, integrand: Any, what: str) -> Cover:
         if not analysis.holds_sides(integrand):

@@ -94,7 +94,7 @@ class FullModel(Discretisation):
 
         def read(x: Array, u: Array, mu: Array) -> Reading:
             values = self.ranks.sum(weights @ x) + (offset + feed @ self.boundary_inputs(mu, u))
-            gains = self.setting.gain_sensitivities(u)[: self.space.driven]
+            gains = self.setting.drive_sensitivities(u)[: self.space.driven]
             return Reading(values, weights, feed @ gains)
 
         return read

@@ -32,8 +32,8 @@ class Space:
 
     A state holds the values at this rank's `free` degrees of freedom, whose global numbers start at
     `first`. `field` is the function that the forms see: the loaded state with its boundary data.
-    `lifted` says whether any Dirichlet data are not zero. `driven` is the number of inputs, or zero
-    if none sets a Dirichlet value.
+    `lifted` says whether any Dirichlet data are not zero. `driven` is the length of w, or zero if
+    none of it sets a Dirichlet value.
     """
 
     def __init__(self, problem: Problem) -> None:

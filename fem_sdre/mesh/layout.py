@@ -58,7 +58,7 @@ class Layout:
 
     @property
     def driven(self) -> int:
-        """The number of inputs if any of them acts on the Dirichlet data, and otherwise zero."""
+        """The number of inputs and parameters that may set Dirichlet data, or zero if none does."""
         return self.components[0].grid.driven.shape[1]
 
     @cached_property

@@ -15,8 +15,8 @@ def _called(what: str, function: Callable[..., Any], x: Array) -> Any:
     except TypeError:
         raise InputError(
             f"{what} must take the coordinates alone, as in lambda x: x[0]. Only parameters and "
-            "setpoints may depend on time. For boundary data g(t), write a Robin term h (g - y) v "
-            "with a large h, as two terms whose parameters are h and h g(t)."
+            "setpoints may depend on time. For boundary data g(t), make g a parameter or a signal, "
+            'and write fs.Dirichlet(region, "g"), or give a shape with gain="g".'
         ) from None
     except ValueError:
         pass  # no signature to read

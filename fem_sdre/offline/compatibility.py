@@ -33,12 +33,15 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     """
     setting, theirs = model.setting, saved.setting
     if theirs.names != setting.names:
-        raise _refusal(f"problem, with the terms {', '.join(theirs.names)}")
+        raise _refusal(f"problem, with the terms {', '.join(theirs.shown)}")
     if (theirs.gains, len(saved.C)) != (setting.gains, len(model.costs.C)):
         raise _refusal("problem, with other numbers of actuators or outputs, or other gains")
+    if theirs.boundary != setting.boundary:
+        raise _refusal("problem, with other parameters or ranges in its boundary data")
     frame = Frame(model, _basis(saved.basis, model), saved.reference)
-    now, inputs = problem_parts(frame, saved.probe), setting.inputs
-    labels = [f"term {name!r}" for name in setting.names] + ["actuator"] * inputs + ["output"]
+    now, inputs = problem_parts(frame, saved.probe), setting.drives
+    labels = [f"term {name or None!r}" for name in setting.names]
+    labels += ["actuator"] * inputs + ["output"]
     pairs = zip([*now["signature"].T, now["C"]], [*saved.signature.T, saved.C], strict=True)
     floors = [length(A) * saved.bulk for A in saved.equations.linear] + [0.0] * (inputs + 1)
     for label, (ours, before), floor in zip(labels, pairs, floors, strict=True):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import Progress
+from fem_sdre.dynamics import Progress, term_label
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
@@ -70,7 +70,7 @@ class Reducer:
         model, affine = self.model, self.model.affine
         count, rows, columns = len(frame.reference), frame.test.shape[1], frame.trial.shape[1]
         linear, B = np.zeros((count, rows, columns)), frame.vector(affine.B)
-        constant = frame.vector(affine.terms(frame.origin, np.zeros(model.setting.inputs))).T.copy()
+        constant = frame.vector(affine.terms(frame.origin, np.zeros(model.setting.drives))).T.copy()
         for owner, values in affine.matrices.items():
             linear[owner] = frame.matrix(model.holding(values), affine.lifts.get(owner))
         nonlinear, actuation = [], []
@@ -104,7 +104,7 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
         "relative": model.relative,
         "initial": ranks.dot(basis.duals, model.initial) - basis.shift * (not model.relative),
         "C": ranks.sum(costs.C @ frame.trial) + costs.D @ frame.boundary,
-        "offset": costs.outputs(basis.origin, rest[:driven]),
+        "offset": costs.outputs(basis.origin, np.zeros(driven)),
         "Q": costs.matrix(frame.trial, frame.boundary),
         "feedthrough_cost": costs.matrix(basis.extra[:, first:], np.zeros((driven, driven))),
         "gram": ranks.dot(dynamic, model.gram @ dynamic),
@@ -115,9 +115,10 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
 def _check_interpolation(model: ReducedModel, log: WarningLog) -> None:
     """Warns if a term's interpolation error exceeds 5% at the probe state, which was no
     snapshot."""
-    equations, state = model.equations, np.pad(model.probe, (0, len(model.Q) - model.rank))
     if len(model.signature) > model.rank:  # the probe lacks its algebraic fields
         return
+    equations = model.equations
+    state = model.extend(model.probe, model.reference, np.zeros(model.setting.inputs))
     with np.errstate(all="ignore"):
         found = equations.terms(state, model.reference)
     for j in sorted({part.owner for part in equations.nonlinear if part.points}):
@@ -126,6 +127,6 @@ def _check_interpolation(model: ReducedModel, log: WarningLog) -> None:
         if (error := length(found[:, j] - exact)) > 0.05 * scale > 0:
             log.add(
                 name,
-                f"The reduced model misses {error / scale:.0%} of term {name!r} between the "
+                f"The reduced model misses {error / scale:.0%} of {term_label(name)} between the "
                 "snapshots. Raise deim_points, or make the term smooth.",
             )

@@ -57,7 +57,7 @@ def choose_samples(problem: Problem, setting: Setting, kind: str) -> Array:
 def listing(setting: Setting, samples: Array, chosen: Iterable[Array]) -> str:
     """Names some of the samples by the values in which they differ."""
     varied = np.flatnonzero(np.ptp(samples, axis=0))
-    shown = varied if len(varied) else range(len(setting.names))
+    shown = varied if len(varied) else range(len(setting.shown))
     return "; ".join(", ".join(f"{setting.names[j]} = {mu[j]:.4g}" for j in shown) for mu in chosen)
 
 

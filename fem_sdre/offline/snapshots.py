@@ -150,7 +150,8 @@ class SnapshotCollector:
         with suppress(NumericalError), closing(model.linearise(*at, span)) as solver:
             moves = solver.solve(span * model.inputs(*at))
             if self.store.lifts.shape[1]:  # what an input moves at once is no part of the state
-                moves -= self.store.lifts * self._setting.amplification(nominal.parameters)
+                gains = self._setting.amplification(nominal.parameters)
+                moves -= self.store.lifts[:, : len(nominal.input)] * gains
         return moves
 
     @cached_property

@@ -74,6 +74,8 @@ def reduce_model(
 
 
 def _kind(problem: Problem, kind: str | None) -> str:
+    problem.require("The offline stage")
+    problem.setting.require_ranges()
     if kind is None:
         return "sampled" if problem.missing else "lqr"
     require_choice("snapshot set", kind, SNAPSHOT_SETS)

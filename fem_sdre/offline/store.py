@@ -81,7 +81,7 @@ class Store:
         """Adds the deviation of x, under the input u, from its target. Returns the share that was
         new."""
         centre = self.add_target(target)
-        w = self._model.boundary_inputs(target.parameters, u - target.input)
+        w = self._model.boundary_change(target.parameters, u - target.input)
         e = x - target.state
         if len(w):
             e -= self.lifts @ w

@@ -17,16 +17,17 @@ class Output:
 
     A `setpoint`, which is a number or a function of time, moves the target y* until the mean
     meets it. A vector field gives an output for each component, and takes a tuple of setpoints.
-    `field` may also name one component, as in "u[0]".
+    `field` may also name one component, as in "u[0]". For an `Ode` the region is None.
     """
 
-    region: Region
+    region: Region | None
     field: str | None = None
     weight: float = 1
     setpoint: Any = None
 
     def __post_init__(self) -> None:
-        require_region("An output", self.region)
+        if self.region is not None:
+            require_region("An output", self.region)
         of_type("The field of an output", self.field, str | None, "a name")
         not_negative("The weight of an output", self.weight)
         if isinstance(self.setpoint, list | np.ndarray):

@@ -5,22 +5,25 @@ and arrays.
 """
 
 import keyword
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import SCHEMES, Course, Setting, value_at
+from fem_sdre.dynamics import SCHEMES, UNIT, Channel, Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.costs import Norm, Output
-from fem_sdre.problem.fields import Dirichlet, Field
+from fem_sdre.problem.fields import Capacity, Dirichlet, Field, Ode
 from fem_sdre.problem.regions import Region
+from fem_sdre.problem.sensors import Sensor
+from fem_sdre.problem.settings import interval, known_values, times, with_ranges
 from fem_sdre.problem.terms import Actuator, Term, keywords
 from fem_sdre.problem.values import owned_state
 from fem_sdre.support import Array, InputError, require_choice
-from fem_sdre.support.checks import finite, of_type, positive, real_array, weight_matrix, whole
+from fem_sdre.support.checks import finite, of_type, real_array, weight_matrix, whole
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,6 +44,9 @@ class Problem:
     parameters: the true mu_j by name, as numbers or functions of time. An unknown one may be
         left out.
     bounds: the unknown parameters, each with its (lower, upper).
+    signals: the names of measured disturbances, or a dict of their ranges. Forms take them as they
+        take parameters, and a simulation takes their course from `parameters`.
+    sensors: a `Sensor` or a region for each name.
     actuators: one region or `Actuator` for each input.
     outputs: each a region, an `Output` or a `Norm`.
     control_weight: R, as a number, one for each input, or a matrix.
@@ -50,43 +56,50 @@ class Problem:
     degree, capacity: those of a lone field, as for `Field`.
     lumped: whether to integrate by the vertex rule.
     samples: parameter values for the snapshots, in place of those drawn from `bounds`.
-    fields: the `Field`s of a system, by name.
+    fields: the `Field`s and `Ode`s of a system, by name.
+    symmetry: "cylindrical" or "spherical", where x[0] is the radius.
     periodic: the axes along which opposite sides are joined. By default, the sides that the mesh
         file joins.
     steady: a state near the target, where Newton's method starts. By default zero.
     scheme: the time scheme, "euler" or "second-order".
+
+    Only control needs `actuators`, `outputs`, `control_weight`, `dt` and `t_end`.
     """
 
     mesh: Any
     terms: Sequence[Term]
     parameters: Mapping[str, Course] = field(default_factory=dict)
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    actuators: Sequence[Region | Actuator]
-    outputs: Sequence[Region | Output | Norm]
-    control_weight: Any
+    actuators: Sequence[Region | Actuator] = ()
+    outputs: Sequence[Region | Output | Norm] = ()
+    control_weight: Any = None
     initial: Any = None
-    dt: float
-    t_end: float
+    dt: float | None = None
+    t_end: float | None = None
     dirichlet: Sequence[Region | Dirichlet] | None = None
     degree: int = 1
     lumped: bool = False
     samples: Sequence[Mapping[str, float]] = ()
-    fields: Mapping[str, Field] | None = None
+    fields: Mapping[str, Field | Ode] | None = None
     capacity: Any = 1
     periodic: Sequence[int] | None = None
     steady: Any = None
     disturbance: Any = None
     scheme: str = "euler"
+    symmetry: str | None = None
+    signals: Any = ()
+    sensors: Mapping[str, Region | Sensor] | None = None
 
     def __post_init__(self) -> None:
         as_tagged(self.mesh)
         self._own_list("terms", Term)
-        self._own_list("actuators", Region, Actuator)
-        self._own_list("outputs", Region, Output, Norm)
+        self._own_list("actuators", Region, Actuator, may_be_empty=True)
+        self._own_list("outputs", Region, Output, Norm, may_be_empty=True)
         if self.dirichlet is not None:
             self._own_list("dirichlet", Region, Dirichlet, may_be_empty=True)
         self._own_fields()
         self._own_states()
+        self._own_rig()
         self._own_numbers()
         require_choice("scheme", self.scheme, SCHEMES)
         for name in self.setting.names:
@@ -96,6 +109,9 @@ class Problem:
             self.select(actuator.field, f"actuator {k + 1}")
         for k, norm in enumerate(self.norms):
             self.select(norm.field, f"norm {k + 1}", default_all=True)
+        for name, sensor in self.probes.items():
+            if sensor.form is None and len(self.select(sensor.field, f"sensor {name!r}")) > 1:
+                raise InputError(f"Sensor {name!r} reads one number. Name a component, as in u[0].")
 
     def _own(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -116,7 +132,7 @@ class Problem:
             for name, entry in self.fields.items():
                 if not str(name).isidentifier() or keyword.iskeyword(name) or name[0] == "_":
                     raise InputError(f"The field name {name!r} cannot follow a dot, as in y.name.")
-                of_type(f"Field {name!r}", entry, Field, "an fs.Field")
+                of_type(f"Field {name!r}", entry, Field | Ode, "an fs.Field or an fs.Ode")
             if self.degree != 1 or self.capacity != 1:
                 raise InputError("With fields, give degree and capacity to each fs.Field.")
             if self.dirichlet is None:
@@ -131,6 +147,27 @@ class Problem:
             if max(self.periodic, default=0) >= self.dimension:
                 raise InputError(f"The periodic axes must be below {self.dimension}, not {axes}.")
 
+    def _own_rig(self) -> None:
+        if self.symmetry is not None:
+            require_choice("symmetry", self.symmetry, ("cylindrical", "spherical"))
+        given = [self.signals] if isinstance(self.signals, str) else self.signals
+        of_type("signals", given, Mapping | list | tuple, "a list of names, or a dict of ranges")
+        names = [of_type("The name of a signal", name, str, "text") for name in given]
+        pairs = (given if isinstance(given, Mapping) else dict.fromkeys(names)).items()
+        self._own("signals", {n: p if p is None else interval("range", n, p) for n, p in pairs})
+        if self.sensors is not None:
+            self._own("sensors", dict(of_type("sensors", self.sensors, Mapping, "a dict by name")))
+        for name, entry in (self.sensors or {}).items():
+            of_type("The name of a sensor", name or None, str, "text")
+            of_type(f"Sensor {name!r}", entry, Region | Sensor, "an fs.Sensor or a region")
+        actuators = [a.name for a in self.actuators if isinstance(a, Actuator) and a.name]
+        for name, count in Counter([*actuators, *(self.sensors or ()), *names]).items():
+            if count > 1:
+                raise InputError(
+                    f"The name {name!r} is given twice. Each actuator, sensor and signal needs "
+                    "its own, as each is a column of a log."
+                )
+
     def _own_states(self) -> None:
         if self.initial is not None and self.disturbance is not None:
             raise InputError("Give initial, or its distance from the target as disturbance.")
@@ -139,17 +176,26 @@ class Problem:
                 self._own(name, owned_state(name, getattr(self, name), self.system))
 
     def _own_numbers(self) -> None:
-        self._own("control_weight", real_array("control_weight", self.control_weight)[()])
+        if self.control_weight is not None:
+            self._own("control_weight", real_array("control_weight", self.control_weight)[()])
         for name in ("parameters", "bounds"):
             self._own(name, dict(of_type(name, getattr(self, name), Mapping, "a dict by name")))
-        self._own("bounds", {name: _interval(name, pair) for name, pair in self.bounds.items()})
+        self._own("bounds", {n: interval("bounds", n, pair) for n, pair in self.bounds.items()})
+        for name in self.signals:
+            if name in self.bounds:
+                raise InputError(f"The signal {name!r} is measured, so it cannot have bounds too.")
+            if name not in self.names:
+                raise InputError(
+                    f"Nothing takes the signal {name!r}. Make it a keyword of a form, as in "
+                    f"lambda y, v, *, {name}: ..., the name of a term, or a Dirichlet value."
+                )
         samples = [self._named("samples", sample) for sample in self.samples]
         values = ({n: finite(f"The sample of {n!r}", v) for n, v in s.items()} for s in samples)
         self._own("samples", tuple(values))
 
     def _named(self, what: str, entries: Any) -> Mapping[str, Any]:
         for name in of_type(what, entries, Mapping, "a dict of values by the names of terms"):
-            require_choice(f"term or parameter in {what}:", name, self.names)
+            require_choice(f"term or parameter in {what}:", name, [*filter(None, self.names)])
         return entries
 
     @cached_property
@@ -157,7 +203,7 @@ class Problem:
         return as_tagged(self.mesh).mesh.geometry.dim
 
     @cached_property
-    def system(self) -> Mapping[str, Field]:
+    def system(self) -> Mapping[str, Field | Ode]:
         """The fields by name. A problem without `fields` has one, which is named "y"."""
         if self.fields is None:
             return {"y": Field(self.degree, capacity=self.capacity)}
@@ -188,16 +234,39 @@ class Problem:
         pairs = enumerate(self.components.items())
         return [k for k, (own, field) in pairs if own in chosen or field in chosen]
 
+    def _placed(self, entry: Any, label: str) -> Any:
+        """Checks that just the entries on an `Ode` lack a region. Beside ODE states, that also
+        says which field an entry means if it names none."""
+        odes = {name for name, own in self.system.items() if isinstance(own, Ode)}
+        lumped, name = entry.region is None, entry.field
+        if name is None and odes:
+            fitting = [n for n, f in self.system.items() if f.dynamic and (n in odes) == lumped]
+            name = fitting[0] if len(fitting) == 1 else None
+        if name in odes and not lumped:
+            raise InputError(f"{label} is on the Ode {name!r}, so its region must be None.")
+        if lumped and name not in odes and not isinstance(entry, Sensor):
+            raise InputError(f"{label} needs a region, or field= with the name of an Ode.")
+        return entry if name == entry.field else replace(entry, field=name)
+
     @cached_property
     def drives(self) -> tuple[Actuator, ...]:
         """The actuators, with each bare region wrapped in an `Actuator`."""
-        return tuple(a if isinstance(a, Actuator) else Actuator(a) for a in self.actuators)
+        drives = (a if isinstance(a, Actuator) else Actuator(a) for a in self.actuators)
+        return tuple(self._placed(a, f"Actuator {k + 1}") for k, a in enumerate(drives))
 
     @cached_property
     def means(self) -> tuple[Output, ...]:
         """The outputs other than norms, with each bare region wrapped in an `Output`."""
-        means = (entry for entry in self.outputs if not isinstance(entry, Norm))
-        return tuple(entry if isinstance(entry, Output) else Output(entry) for entry in means)
+        given = (entry for entry in self.outputs if not isinstance(entry, Norm))
+        means = (entry if isinstance(entry, Output) else Output(entry) for entry in given)
+        return tuple(self._placed(mean, f"Output {k + 1}") for k, mean in enumerate(means))
+
+    @cached_property
+    def probes(self) -> Mapping[str, Sensor]:
+        """The sensors, with each bare region wrapped in a `Sensor`."""
+        given = (self.sensors or {}).items()
+        wrapped = {name: s if isinstance(s, Sensor) else Sensor(s) for name, s in given}
+        return {n: s if s.form else self._placed(s, f"Sensor {n!r}") for n, s in wrapped.items()}
 
     @cached_property
     def norms(self) -> tuple[Norm, ...]:
@@ -205,55 +274,78 @@ class Problem:
 
     def inner(self, function: object) -> list[str]:
         """The parameters that a form or a coefficient takes as keywords."""
-        offered = {*self.parameters, *self.bounds} - {term.name for term in self.terms}
-        return keywords(function, offered)
+        offered = {*self.parameters, *self.bounds, *self.signals}
+        return keywords(function, offered - {term.name for term in self.terms})
+
+    @cached_property
+    def in_boundary(self) -> list[str]:
+        """The parameters that multiply Dirichlet data."""
+        data = (entry for entry in self.dirichlet or () if isinstance(entry, Dirichlet))
+        return [*dict.fromkeys(gain for entry in data for *_, gain in entry.shapes if gain)]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """All parameter names: of terms, then of keyword arguments, then of actuator gains."""
+        """All parameter names: of terms, of their keyword arguments, of actuator gains, and then of
+        the rest of the rig. If a term has no factor, `UNIT` comes last."""
+        drives, sensors = self.drives, self.probes.values()
+        capacities = [entry.capacity for entry in self.system.values()]
         functions = [f for term in self.terms for f in (term.form, term.coefficient)]
-        functions += [actuator.coefficient for actuator in self.drives]
-        names = [term.name for term in self.terms]
+        functions += [actuator.coefficient for actuator in drives]
+        names: list[Any] = [term.name for term in self.terms]
         names += [name for function in functions for name in self.inner(function)]
-        return tuple(dict.fromkeys(names + [a.gain for a in self.drives if a.gain is not None]))
+        names += [actuator.gain for actuator in drives]
+        functions = [c.function for c in capacities if isinstance(c, Capacity)]
+        names += [name for f in functions + [s.form for s in sensors] for name in self.inner(f)]
+        names += [*capacities, *self.in_boundary, *(actuator.lag for actuator in drives)]
+        names += [quantity for sensor in sensors for quantity in (sensor.lag, sensor.offset)]
+        names += [UNIT for term in self.terms if term.name is None]
+        return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+
+    def require(self, user: str, *arguments: str) -> None:
+        """Refuses a problem that lacks one of these arguments, by default those of control."""
+        needed = arguments or ("actuators", "outputs", "control_weight", "dt", "t_end")
+        given = {name: getattr(self, name) for name in needed}
+        if lacking := [n for n, value in given.items() if value is None or not np.size(value)]:
+            raise InputError(
+                f"{user} needs the problem's {', '.join(lacking)}. Give fs.Problem that."
+            )
 
     @property
     def setting(self) -> Setting:
         """The data that a controller may use. Of unknown parameters it has only the bounds."""
         self._named("parameters", self.parameters)
         self._named("bounds", self.bounds)
-        known: dict[str, Course] = {}
-        for name in self.names:
-            if name not in self.bounds:
-                if name not in self.parameters:
-                    what = "Term" if any(term.name == name for term in self.terms) else "Parameter"
-                    raise InputError(
-                        f"{what} {name!r} needs a value in parameters or a range in bounds."
-                    )
-                value = self.parameters[name]
-                known[name] = value if callable(value) else finite(f"Parameter {name!r}", value)
-        bounds = {n: _interval(n, self.bounds[n]) for n in self.names if n in self.bounds}
-        dt, t_end = positive("The time step dt", self.dt), positive("t_end", self.t_end)
-        if dt > t_end or t_end / dt > 1e8:
-            raise InputError(
-                f"The time step dt = {dt:g} must fit into t_end = {t_end:g} at least once "
-                "and at most 1e8 times."
-            )
-        R = weight_matrix("control_weight", self.control_weight, len(self.actuators))
+        bounds = {n: interval("bounds", n, self.bounds[n]) for n in self.names if n in self.bounds}
+        known, (dt, t_end) = known_values(self), times(self.dt, self.t_end)
+        R = np.eye(len(self.actuators))
+        if self.control_weight is not None and self.actuators:
+            R = weight_matrix("control_weight", self.control_weight, len(R))
         setpoints, weights = [], []
         for k, output in enumerate(self.means):
             count = len(self.select(output.field, f"output {k + 1}"))
             setpoints += output.courses(f"output {k + 1}", count)
             weights += [float(output.weight)] * count
         gains = tuple(-1 if a.gain is None else self.names.index(a.gain) for a in self.drives)
-        return Setting(
-            self.names, known, bounds, R, dt, t_end, self.scheme, (*setpoints,), (*weights,), gains
+        actuators = tuple(Channel(a.name or "", a.lag, float(a.delay)) for a in self.drives)
+        setting = Setting(
+            *(self.names, known, bounds, R, dt, t_end, self.scheme),
+            setpoints=tuple(setpoints),
+            output_weights=tuple(weights),
+            gains=gains,
+            actuators=actuators if any(map(any, actuators)) else (),
+            sensors=tuple(
+                Channel(name, s.lag, float(s.delay), s.offset, s.noise)
+                for name, s in self.probes.items()
+            ),
         )
+        setting = with_ranges(setting, self, self.in_boundary)
+        setting.require_lags()
+        return setting
 
     @property
     def missing(self) -> tuple[str, ...]:
         """The parameters whose true values were left out."""
-        return tuple(name for name in self.names if name not in self.parameters)
+        return tuple(name for name in self.names if name not in self.parameters and name != UNIT)
 
     def values(self, time: float) -> Array:
         """The true parameters at a time, in the order of `names`."""
@@ -262,22 +354,8 @@ class Problem:
                 f"Simulating the plant needs the true value of {', '.join(self.missing)}. Add it "
                 "to parameters, or only reduce the problem, with the 'sampled' snapshots."
             )
-        values = self.parameters
+        values = {**self.parameters, UNIT: 1.0}
         return np.array([value_at(f"Parameter {n!r}", values[n], time) for n in self.names])
-
-
-def _interval(name: str, pair: Any) -> tuple[float, float]:
-    try:
-        low, high = pair
-    except (TypeError, ValueError):
-        raise InputError(f"The bounds of {name!r} must be (lower, upper), not {pair!r}.") from None
-    low, high = (finite(f"Each bound of {name!r}", value) for value in (low, high))
-    if low >= high:
-        raise InputError(
-            f"The bounds of {name!r} are reversed or equal: ({low:g}, {high:g}). "
-            "Give the lower one first, or leave them out for a known parameter."
-        )
-    return low, high
 
 
 def require_problem(problem: object) -> Problem:

@@ -7,17 +7,18 @@ from typing import Any
 
 import ufl
 
+from fem_sdre.dynamics import Quantity
 from fem_sdre.problem.regions import Region, require_region
-from fem_sdre.problem.values import owned_value
+from fem_sdre.problem.values import owned_value, quantity
 from fem_sdre.support import InputError
-from fem_sdre.support.checks import of_type, real_array
+from fem_sdre.support.checks import not_negative, of_type, real_array
 
 
 @dataclass(frozen=True)
 class Term:
     """One term of the weak form: mu * integral of form(y, v), over the domain or over `region`.
 
-    mu is the parameter called `name`. Terms may share a name.
+    mu is the parameter called `name`, or one if that is None. Terms may share a name.
 
     `form` is scalar UFL, linear in the test function v. It may be linear in the state y,
     nonlinear, or a source without y. With `fields`, write y.name and v.name. A third argument is
@@ -27,42 +28,54 @@ class Term:
     and a zero target, it is how SDRE factors the term.
     """
 
-    name: str
+    name: str | None
     form: Callable[..., Any]
     coefficient: Callable[..., Any] | None = None
     region: Region | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name:
-            raise InputError(f"A term's name must be text, not {self.name!r}.")
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise InputError(f"A term's name must be text or None, not {self.name!r}.")
+        label = "a term" if self.name is None else f"term {self.name!r}"
         if not is_function(self.form):
-            raise InputError(f"The form of term {self.name!r} must be a function of y and v.")
-        _require_coefficient(f"term {self.name!r}", self.coefficient)
+            raise InputError(f"The form of {label} must be a function of y and v.")
+        _require_coefficient(label, self.coefficient)
         if self.region is not None:
-            require_region(f"The region of term {self.name!r}", self.region)
+            require_region(f"The region of {label}", self.region)
 
 
 @dataclass(frozen=True)
 class Actuator:
     """One input u, which adds u * integral over `region` of coefficient(y) * v.
 
-    On facets it is a flux, and at a `Point` a point source.
+    On facets it is a flux, and at a `Point` a point source. On an `Ode` the region is None.
 
     coefficient: as for `Term`, or a constant. For a vector field it is a vector.
     field: the field that it acts on, if there are several.
     dirichlet: a value. The input times it is then added to the boundary data on `region`.
     gain: the name of a parameter, known or not, that multiplies the input.
+    name: what logs and reports call it.
+    lag: the time constant of a first-order lag, as a number or the name of a parameter.
+    delay: a dead time, which need not be a whole number of samples.
     """
 
-    region: Region
+    region: Region | None
     coefficient: Any = None
     _: KW_ONLY
     field: str | None = None
     dirichlet: Any = None
     gain: str | None = None
+    name: str | None = None
+    lag: Quantity = 0
+    delay: float = 0
 
     def __post_init__(self) -> None:
-        require_region("An actuator", self.region)
+        if self.region is not None:
+            require_region("An actuator", self.region)
+        of_type("The name of an actuator", self.name, str | None, "text")
+        label = f"actuator {self.name!r}" if self.name else "an actuator"
+        quantity(f"The lag of {label}", self.lag, not_negative)
+        not_negative(f"The delay of {label}", self.delay)
         if callable(self.coefficient) or self.coefficient is None:
             _require_coefficient("an actuator", self.coefficient)
         else:
@@ -71,6 +84,7 @@ class Actuator:
         of_type("The field of an actuator", self.field, str | None, "a name")
         of_type("The gain of an actuator", self.gain, str | None, "the name of a parameter")
         if self.dirichlet is not None:
+            require_region("The region of a Dirichlet actuator", self.region)
             if self.coefficient is not None:
                 raise InputError(
                     "An actuator has a coefficient or a dirichlet value, not both. Put its shape "

@@ -1,13 +1,19 @@
 """Checks the values and states that a user gives, and copies them so later edits have no effect."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import ufl
 
+from fem_sdre.dynamics import Quantity
 from fem_sdre.support import InputError, require_choice
 from fem_sdre.support.checks import finite
+
+
+def quantity(what: str, value: Any, check: Callable[[str, Any], float] = finite) -> Quantity:
+    """The name of a parameter, or a number that passes the `check`."""
+    return value if isinstance(value, str) and value else check(what, value)
 
 
 def owned_value(what: str, value: Any) -> Any:

@@ -80,7 +80,7 @@ class ReducedModel(Versioned):
         self._algebraic, self._driven = rows - r, columns - rows
 
     def __repr__(self) -> str:
-        return f"ReducedModel(rank={self.rank}, parameters={self.setting.names})"
+        return f"ReducedModel(rank={self.rank}, parameters={self.setting.shown})"
 
     @property
     def rank(self) -> int:
@@ -142,7 +142,7 @@ class ReducedModel(Versioned):
         """The state with the algebraic fields and the boundary inputs."""
         if self.plain:
             return x
-        equations, w, z = self.equations, u * self.setting.amplification(mu), self._z
+        equations, w, z = self.equations, self.setting.drive(u, mu), self._z
         s = np.concatenate([x, np.zeros(self._algebraic), w[: self._driven]])
         for _ in range(30 if self._algebraic else 0):
             J = equations.weighed(mu)[0] if self._linear_z else equations.jacobian(s, mu, w)
@@ -158,7 +158,7 @@ class ReducedModel(Versioned):
     @cached_property
     def _linear_z(self) -> bool:
         """Whether the algebraic fields enter their own equations linearly."""
-        equations, mu, w = self.equations, self.reference, np.ones(self.setting.inputs)
+        equations, mu, w = self.equations, self.reference, np.ones(self.setting.drives)
         s = np.concatenate([self.probe, np.full(self._algebraic + self._driven, self.probe.std())])
         with np.errstate(all="ignore"):
             J = equations.jacobian(s, mu, w)[self._z, self._z]
@@ -176,12 +176,12 @@ class ReducedModel(Versioned):
         """Also for columns of states, each with its column of parameters and of inputs."""
         if x.ndim == 2 and self._algebraic:
             return np.column_stack([self.rate(*case) for case in zip(x.T, mu.T, u.T, strict=True)])
-        w = u * self.setting.amplification(mu)
+        w = self.setting.drive(u, mu)
         s = np.concatenate([x, w]) if x.ndim == 2 and self._driven else self.extend(x, mu, u)
         return self.equations.forces(s, mu, w)[: self.rank]
 
     def _jacobian(self, s: Array, mu: Array, u: Array) -> Array:
-        return self.equations.jacobian(s, mu, u * self.setting.amplification(mu))
+        return self.equations.jacobian(s, mu, self.setting.drive(u, mu))
 
     def jacobian(self, x: Array, mu: Array, u: Array) -> Array:
         J = self._jacobian(self.extend(x, mu, u), mu, u)
@@ -189,7 +189,9 @@ class ReducedModel(Versioned):
 
     def _inputs(self, s: Array, mu: Array, J: Array) -> Array:
         B = self.equations.effects(s, mu)
-        return (B + J[:, self._w] if self._driven else B) * self.setting.amplification(mu)
+        if self._driven:
+            B = (B + J[:, self._w])[:, : self.setting.inputs]
+        return B * self.setting.amplification(mu)
 
     def inputs(self, x: Array, mu: Array, u: Array) -> Array:
         s = self.extend(x, mu, u)
@@ -200,7 +202,7 @@ class ReducedModel(Versioned):
     def _inside(self) -> list[int]:
         """The unknown parameters that are not just factors of terms."""
         setting = self.setting
-        inside = {*map(setting.names.index, self.trained), *setting.gains}
+        inside = {*map(setting.names.index, self.trained), *setting.in_drive}
         return sorted(inside & {*setting.unknown})
 
     def _sensitivities(self, s: Array, mu: Array, u: Array) -> Array:
@@ -208,7 +210,7 @@ class ReducedModel(Versioned):
         for j in self._inside:
             step = parameter_step(setting, j, mu) * (np.arange(len(mu)) == j)
             MU, S = mu[:, None] + np.outer(step, [1, -1]), np.column_stack([s, s])
-            W = np.column_stack([u, u]) * setting.amplification(MU)
+            W = setting.drive(np.column_stack([u, u]), MU)
             S[self._w] = W[: self._driven]
             columns[:, j] = self.equations.forces(S, MU, W) @ [1, -1] / (2 * step[j])
         return columns[:, setting.unknown]
@@ -224,8 +226,8 @@ class ReducedModel(Versioned):
         T = np.eye(len(s), r + m + len(setting.unknown))
         T[r:] = 0
         if self._driven:
-            T[self._w, r : r + m] = np.eye(m) * setting.amplification(mu)
-            T[self._w, r + m :] = setting.gain_sensitivities(u)
+            T[self._w, r : r + m] = np.eye(self._driven, m) * setting.amplification(mu)
+            T[self._w, r + m :] = setting.drive_sensitivities(u)
         if self._algebraic:
             J = self._jacobian(s, mu, u)
             pushes = np.hstack([J[:, :r], self._inputs(s, mu, J), self._sensitivities(s, mu, u)])
@@ -239,7 +241,7 @@ class ReducedModel(Versioned):
         extended, *derivatives, _ = self.tangent(x, mu, u)
         T = np.hstack(derivatives)
         slopes = self._jacobian(extended, mu, u)[:r] @ T
-        slopes[:, r:] += equations.effects(extended, mu)[:r] * gains
+        slopes[:, r:] += equations.effects(extended, mu)[:r, : len(u)] * gains
         return slopes, extended, T
 
     @cached_property
@@ -283,8 +285,9 @@ class ReducedModel(Versioned):
         """R, with the `feedthrough_cost`."""
         if not self.feedthrough_cost.any():
             return self.setting.control_weight
-        gains = np.broadcast_to(self.setting.amplification(mu), len(self.feedthrough_cost))
-        return self.setting.control_weight + np.outer(gains, gains) * self.feedthrough_cost
+        m = self.setting.inputs
+        gains = np.broadcast_to(self.setting.amplification(mu), m)
+        return self.setting.control_weight + np.outer(gains, gains) * self.feedthrough_cost[:m, :m]
 
     def loss(self, e: Array, du: Array, target: Target) -> float:
         if not self.plain:
@@ -298,7 +301,7 @@ class ReducedModel(Versioned):
         near, far = self.extend(target.state, mu, u), self.extend(x, mu, u)
         shares, weights = line_rule(self.degree)
         states = near[:, None] + (far - near)[:, None] * shares
-        w = u * self.setting.amplification(mu)
+        w = self.setting.drive(u, mu)
         A = self.equations.slope(states, weights, mu, w, far if target.zero else None)
         return self._eliminate(A, A[:, : self.rank])
 

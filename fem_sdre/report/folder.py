@@ -131,7 +131,7 @@ class ResultFolder:
         self._write_row(
             ["time", "cost", "norm"]
             + signals
-            + [f"{what}:{name}" for name in model.setting.names for what in ("mean", "std")]
+            + [f"{what}:{name}" for name in model.setting.shown for what in ("mean", "std")]
             + [f"target:{signal}" for signal in signals]
         )
 

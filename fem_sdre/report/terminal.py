@@ -65,7 +65,7 @@ def print_result(result: Result, truth: Array) -> None:
     if table.row_count:
         console.print(table)
     table = Table("parameter", "true", "estimate", "std", box=box.SIMPLE_HEAD)
-    for (name, estimate), value in zip(result.parameters.items(), truth, strict=True):
+    for (name, estimate), value in zip(result.parameters.items(), truth, strict=False):
         if estimate.std:
             table.add_row(Text(name), f"{value:.6g}", f"{estimate.mean:.6g}", f"{estimate.std:.2g}")
     if table.row_count:

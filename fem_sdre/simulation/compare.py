@@ -57,7 +57,8 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     that fails is reported, and the others go on.
     """
     chosen = CompareOptions(**options)
-    require_problem(problem).values(0.0)
+    require_problem(problem).require("A comparison")
+    problem.values(0.0)
     with single_thread(), FullModel(problem) as full:
         require_fit(full, chosen, WarningLog(speak=False))
         ranks = full.ranks

@@ -92,7 +92,7 @@ def inspect(
         fields = DolfinxExport(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
         return Inspection(
             model.space.unknowns,
-            dict(zip(model.setting.names, target.parameters.tolist(), strict=True)),
+            dict(zip(model.setting.shown, target.parameters.tolist(), strict=False)),
             tuple(found),
             fields,
             {name: _range(model, field.x.array) for name, field in fields.items()},

@@ -21,6 +21,7 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
     model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
     cost = euler * setting.dt / plant.system.substeps * model.loss(plant.deviation, u, plant.target)
+    shown = len(setting.shown)
     if len(plant.full.field_rows) > 1:
         plant.distances = FieldDistances(_lengths(plant), plant.deviation, plant.target.state)
     try:
@@ -31,7 +32,7 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
             belief, mu = compensator.estimator.belief, target.parameters
             outputs = model.outputs(plant.state, mu, plant.input)
             aimed = model.outputs(target.state, mu, target.input), target.input
-            estimate = belief.mean, belief.std
+            estimate = belief.mean[:shown], belief.std[:shown]
             yield Row(plant.time, cost, plant.norm, u, outputs, *estimate, *aimed), state
 
             if step == setting.steps:

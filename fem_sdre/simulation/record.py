@@ -38,7 +38,7 @@ class Record:
 
     def add(self, row: Row, state: State) -> None:
         plant, setting = self._plant, self._full.setting
-        entries = (*row, plant.target.parameters, setting.setpoints_at(row.time))
+        entries = (*row, plant.target.parameters[: len(row.mean)], setting.setpoints_at(row.time))
         for column, entry in zip(self._columns, entries, strict=True):
             column.frombytes(np.asarray(entry, dtype=float).tobytes())
         w = plant.boundary_inputs(plant.input)
@@ -80,7 +80,7 @@ class Record:
             limits=self._config.limits,
         )
         return Result(
-            *(float(costs[-1, 0]), full.setting.names, times[:, 0], norms[:, 0], inputs[1:]),
+            *(float(costs[-1, 0]), full.setting.shown, times[:, 0], norms[:, 0], inputs[1:]),
             *(outputs, means, stds),
             unknowns=full.space.unknowns,
             rank=None if reduced is None else reduced.rank,

@@ -39,7 +39,8 @@ from fem_sdre.support.threads import single_thread
 def run(problem: Problem, **options: Any) -> Result:
     """Simulate the plant under u = u* - K(x) (x - x*), while the unknown parameters are learnt."""
     start, chosen = time.perf_counter(), RunOptions(**options)
-    values = require_problem(problem).values
+    require_problem(problem).require("A run")
+    values = problem.values
     values(0.0)
     learning = chosen.estimator if problem.bounds else None
     law, estimator = LAWS[chosen.controller], _estimator(learning, chosen)
