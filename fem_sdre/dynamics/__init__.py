@@ -3,6 +3,7 @@
 Other rooms take the interface from here. Only those that make a system name an integrator.
 """
 
+from fem_sdre.dynamics.channels import UNIT, Channel, Quantity, Signal, term_label
 from fem_sdre.dynamics.model import (
     DenseModel,
     Frozen,
@@ -15,7 +16,7 @@ from fem_sdre.dynamics.model import (
     no_progress,
     parameter_step,
 )
-from fem_sdre.dynamics.rig import UNIT, Channel, Quantity, Signal, term_label
+from fem_sdre.dynamics.schedule import Inputs, Schedule, last_input, pieces
 from fem_sdre.dynamics.schemes import CONTINUOUS, SCHEMES
 from fem_sdre.dynamics.setting import NUDGE, Course, Setting, Table, value_at
 from fem_sdre.dynamics.steady import SteadyStates

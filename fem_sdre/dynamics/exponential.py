@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.schedule import Inputs
 from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
 from fem_sdre.dynamics.system import Flow, Forcing, Sensors, System
@@ -22,7 +23,10 @@ step, and sooner under a tolerance below 1e-4. That bounds the error of the deri
 _NEAR, _OLDEST = 0.02, 8
 """The Jacobian is not evaluated again while the state has moved by less than this share of a
 typical disturbance, and each parameter by less than this share of itself, for so many steps."""
-_MOST_PARTS = 32
+_MOST_PARTS, _MOST_STEPS = 32, 256
+"""A step is at most one sample long, unless a gap in the samples would take more than the second
+number of them. It is cut into at most the first number of parts."""
+
 _TERMS = 9
 """Terms of the Taylor series, on a matrix of norm 1/2: the error is then below 1e-11."""
 
@@ -73,7 +77,7 @@ class ContinuousSystem(System[D]):
         setting = self.model.setting
         samples = setting.samples(t0, t1)
         while True:
-            count = math.ceil(samples) * self._parts
+            count = min(math.ceil(samples), _MOST_STEPS) * self._parts
             h = samples * setting.dt / count
             found = self._step(x, forcing, t0, h)
             for k in range(1, count):
@@ -88,6 +92,9 @@ class ContinuousSystem(System[D]):
         if found.error < allowed / 10:
             self._parts = max(self._parts // 2, 1)
         return found._replace(error=0.1 * found.error)  # it is that of the order below
+
+    def follow(self, x: Array, forcing: Forcing, inputs: Inputs, t0: float, t1: float) -> Array:
+        return self.flow_under(x, forcing, inputs, t0, t1, self._near).state
 
     def _has_moved(self, x: Array, mu: Array) -> bool:
         """Whether the Jacobian is worth another look."""

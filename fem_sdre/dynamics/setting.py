@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics.rig import UNIT, Channel, Quantity, Signal
+from fem_sdre.dynamics.channels import UNIT, Channel, Quantity, Signal
 from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type
 from fem_sdre.support.lockstep import call_user

@@ -13,6 +13,7 @@ import numpy as np
 from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
 from fem_sdre.dynamics.fallback import EulerSteps, is_resolved
 from fem_sdre.dynamics.newton import StageSolver
+from fem_sdre.dynamics.schedule import Inputs, pieces
 from fem_sdre.dynamics.schemes import SCHEMES
 from fem_sdre.dynamics.system import Flow, Forcing, M, Sensors, System
 from fem_sdre.support import Array, NumericalError
@@ -48,8 +49,12 @@ class SteppedSystem(System[M]):
         self._recent: list[Extrapolation] = []
 
     def close(self) -> None:
-        """Releases the factorisation that the steps keep. The system can still be used."""
         self._solver.close()
+
+    def follow(self, x: Array, forcing: Forcing, inputs: Inputs, t0: float, t1: float) -> Array:
+        for u, a, b in pieces(inputs, t0, t1):
+            x = self.advance(x, forcing._replace(u=u), a, b)[-1].states[-1]
+        return x
 
     def advance(
         self,

@@ -8,13 +8,13 @@ Rosenbrock method serves for planning, which also needs the cost along the way (
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from fem_sdre.dynamics.model import DenseModel, Model, Parameters
 from fem_sdre.dynamics.rosenbrock import Interval, Reference, rosenbrock_step
+from fem_sdre.dynamics.schedule import Inputs, pieces
 from fem_sdre.support import Array, Stateful
 
 M = TypeVar("M", bound=Model, covariant=True)
@@ -54,16 +54,23 @@ class Flow(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What sensors without noise read, and its derivatives in the state and in the unknown
-    parameters. The derivative in the state has a column for each of this rank's rows."""
+    """What sensors without noise read, and its derivatives in the state, in the unknown parameters
+    and in the inputs. The derivative in the state has a column for each of this rank's rows, and
+    may be sparse."""
 
     values: Array
-    state: Array
+    state: Any
     parameters: Array
+    inputs: Array
 
 
-Sensors = Callable[[Array, Array, Array], Reading]
-"""The measurement function, of x, u and mu."""
+class Sensors(Protocol):
+    """The measurement function."""
+
+    def __call__(self, x: Array, u: Array, mu: Array, /) -> Reading: ...
+
+    def values(self, x: Array, u: Array, mu: Array, /) -> Array:
+        """Without the derivatives."""
 
 
 class System(Stateful, ABC, Generic[M]):
@@ -79,6 +86,24 @@ class System(Stateful, ABC, Generic[M]):
     def flow(self, x: Array, forcing: Forcing, t0: float, t1: float, scale: float = 0.0) -> Flow:
         """From x at t0 to t1. An adaptive integrator measures its error against `scale` plus the
         distance moved."""
+
+    def flow_under(
+        self, x: Array, forcing: Forcing, inputs: Inputs, t0: float, t1: float, scale: float = 0.0
+    ) -> Flow:
+        """As `flow`, with the `inputs` in place of the forcing's."""
+        found = None
+        for u, a, b in pieces(inputs, t0, t1):
+            later = self.flow(x, forcing._replace(u=u), a, b, scale)
+            x, found = later.state, later if found is None else found.then(later)
+        assert found is not None
+        return found
+
+    @abstractmethod
+    def follow(self, x: Array, forcing: Forcing, inputs: Inputs, t0: float, t1: float) -> Array:
+        """Only the state of `flow_under`."""
+
+    def close(self) -> None:
+        """Releases what the steps keep. The system can still be used."""
 
     def interval(
         self: "System[DenseModel]", x: Array, u: Array, about: Reference, h: float

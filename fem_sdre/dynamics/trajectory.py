@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_sdre.dynamics.distances import FieldDistances
 from fem_sdre.dynamics.model import Model, Parameters, Target
+from fem_sdre.dynamics.schedule import Inputs, pieces
 from fem_sdre.dynamics.stepper import SteppedSystem, Substep
 from fem_sdre.dynamics.system import Forcing
 from fem_sdre.support import Array, NumericalError
@@ -56,11 +57,12 @@ class Trajectory:
         if self.distances:
             self.distances.push(change, self.deviation)
 
-    def advance(self, held: Array, gain: Array | None = None) -> list[Substep]:
+    def advance(self, held: Inputs, gain: Array | None = None) -> list[Substep]:
         """One step under u = held - gain x."""
-        centre = None if self.target.zero else self.target.state
-        times = self.time, self.time + self.model.setting.dt
-        path = self.system.advance(self.state, Forcing(held, self.parameters), *times, gain, centre)
+        centre, path = None if self.target.zero else self.target.state, list[Substep]()
+        for u, t0, t1 in pieces(held, self.time, self.time + self.model.setting.dt):
+            x = path[-1].states[-1] if path else self.state
+            path += self.system.advance(x, Forcing(u, self.parameters), t0, t1, gain, centre)
         self.arrive(path[-1].states[-1], path[-1].inputs[-1])
         return path
 

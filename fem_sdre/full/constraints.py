@@ -124,6 +124,10 @@ class Constraints:
             forces = self.dynamic[:, None] * (J @ X + push)
         return np.where(self.multipliers[:, None], self._solver.solve(forces), X)
 
+    def adjoint(self, weights: Array) -> Array:
+        """psi, such that `weights`^T p = psi^T f for the multipliers p that balance a force f."""
+        return self.dynamic[:, None] * self._solver.solve_transposed(weights)
+
     def input_response(self) -> Array:
         """The direct feedthrough: how far each input that enters a constraint moves the state at
         once."""

@@ -7,12 +7,13 @@ Riccati gain solver, and the checks that the problem is well posed.
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
-from fem_sdre.dynamics import Reading, Sensors, Target
+from fem_sdre.dynamics import Target
 from fem_sdre.full.compiler import release_expressions
 from fem_sdre.full.conserved import with_initial_amounts
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.gains import FullGains
+from fem_sdre.full.sensors import FullSensors, stated_sensors
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.units import field_scales
 from fem_sdre.linalg.multigrid import Coarsenings
@@ -42,6 +43,7 @@ class FullModel(Discretisation):
             require_sound(self)
             self.guess = with_initial_amounts(self)
             self.at_rest = self.at_rest and not self.ranks.norm(self.guess)
+            self.stated_sensors = stated_sensors(problem, self) if problem.probes else None
         except BaseException:
             stack.close()
             raise
@@ -88,16 +90,12 @@ class FullModel(Discretisation):
         options = self.solver_options(rtol)
         return Pencil(self.M, keys, shift, options, self._scales, self._coarsenings)
 
-    def sensors(self, sites: Sites) -> Sensors:
-        """The measurement function of point sensors at those sites."""
-        weights, offset, feed = self.space.layout.probe(sites)
-
-        def read(x: Array, u: Array, mu: Array) -> Reading:
-            values = self.ranks.sum(weights @ x) + (offset + feed @ self.boundary_inputs(mu, u))
-            gains = self.setting.drive_sensitivities(u)[: self.space.driven]
-            return Reading(values, weights, feed @ gains)
-
-        return read
+    def sensors(self, sites: Sites | None = None) -> FullSensors:
+        """Point sensors at those sites, or by default the problem's own."""
+        if sites is not None:
+            return FullSensors(self, *self.space.layout.probe(sites))
+        assert self.stated_sensors is not None
+        return self.stated_sensors
 
     def gain_solver(self, tolerance: float = 1e-5, least_reach: float = UNREACHABLE) -> FullGains:
         return FullGains(self, tolerance, least_reach)

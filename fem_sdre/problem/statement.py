@@ -17,7 +17,7 @@ from fem_sdre.dynamics import SCHEMES, UNIT, Channel, Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.costs import Norm, Output
 from fem_sdre.problem.fields import Capacity, Dirichlet, Field, Ode
-from fem_sdre.problem.regions import Region
+from fem_sdre.problem.regions import Point, Region
 from fem_sdre.problem.sensors import Sensor
 from fem_sdre.problem.settings import interval, known_values, times, with_ranges
 from fem_sdre.problem.terms import Actuator, Term, keywords
@@ -109,9 +109,6 @@ class Problem:
             self.select(actuator.field, f"actuator {k + 1}")
         for k, norm in enumerate(self.norms):
             self.select(norm.field, f"norm {k + 1}", default_all=True)
-        for name, sensor in self.probes.items():
-            if sensor.form is None and len(self.select(sensor.field, f"sensor {name!r}")) > 1:
-                raise InputError(f"Sensor {name!r} reads one number. Name a component, as in u[0].")
 
     def _own(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
@@ -333,14 +330,22 @@ class Problem:
             output_weights=tuple(weights),
             gains=gains,
             actuators=actuators if any(map(any, actuators)) else (),
-            sensors=tuple(
-                Channel(name, s.lag, float(s.delay), s.offset, s.noise)
-                for name, s in self.probes.items()
-            ),
+            sensors=tuple(self._channel(*entry) for entry in self.probes.items()),
         )
         setting = with_ranges(setting, self, self.in_boundary)
         setting.require_lags()
         return setting
+
+    def _channel(self, name: str, sensor: Sensor) -> Channel:
+        kinds = [None] if sensor.form else self.select(sensor.field, f"sensor {name!r}")
+        if len(kinds) > 1:
+            raise InputError(f"Sensor {name!r} reads one number. Name a component, as in u[0].")
+        point = (
+            tuple(np.ravel(sensor.region.x).tolist()) if isinstance(sensor.region, Point) else None
+        )
+        return Channel(
+            name, sensor.lag, float(sensor.delay), sensor.offset, sensor.noise, point, *kinds
+        )
 
     @property
     def missing(self) -> tuple[str, ...]:

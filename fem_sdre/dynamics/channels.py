@@ -14,7 +14,8 @@ class Channel(NamedTuple):
     """An actuator or a sensor: a dead time `delay`, and a first-order `lag`.
 
     A sensor also adds its `offset`, and white noise of the standard deviation `noise`, which is
-    None if it was not stated. An actuator's `name` is empty if it has none.
+    None if it was not stated. It may lie at one `point`, and read one `component` of the state.
+    An actuator's `name` is empty if it has none.
     """
 
     name: str
@@ -22,6 +23,8 @@ class Channel(NamedTuple):
     delay: float = 0.0
     offset: Quantity = 0.0
     noise: float | None = None
+    point: tuple[float, ...] | None = None
+    component: int | None = None
 
 
 class Signal(NamedTuple):
