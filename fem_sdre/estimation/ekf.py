@@ -201,7 +201,7 @@ class MultipleModelEkf(Stateful):
         covariance = self._covariance(x - self._centre)
         if self._system.measure is None:
             return Observation(y, whole, np.zeros((len(x), len(theta))), theta, covariance)
-        values, H, G = self._system.measure(x, self.input, mu)
+        values, H, G, _ = self._system.measure(x, self.input, mu)
         return Observation(y - values + H @ x, H @ whole, G * self._half, theta, covariance)
 
     def _correct(

@@ -29,7 +29,8 @@ class Belief:
 
     `doubt` is the error to expect of each, which differs from `std` where that is only nominal.
     `excess` is how far the data put each beyond its bounds. `load` is a constant force that the
-    reduced model lacks, if one is estimated.
+    reduced model lacks, if one is estimated. `acting` has the inputs as they now reach the PDE, if
+    they lag or are delayed.
     """
 
     mean: Array
@@ -37,6 +38,7 @@ class Belief:
     doubt: Array
     excess: Array
     load: Array | None = None
+    acting: Array | None = None
 
     @classmethod
     def of(

@@ -17,6 +17,7 @@ from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import Truncation, load_directions
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.reduced.sensors import ReducedSensors
 from fem_sdre.support import Array, Stateful, length
 
 
@@ -24,7 +25,7 @@ def reduced_system(
     model: ReducedModel, config: Configuration, scheme: str, substeps: int = 1
 ) -> System[ReducedModel]:
     """The model with the configuration's sensors, in continuous time or under a scheme."""
-    sensors = None if config.sites is None else model.sensors(config.sites)
+    sensors = None if config.sites is None else ReducedSensors(model, config.sites)
     if scheme != CONTINUOUS:
         return SteppedSystem(model, scheme, substeps, 1e-8, sensors)
     exact = sensors is None and not model.basis.ranks.sum(config.noise.sum())

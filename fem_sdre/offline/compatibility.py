@@ -13,8 +13,10 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import Layout
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.projection import problem_parts
+from fem_sdre.offline.sensors import affine_readout
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.reduced.readout import Readout
 from fem_sdre.support import Array, InputError, length
 
 
@@ -32,6 +34,8 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     problem's.
     """
     setting, theirs = model.setting, saved.setting
+    if [signal.name for signal in theirs.signals] == [signal.name for signal in setting.signals]:
+        setting = replace(setting, signals=theirs.signals)  # the ranges that the basis covers
     if theirs.names != setting.names:
         raise _refusal(f"problem, with the terms {', '.join(theirs.shown)}")
     if (theirs.gains, len(saved.C)) != (setting.gains, len(model.costs.C)):
@@ -47,7 +51,22 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     for label, (ours, before), floor in zip(labels, pairs, floors, strict=True):
         if not length(ours - before) <= 1e-7 * length(before) + 1e-12 * floor:
             raise _refusal(f"problem, with a different {label} or other boundary data")
-    return replace(saved, **now).under(setting)
+    return replace(saved, **now, readout=_readout(saved, frame)).under(setting)
+
+
+def _readout(saved: ReducedModel, frame: Frame) -> Readout | None:
+    """Affine sensors are projected anew. Others must be those that the model was made with."""
+    now, before, sensors = (
+        affine_readout(frame, saved.probe),
+        saved.readout,
+        frame.model.stated_sensors,
+    )
+    if now is None or sensors is None or not (sensors.functionals or sensors.adjoints is not None):
+        return now
+    same = before is not None and before.signature.shape == now.signature.shape
+    if before is None or not (same and np.allclose(before.signature, now.signature, 1e-7, 1e-12)):
+        raise _refusal("problem, with other sensors")
+    return before
 
 
 def _basis(source: Basis, model: FullModel) -> Basis:

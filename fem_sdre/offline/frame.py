@@ -22,11 +22,12 @@ from fem_sdre.support import Array
 @dataclass(frozen=True, eq=False)
 class Frame:
     """The trial and test functions that a basis gives a model. `reference` has the parameters at
-    which terms are expanded about the origin."""
+    which terms are expanded about the origin. Any `adjoints` are further test functions."""
 
     model: FullModel
     basis: Basis
     reference: Array
+    adjoints: Array | None = None
 
     @property
     def origin(self) -> Array:
@@ -55,7 +56,7 @@ class Frame:
         test = self.trial[:, :rows] / basis.scales**2
         test[:, :rank] *= layout.rows(layout.playing(DYNAMIC))[:, None]
         test[:, rank:] *= layout.rows(layout.playing(ALGEBRAIC))[:, None]
-        return test
+        return test if self.adjoints is None else np.hstack([test, self.adjoints])
 
     def each_mode(self) -> Iterator[None]:
         """Loads each column of `trial` in turn as the field that the forms see."""

@@ -15,6 +15,7 @@ from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import choose_basis
 from fem_sdre.offline.options import Offline
+from fem_sdre.offline.sensors import project_sensors
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.terms import TermProjector, is_quadratic
 from fem_sdre.offline.translation import translate
@@ -32,19 +33,28 @@ class Reducer:
         for integral in (*model.varying.parts, *model.actuation.parts):
             if integral in model.actuation.parts or not is_quadratic(integral):
                 translate(integral, model.integrals, factored=integral.bilinear is not None)
+        functionals = model.stated_sensors.functionals.values() if model.stated_sensors else ()
+        self._readings = [functional.integral for functional in functionals]
+        for integral in self._readings:
+            translate(integral, model.integrals)
 
     def reduce(self, snapshots: Snapshots, options: Offline, progress: Progress) -> ReducedModel:
         model, setting, log = self.model, self.model.setting, WarningLog(speak=False)
         choice = choose_basis(model, snapshots, options.rank, log)
-        frame = Frame(model, choice.basis, model.typical)
+        adjoints = model.stated_sensors.adjoints if model.stated_sensors else None
+        frame = Frame(model, choice.basis, model.typical, adjoints)
         heap.release()
         equations = self._equations(frame, TermProjector(frame, choice, options, log), progress)
-        frame = replace(frame)  # lets go of the copy of the modes that projected the matrices
+        frame, balance = replace(frame, adjoints=None), None  # lets go of a copy of the modes
+        if adjoints is not None:
+            rows = len(choice.basis.scales)
+            equations, balance = equations.only(slice(rows)), equations.only(slice(rows, None))
         rank, store = len(choice.covariance_root), snapshots.store
         states = choice.states[:rank]
         largest = np.argmax(np.linalg.norm(states - choice.centres[:rank], axis=0))
         probe = (states[:, largest] + states[:, len(states.T) // 3]) / 2
-        inside = {j for part in (*model.varying.parts, *model.actuation.parts) for j in part.inner}
+        integrals = *model.varying.parts, *model.actuation.parts, *self._readings
+        inside = {j for part in integrals for j in part.inner}
         fields = model.space.named(DYNAMIC)
         bulks = [store.bulks[name] / (store.peaks[name] or np.inf) for name in fields]
         parts = problem_parts(frame, probe)
@@ -61,6 +71,7 @@ class Reducer:
             reference=frame.reference,
             probe=probe,
             notes=snapshots.notes,
+            readout=project_sensors(frame, choice, probe, balance, log),
         )
         _check_interpolation(reduced, log)
         reduced.warnings = (*model.warnings, *snapshots.warnings, *log.messages)

@@ -2,7 +2,7 @@
 
 The main runs are LQR closed loops with the gains of parameter samples, or one uncontrolled or SDRE
 run. Further runs cover unstable modes and inputs that those have missed, the user's own starts and
-setpoints, and the upsets.
+setpoints, the signals' ranges, and the upsets.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,7 @@ from fem_sdre.offline.adjoints import add_adjoints
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.runs import Runner
 from fem_sdre.offline.samples import Sample
+from fem_sdre.offline.signals import cover_signals
 from fem_sdre.offline.snapshot_run import Run, open_plant
 from fem_sdre.offline.store import Store
 from fem_sdre.offline.task_farm import MOST_UNKNOWNS, Job
@@ -100,6 +101,8 @@ class SnapshotCollector:
             else:
                 self.follow_samples()
             self.follow_extras()
+            if self._setting.signals:
+                cover_signals(self.runner, self._central(), self._samples, self._start, self.log)
             self.excite_inputs()
             upsets = self.follow_upsets()
         self.store.discount_targets()

@@ -12,7 +12,7 @@ from fem_sdre.support import Array
 
 _DENSEST = 1100
 """Deflate packs no more bytes than this into one."""
-_MAY_BE_UNDEFINED = re.compile(r"(nonlinear|actuation)\d+_data\.npy")
+_MAY_BE_UNDEFINED = re.compile(r"[a-z_]+\d+_data\.npy")
 """A term's fixed data include those of the branches that are not taken at a point."""
 
 

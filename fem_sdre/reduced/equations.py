@@ -25,6 +25,15 @@ class Equations:
     actuation: tuple[Sampled, ...]
     _weighed: tuple[bytes, Array, Array] | None = field(default=None, init=False)
 
+    def only(self, rows: slice) -> "Equations":
+        return Equations(
+            self.linear[:, rows].copy(),
+            self.constant[:, rows].copy(),
+            tuple(part.only(rows) for part in self.nonlinear),
+            self.B[rows].copy(),
+            tuple(part.only(rows) for part in self.actuation),
+        )
+
     def weighed(self, mu: Array) -> tuple[Array, Array]:
         """The matrix and the vector of the linear terms."""
         if self._weighed is None or self._weighed[0] != mu.tobytes():

@@ -4,7 +4,7 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,36 +14,33 @@ import numpy as np
 from fem_sdre.dynamics import Setting, Table
 from fem_sdre.reduced.archive import read_arrays, read_header
 from fem_sdre.reduced.basis import Basis
-from fem_sdre.reduced.migration import from_version_1
-from fem_sdre.reduced.parts import Interpolant, Quadratic, Sampled
+from fem_sdre.reduced.equations import Equations
+from fem_sdre.reduced.migration import migrate
+from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.reduced.unpacking import FLAGS, GROUPS, MODEL_ARRAYS, unpack
 from fem_sdre.support import Array, InputError
 from fem_sdre.support.atomic import replacing, require_file
 
 FORMAT = "fem_sdre reduced model"
-VERSION = 2
+VERSION = 3
 _KINDS = {Interpolant: "factored", Sampled: "sampled", Quadratic: "quadratic"}
 
 
 def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     """Store the fields of a `ReducedModel`."""
-    basis, equations = fields["basis"], fields["equations"]
+    basis, readout = fields["basis"], fields["readout"]
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
     header |= {name: fields[name] for name in FLAGS} | {"leftover": fields["truncation_error"]}
     header["degree"] = None if math.isinf(fields["degree"]) else fields["degree"]
     arrays = {name: fields[field] for name, field in MODEL_ARRAYS.items()}
-    arrays |= {name: getattr(equations, name) for name in ("linear", "constant", "B")}
     _pack_setting(fields["setting"], header, arrays)
     _pack_basis(basis, header, arrays)
-    for group in GROUPS:
-        header[group] = []
-        for k, part in enumerate(getattr(equations, group)):
-            entry, own = {"owner": int(part.owner), "kind": _KINDS[type(part)]}, dict(vars(part))
-            if (coefficient := own.get("coefficient")) is not None:
-                entry["tree"] = coefficient.tree
-                own |= {n: getattr(coefficient, n) for n in ("modes", "data", "origin", "scales")}
-            header[group].append(entry)
-            arrays |= {f"{group}{k}_{n}": a for n, a in own.items() if isinstance(a, np.ndarray)}
+    _pack_equations(fields["equations"], "", header, arrays)
+    if readout is not None:
+        arrays |= {f"sensor_{n}": getattr(readout, n) for n in ("H", "offset", "signature")}
+        _pack_parts(readout.parts, "reading", header, arrays)
+        if readout.balance is not None:
+            _pack_equations(readout.balance, "balance_", header, arrays)
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
 
     def store() -> None:
@@ -54,6 +51,27 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     basis.ranks.on_first(store)
 
 
+def _pack_equations(
+    equations: Equations, prefix: str, header: dict[str, Any], arrays: dict[str, Array]
+) -> None:
+    arrays |= {prefix + name: getattr(equations, name) for name in ("linear", "constant", "B")}
+    for group in GROUPS:
+        _pack_parts(getattr(equations, group), prefix + group, header, arrays)
+
+
+def _pack_parts(
+    parts: Sequence[Part], group: str, header: dict[str, Any], arrays: dict[str, Array]
+) -> None:
+    header[group] = []
+    for k, part in enumerate(parts):
+        entry, own = {"owner": int(part.owner), "kind": _KINDS[type(part)]}, dict(vars(part))
+        if (coefficient := own.get("coefficient")) is not None:
+            entry["tree"] = coefficient.tree
+            own |= {n: getattr(coefficient, n) for n in ("modes", "data", "origin", "scales")}
+        header[group].append(entry)
+        arrays |= {f"{group}{k}_{n}": a for n, a in own.items() if isinstance(a, np.ndarray)}
+
+
 def _pack_setting(setting: Setting, header: dict[str, Any], arrays: dict[str, Array]) -> None:
     def course(value: Any) -> Any:
         if not isinstance(value, Table):
@@ -62,8 +80,10 @@ def _pack_setting(setting: Setting, header: dict[str, Any], arrays: dict[str, Ar
         arrays[name] = value.values
         return {"table": name, "dt": value.dt}
 
-    plain = "names", "dt", "t_end", "scheme", "output_weights", "gains"
+    plain = "names", "dt", "t_end", "scheme", "output_weights", "gains", "boundary"
     header |= {name: getattr(setting, name) for name in plain}
+    for name in ("actuators", "sensors", "signals"):
+        header[name] = [entry._asdict() for entry in getattr(setting, name)]
     header["known"] = {name: course(value) for name, value in setting.known.items()}
     header["setpoints"] = [course(value) for value in setting.setpoints]
     header["bounds"], arrays["control_weight"] = dict(setting.bounds), setting.control_weight
@@ -97,8 +117,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
                 raise ValueError("its header names another format")
             if header["version"] <= VERSION:
                 arrays = read_arrays(archive)
-                if header["version"] == 1:
-                    from_version_1(header, arrays)
+                migrate(header, arrays)
                 return unpack(header, arrays)
     except Exception as error:  # damage surfaces as almost any error of zipfile, NumPy or json
         detail = f"{error} is missing" if isinstance(error, KeyError) else str(error)

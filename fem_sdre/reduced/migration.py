@@ -8,7 +8,19 @@ from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.support import Array, length
 
 
-def from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+def migrate(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """In place, one version after another."""
+    for version, step in enumerate((_from_version_1, _from_version_2), start=1):
+        if header["version"] <= version:
+            step(header, arrays)
+
+
+def _from_version_2(header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    """A PDE with no rig around it."""
+    header.update(actuators=[], sensors=[], signals=[], boundary=[])
+
+
+def _from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
     """One scalar field about zero, with factored terms and the Euler scheme."""
     (size, rank), count = arrays["modes"].shape, len(header["names"])
     inputs, outputs = arrays["B"].shape[1], len(arrays["C"])

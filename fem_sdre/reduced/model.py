@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics import Frozen, Reading, Sensors, Setting, Target, line_rule, parameter_step
+from fem_sdre.dynamics import Frozen, Setting, Target, line_rule, parameter_step
 from fem_sdre.dynamics.conserved import conserved_amounts
 from fem_sdre.linalg.dense import Inverse, solve
-from fem_sdre.mesh.layout import DYNAMIC, Sites
+from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
+from fem_sdre.reduced.readout import Readout
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.support import SERIAL, Array, InputError, NumericalError, Stateful, length
 from fem_sdre.support.pickling import Versioned
@@ -70,6 +71,8 @@ class ReducedModel(Versioned):
     """The projected terms and inputs at those parameters and that state, to tell problems by."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    readout: Readout | None = None
+    """Of the problem's own sensors, if it has any."""
     ranks = SERIAL
     factorisation_cost = 4
 
@@ -139,9 +142,16 @@ class ReducedModel(Versioned):
         return np.array([length(x)])
 
     def extend(self, x: Array, mu: Array, u: Array) -> Array:
-        """The state with the algebraic fields and the boundary inputs."""
+        """The state with the algebraic fields and the boundary inputs. Also for columns of states,
+        each with its column of parameters and of inputs."""
         if self.plain:
             return x
+        if x.ndim == 2 and self._algebraic:
+            return np.column_stack(
+                [self.extend(*case) for case in zip(x.T, mu.T, u.T, strict=True)]
+            )
+        if x.ndim == 2:
+            return np.concatenate([x, self.setting.drive(u, mu)])
         equations, w, z = self.equations, self.setting.drive(u, mu), self._z
         s = np.concatenate([x, np.zeros(self._algebraic), w[: self._driven]])
         for _ in range(30 if self._algebraic else 0):
@@ -173,12 +183,9 @@ class ReducedModel(Versioned):
         return columns[:r] - J[:r, z] @ solve(J[z, z], columns[z])
 
     def rate(self, x: Array, mu: Array, u: Array) -> Array:
-        """Also for columns of states, each with its column of parameters and of inputs."""
-        if x.ndim == 2 and self._algebraic:
-            return np.column_stack([self.rate(*case) for case in zip(x.T, mu.T, u.T, strict=True)])
-        w = self.setting.drive(u, mu)
-        s = np.concatenate([x, w]) if x.ndim == 2 and self._driven else self.extend(x, mu, u)
-        return self.equations.forces(s, mu, w)[: self.rank]
+        """Also for columns, as `extend`."""
+        s = self.extend(x, mu, u)
+        return self.equations.forces(s, mu, self.setting.drive(u, mu))[: self.rank]
 
     def _jacobian(self, s: Array, mu: Array, u: Array) -> Array:
         return self.equations.jacobian(s, mu, self.setting.drive(u, mu))
@@ -254,19 +261,6 @@ class ReducedModel(Versioned):
             J, B = self.jacobian(self.guess, mu, rest), self.inputs(self.probe, mu, rest)
             return conserved_amounts(J, B, forces, self.setting.t_end)
         return np.zeros((self.rank, 0))
-
-    def sensors(self, sites: Sites) -> Sensors:
-        """The measurement function of point sensors at those sites."""
-        H, offset = self.basis.at(sites)
-        unmoved = np.zeros((len(H), len(self.setting.unknown)))
-
-        def read(x: Array, u: Array, mu: Array) -> Reading:
-            if self.plain:
-                return Reading(H @ x + offset, H, unmoved)
-            extended, state, _, parameters = self.tangent(x, mu, u)
-            return Reading(H @ extended + offset, H @ state, H @ parameters)
-
-        return read
 
     def outputs(self, x: Array, mu: Array, u: Array) -> Array:
         return self.C @ self.extend(x, mu, u) + self.offset

@@ -2,9 +2,10 @@
 
 Each has an `owner`: the index of the parameter, or of the input, that multiplies it. `value` takes
 a state, or columns of states. `slope` is a weighted sum of the Jacobians at columns of states.
+`only` keeps some of the equations.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,6 +57,11 @@ class Interpolant:
             self._last[:] = key, matrix
         return matrix
 
+    def only(self, rows: slice) -> "Interpolant":
+        if self.left is None:
+            return replace(self, tensor=self.tensor[:, rows].copy())
+        return replace(self, left=self.left[:, rows].copy())
+
     @cached_property
     def _last(self) -> list[Any]:
         return []
@@ -87,6 +93,9 @@ class Sampled:
     def points(self) -> int:
         return self.left.shape[1]
 
+    def only(self, rows: slice) -> "Sampled":
+        return replace(self, left=self.left[rows].copy())
+
     def value(self, x: Array, mu: Array) -> Array:
         return self.left @ self.coefficient(x, mu)
 
@@ -101,6 +110,9 @@ class Quadratic:
     owner: int
     tensor: Array
     points = 0
+
+    def only(self, rows: slice) -> "Quadratic":
+        return replace(self, tensor=self.tensor[:, rows].copy())
 
     def value(self, x: Array, mu: Array) -> Array:
         return _apply(_contract(self.tensor, x), x)

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import SCHEMES, Setting, Table
+from fem_sdre.dynamics import SCHEMES, Channel, Quantity, Setting, Signal, Table
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
+from fem_sdre.reduced.readout import Readout
 from fem_sdre.support import Array, require_choice
 from fem_sdre.support.checks import finite, not_negative, positive, weight_matrix, whole
 
@@ -38,7 +40,9 @@ def _require_indices(array: Array, lowest: int, end: int) -> None:
 
 def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
     (size, rank), (rows, inputs) = arrays["modes"].shape, arrays["B"].shape
-    setting, layout = _setting(header, arrays, inputs), _layout(header, arrays, size)
+    setting = _setting(header, arrays, inputs - len(header["boundary"]))
+    layout = _layout(header, arrays, size)
+    setting = _with_rig(setting, header, layout.nodes.shape[1])
     count, outputs, columns = len(setting.names), len(setting.setpoints), rows + layout.driven
     if not 0 < rank <= rows or layout.driven not in (0, inputs):
         raise ValueError("its equations do not match its modes")
@@ -51,8 +55,6 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         scales=(rows,),
         singular_values=(len(arrays["singular_values"]),),
         **dict.fromkeys(("importance", "initial", "probe"), (rank,)),
-        linear=(count, rows, columns),
-        constant=(count, rows),
         C=(outputs, columns),
         offset=(outputs,),
         Q=(columns, columns),
@@ -62,14 +64,6 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         reference=(count,),
         signature=(rows, count + inputs),
     )
-    groups: dict[str, Any] = {}
-    for group, owners in zip(GROUPS, (count, inputs), strict=True):
-        groups[group] = tuple(_part(e, f"{group}{k}_", arrays) for k, e in enumerate(header[group]))
-        for part in groups[group]:
-            state, mu = np.zeros((columns, 1)), arrays["reference"]
-            shapes = part.value(state[:, 0], mu).shape, part.slope(state, np.ones(1), mu).shape
-            if not 0 <= part.owner < owners or shapes != ((rows,), (rows, columns)):
-                raise ValueError("an interpolant does not match its model")
     for name in header["trained"]:
         require_choice("parameter", name, setting.names)
     vectors = (arrays[name] for name in ("origin", "extra", "scales", "importance", "readout"))
@@ -78,7 +72,8 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         "basis": Basis(
             arrays["modes"], arrays["duals"], arrays["singular_values"], layout, *vectors
         ),
-        "equations": Equations(arrays["linear"], arrays["constant"], B=arrays["B"], **groups),
+        "equations": _equations(header, arrays, "", rows, columns),
+        "readout": _readout(header, arrays, columns) if setting.sensors else None,
         "degree": math.inf
         if header["degree"] is None
         else not_negative("degree", header["degree"]),
@@ -88,6 +83,77 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         "truncation_error": not_negative("leftover", header["leftover"]),
         **{name: tuple(map(str, header[name])) for name in ("warnings", "notes")},
     }
+
+
+def _equations(header: Header, arrays: Arrays, prefix: str, rows: int, columns: int) -> Equations:
+    count, inputs = len(arrays["reference"]), arrays["B"].shape[1]
+    shapes = {"linear": (count, rows, columns), "constant": (count, rows), "B": (rows, inputs)}
+    _require_shapes(arrays, prefix, **shapes)
+    groups = {
+        group: _parts(header, arrays, prefix + group, owners, (rows, columns))
+        for group, owners in zip(GROUPS, (count, inputs), strict=True)
+    }
+    linear, constant, B = (arrays[prefix + name] for name in shapes)
+    return Equations(linear, constant, B=B, **groups)
+
+
+def _parts(header: Header, arrays: Arrays, group: str, owners: int, shape: tuple[int, int]) -> Any:
+    parts = tuple(_part(entry, f"{group}{k}_", arrays) for k, entry in enumerate(header[group]))
+    state, mu = np.zeros((shape[1], 1)), arrays["reference"]
+    for part in parts:
+        shapes = part.value(state[:, 0], mu).shape, part.slope(state, np.ones(1), mu).shape
+        if not 0 <= part.owner < owners or shapes != (shape[:1], shape):
+            raise ValueError("an interpolant does not match its model")
+    return parts
+
+
+def _readout(header: Header, arrays: Arrays, columns: int) -> Readout:
+    count = len(header["sensors"])
+    shapes = {"H": (count, columns), "offset": (count,), "signature": (count,)}
+    _require_shapes(arrays, "sensor_", **shapes)
+    balanced = "balance_B" in arrays or "balance_nonlinear" in header
+    return Readout(
+        **{name: arrays[f"sensor_{name}"] for name in shapes},
+        parts=_parts(header, arrays, "reading", count, (1, columns)),
+        balance=_equations(header, arrays, "balance_", count, columns) if balanced else None,
+    )
+
+
+def _with_rig(setting: Setting, header: Header, dimension: int) -> Setting:
+    def quantity(value: Any, check: Any) -> Quantity:
+        return value if value in setting.shown else check("a lag or an offset", value)
+
+    def channel(entry: Header) -> Channel:
+        noise, point, kind = entry["noise"], entry["point"], entry["component"]
+        if point is not None and len(point) != dimension:
+            raise ValueError("a sensor does not match its mesh")
+        return Channel(
+            str(entry["name"]),
+            quantity(entry["lag"], not_negative),
+            not_negative("a delay", entry["delay"]),
+            quantity(entry["offset"], finite),
+            None if noise is None else not_negative("a noise", noise),
+            None if point is None else tuple(finite("a point", x) for x in point),
+            None if kind is None else range(len(header["components"]))[kind],
+        )
+
+    if len(header["actuators"]) not in (0, setting.inputs):
+        raise ValueError("its actuators do not match")
+    ranges = _ranges(
+        {signal["name"]: (signal["low"], signal["high"]) for signal in header["signals"]}
+    )
+    for name in ranges:
+        require_choice("signal", name, setting.known)
+    positions = range(len(setting.names))
+    setting = replace(
+        setting,
+        actuators=tuple(map(channel, header["actuators"])),
+        sensors=tuple(map(channel, header["sensors"])),
+        signals=tuple(Signal(name, *ends) for name, ends in ranges.items()),
+        boundary=tuple((positions[j], finite("boundary data", x)) for j, x in header["boundary"]),
+    )
+    setting.require_lags()
+    return setting
 
 
 def _ranges(pairs: Header) -> dict[str, tuple[float, float]]:

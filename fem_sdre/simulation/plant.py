@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.reduced.sensors import ReducedSensors
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.support import Array, InputError
 from fem_sdre.support.noise import normal
@@ -59,7 +61,8 @@ class Plant(Trajectory):
         if reduced is not None and options.plant == "reduced":
             model, truth = reduced, Truth(reduced, truth.parameters, config.limits)
             self._forcing = full.ranks.dot(reduced.basis.duals, self._forcing)
-        sensors = None if config.sites is None else model.sensors(config.sites)
+        sense = full.sensors if isinstance(model, FullModel) else partial(ReducedSensors, model)
+        sensors = None if config.sites is None else sense(config.sites)
         system = SteppedSystem(model, full.setting.scheme, options.substeps, 1e-9, sensors)
         super().__init__(system, truth.parameters, truth)
         self._readings = np.random.default_rng(options.seed)
@@ -89,7 +92,7 @@ class Plant(Trajectory):
     def measure(self, state: State) -> Measurement:
         noise, draw = self._config.noise, self._readings.standard_normal
         if self.system.measure is not None:
-            values = self.system.measure(self.state, self.input, self.target.parameters).values
+            values = self.system.measure.values(self.state, self.input, self.target.parameters)
             return Readings(values + noise * draw(len(values)))
         if self._root is not None and state.extended is not None:
             errors = self._root @ draw(len(self._root))

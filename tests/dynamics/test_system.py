@@ -14,6 +14,7 @@ from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.dynamics.system import Forcing
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import Sites
+from fem_sdre.reduced.sensors import ReducedSensors
 
 T0, T1 = 0.0137, 0.0731
 """Neither is a multiple of dt, and nor is their difference."""
@@ -103,7 +104,7 @@ def test_full_and_reduced_sensors_read_alike_beside_a_driven_boundary():
     )
     model, sites = fs.reduce(problem), Sites(np.array([[0.4], [0.99], [1.0]]), np.zeros(3, int))
     x, u, mu = model.initial, np.array([0.3]), problem.values(0)
-    reading = model.sensors(sites)(x, u, mu)
+    reading = ReducedSensors(model, sites)(x, u, mu)
     with FullModel(problem) as full:
         exact = full.sensors(sites)(model.basis.lift(model.extend(x, mu, u)), u, mu)
     assert reading.values == pytest.approx(exact.values) and exact.values[2] == pytest.approx(0.6)
