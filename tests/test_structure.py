@@ -13,7 +13,18 @@ import fem_sdre as fs
 
 PACKAGE = ROOT / "fem_sdre"
 ROOMS = [
-    *("support", "linalg", "dynamics", "riccati", "mesh", "problem", "full", "reduced", "offline"),
+    *(
+        "support",
+        "linalg",
+        "dynamics",
+        "riccati",
+        "rig",
+        "mesh",
+        "problem",
+        "full",
+        "reduced",
+        "offline",
+    ),
     *("estimation", "control", "report", "simulation", "cli"),
 ]
 APART = {"mesh": {"riccati"}, "problem": {"riccati"}, "reduced": {"problem", "full"}}
