@@ -89,6 +89,17 @@ class Setting:
     """For each parameter that multiplies boundary data: its position, and its usual value."""
 
     @property
+    def sluggish(self) -> bool:
+        """Whether an actuator has a lag or a dead time."""
+        return any(actuator.lag or actuator.delay for actuator in self.actuators)
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The actuators' names. One that has none goes by its number, from 1."""
+        names = [actuator.name for actuator in self.actuators] or [""] * self.inputs
+        return tuple(name or str(k) for k, name in enumerate(names, start=1))
+
+    @property
     def shown(self) -> tuple[str, ...]:
         """The `names` that the user has given. They come first."""
         return tuple(name for name in self.names if name != UNIT)
@@ -101,6 +112,10 @@ class Setting:
         """(t1 - t0) / dt, as a whole number where only round-off says otherwise."""
         ratio = (t1 - t0) / self.dt
         return round(ratio) if math.isclose(ratio, round(ratio), rel_tol=1e-6) else ratio
+
+    def step_at(self, time: float) -> int:
+        """The nearest whole number of samples. A half counts up, whatever its round-off."""
+        return math.floor(time / self.dt + 0.5 + 1e-3)
 
     def cuts(self, time: float) -> int:
         """Into how many parts the step from that time is cut. After a rough start a nonlinear term

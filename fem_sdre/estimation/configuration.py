@@ -1,17 +1,19 @@
 """The configuration of a controller: all that it is told beside its system."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import Setting
-from fem_sdre.estimation.options import LoopOptions
-from fem_sdre.estimation.sensors import given_sites, measurable, noise_levels
+from fem_sdre.dynamics import Channel, Course, Sensors, Setting
+from fem_sdre.estimation.options import LoopOptions, are_names
+from fem_sdre.estimation.sensors import given_sites, measurable, noise_levels, stated_sites
 from fem_sdre.mesh.layout import Layout, Sites
 from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.rig.instruments import Selection
 from fem_sdre.support import Array, InputError, WarningLog
 from fem_sdre.support.checks import real_array
 
@@ -22,7 +24,8 @@ class Configuration:
     first reduced state, if the user gave one. No law looks ahead beyond the time `end`. `loads`
     has the forces whose sizes the filter estimates, once it has chosen them. `revision` counts
     the times that the user has set new setpoints. Only a simulated plant `holds_gain`, as the
-    paper's does: it applies u = -K x(t) throughout each step."""
+    paper's does: it applies u = -K x(t) throughout each step. If the sensors are the problem's
+    own, `stated` has their numbers among them."""
 
     setting: Setting
     noise: Array
@@ -35,6 +38,7 @@ class Configuration:
     horizon: float | None = None
     end: float = np.inf
     revision: int = 0
+    stated: tuple[int, ...] = ()
     holds_gain: bool = field(init=False, default=False)
     log: WarningLog = field(init=False, default_factory=WarningLog)
 
@@ -46,6 +50,35 @@ class Configuration:
         )
 
     @property
+    def channels(self) -> list[Channel]:
+        """One for each sensor."""
+        if self.stated:
+            return [self.setting.sensors[k] for k in self.stated]
+        return [] if self.sites is None else [Channel("")] * len(self.sites.kinds)
+
+    @property
+    def sensor_names(self) -> list[str]:
+        """Empty unless the sensors are the problem's own."""
+        return [self.setting.sensors[k].name for k in self.stated]
+
+    def ideal_sensors(self, sensors: Callable[[Sites | None], Sensors]) -> Sensors | None:
+        """From a model's `sensors`: at some sites, or for None the problem's own."""
+        if self.stated:
+            return Selection(sensors(None), [*self.stated])
+        return None if self.sites is None else sensors(self.sites)
+
+    @contextmanager
+    def given(self, courses: Mapping[str, Course]) -> Iterator[None]:
+        """Within the block, these signals follow these courses."""
+        before = self.setting
+        if courses:
+            self.setting = replace(before, known={**before.known, **courses})
+        try:
+            yield
+        finally:
+            self.setting = before
+
+    @property
     def learning(self) -> bool:
         return bool(self.setting.bounds)
 
@@ -53,8 +86,12 @@ class Configuration:
 def configure(
     options: LoopOptions, setting: Setting, layout: Layout, model: ReducedModel | None
 ) -> Configuration:
-    """From the user's options. It keeps nothing that the user may change later."""
-    sites = given_sites(options, layout)
+    """From the user's options, after their `for_rig`. It keeps nothing that the user may change
+    later."""
+    names = [channel.name for channel in setting.sensors]
+    stated = tuple(map(names.index, options.sensors)) if are_names(options.sensors) else ()
+    channels = [setting.sensors[k] for k in stated]
+    sites = stated_sites(channels, layout) if stated else given_sites(options, layout)
     if sites is None and options.sensors is not None:
         assert model is not None
         sites = model.basis.place(options.sensors, measurable(layout, options.measured))
@@ -65,7 +102,7 @@ def configure(
     own = {name: getattr(options, name) for name in ("forgetting", "first_input", "horizon")}
     limits = options.limits(setting.inputs)
     return Configuration(
-        setting=setting, noise=noise, sites=sites, limits=limits, guess=guess, **own
+        setting=setting, noise=noise, sites=sites, limits=limits, guess=guess, stated=stated, **own
     )
 
 

@@ -14,7 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics import DenseModel, Forcing, Parameters, SteadyStates, System, Target
+from fem_sdre.dynamics import (
+    DenseModel,
+    Forcing,
+    Inputs,
+    Parameters,
+    Setting,
+    SteadyStates,
+    System,
+    Target,
+    last_input,
+)
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.consistency import TrendTest, WhitenessTest
@@ -25,6 +35,7 @@ from fem_sdre.estimation.multiple_model import ModelSet
 from fem_sdre.estimation.process_noise import NoiseModel, Truncation
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
+from fem_sdre.rig.model import RigModel, core_of
 from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
 
 
@@ -58,12 +69,12 @@ class MultipleModelEkf(Stateful):
         truncation: Truncation,
         labels: Sequence[str] = (),
     ) -> None:
-        self._system, self._config, self._setting = system, config, config.setting
-        loads = np.zeros((len(system.model.guess), 0)) if config.loads is None else config.loads
+        self._system, self._config, self._core = system, config, core_of(system.model)
+        loads = np.zeros((len(self._core.guess), 0)) if config.loads is None else config.loads
         self._noise, self._covariance = NoiseModel(system.model, loads, truncation), covariance
         lower, upper = config.setting.lower, config.setting.upper
         self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
-        self._exact = system.measure is None and not covariance(0 * system.model.guess).any()
+        self._exact = system.measure is None and not covariance(0 * self._core.guess).any()
         self._models = ModelSet(self._noise, resolution)
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
@@ -72,40 +83,70 @@ class MultipleModelEkf(Stateful):
         self.time, self._stopped, self._peak = 0.0, False, 0.0
 
     @property
+    def _setting(self) -> Setting:
+        return self._config.setting
+
+    @property
     def state(self) -> Array:
         return self._bank.hidden(self._theta)[self._noise.x]
 
     def _parameters(self, theta: Array) -> Parameters:
         return partial(self._setting.complete, self._middle + self._half * theta)
 
-    def start(self) -> None:
-        """Sets the prior. A start that is stated from the target moves with the parameters."""
-        model, noise, guess = self._system.model, self._noise, self._config.guess
-        a, S = np.zeros(noise.count), np.zeros((noise.count, len(self._theta)))
-        steady, setpoints = SteadyStates(model), self._setting.setpoints_at(0.0)
-        target = Target(model.guess, np.zeros(self._setting.inputs), self._setting.middle)
+    def start(self, time: float = 0.0, before: Array | None = None) -> None:
+        """Sets the prior at that time. If an input has been in force `before` it, the plant may
+        also have come to rest under that input."""
+        model, guess, rest = self._core, self._config.guess, np.zeros(self._setting.inputs)
+        steady, setpoints = SteadyStates(model), self._setting.setpoints_at(time)
+        mu = self._parameters(0 * self._theta)(time)
+        target = Target(model.guess, rest, mu)
         with suppress(NumericalError, InputError):  # the law says so, if there is no target
-            target = steady.at(target.parameters, setpoints)
-            for j, step in enumerate(0.01 * self._prior if guess is None else ()):
-                moved = steady.at(self._parameters(step)(0.0), setpoints)
-                S[noise.x, j] = (model.start(moved) - model.start(target)) / 0.01
-        a[noise.x] = model.start(target) if guess is None else guess
-        self._centre, self.input = target.state, target.input
-        self._bank = self._models.first(a, S, a[noise.x] - self._centre)
+            target = steady.at(mu, setpoints)
+        self.time, self._centre = time, target.state
+        self.input = rest if self._setting.sluggish else target.input
+        self.input = self.input if before is None else before
+        first = model.start(target) if guess is None else guess
+        moved = None if guess is not None else lambda mu: model.start(steady.at(mu, setpoints))
+        self._bank = self._first(first, moved, first - target.state)
+        if before is not None and before.any() and guess is None:
+            held, free = SteadyStates(model, (before, before)), np.nan * setpoints
+            with suppress(NumericalError):
+                x = held.at(mu, free).state
+                resting = self._first(x, lambda mu: held.at(mu, free).state, 0 * x)
+                self._bank = self._bank.joined(resting)
         self._publish(self._bank.moments())
 
+    def _first(self, x: Array, moved: Callable[[Array], Array] | None, e: Array) -> FilterBank:
+        """Filters about the PDE's state x, which is e from the target, and is `moved` by other
+        parameters. The actuators and the sensors are at rest."""
+        noise, model, zero = self._noise, self._system.model, 0 * self._theta
+        a, S = np.zeros(noise.count), np.zeros((noise.count, len(zero)))
+        a[noise.core] = x
+        with suppress(NumericalError, InputError):
+            for j, step in enumerate(0.01 * self._prior):
+                if moved is None:
+                    break
+                S[noise.core, j] = (moved(self._parameters(step)(self.time)) - x) / 0.01
+        bank = self._models.first(a, S, e)
+        if not isinstance(model, RigModel):
+            return bank
+        at, T, G = (x, self._parameters(zero)(self.time), self.input), np.eye(len(a)), 0 * S
+        T[noise.x, noise.core], G[noise.x] = model.settling(*at)
+        new = np.concatenate([model.settled(*at), a[noise.d]])
+        return bank.moved(a, zero, new, T, G * self._half)
+
     def update(
-        self, y: Array | LinearData, applied: Array | None, centre: Array | None, now: float
+        self, y: Array | LinearData, applied: Inputs | None, centre: Array | None, now: float
     ) -> None:
         """As `Estimator.update`. y has the sensors' readings, with NaN where one is missing, or the
         state if there are no sensors. In place of the state, `LinearData` will do."""
         self._centre = self._centre if centre is None else centre
         if applied is not None:
-            self.input = applied if applied.ndim == 1 else applied[-1]
+            self.input = last_input(applied, self.time, now)
         exact, before = self._exact and not isinstance(y, LinearData), self._theta
         with np.errstate(all="ignore"):
             if exact and not isinstance(y, LinearData) and self._can_rest(y, applied, now):
-                self._bank = self._bank.certain(self._noise.x, y)
+                self._bank = self._bank.certain(self._noise.core, y)
                 moments = self._bank.moments()
             else:
                 moments = self._filter(y, applied, now)
@@ -115,12 +156,12 @@ class MultipleModelEkf(Stateful):
             exact
             and (applied is not None or not len(before))
             and self._config.forgetting == 1
-            and not self._noise.D.size
+            and not (self._noise.D.size or self._setting.sluggish)
             and abs(self._theta - before).max(initial=0.0) < STOP
             and (self.belief.std[self._setting.unknown] < 2e-3 * self._half).all()
         )
 
-    def _can_rest(self, x: Array, applied: Array | None, now: float) -> bool:
+    def _can_rest(self, x: Array, applied: Inputs | None, now: float) -> bool:
         """With the exact state, learning stops as in the paper, until a step does not fit."""
         if applied is None or not self._stopped:
             return applied is None
@@ -130,12 +171,13 @@ class MultipleModelEkf(Stateful):
             return True
         with suppress(NumericalError):
             mu = self._parameters(self._theta)
-            flow = self._system.flow(old, Forcing(applied, mu), self.time, now, scale=length(old))
+            forcing = Forcing(self.input, mu)
+            flow = self._system.flow_under(old, forcing, applied, self.time, now, length(old))
             return length(x - flow.state) <= 2e-3 * size
         return False
 
     def _filter(
-        self, y: Array | LinearData, applied: Array | None, now: float
+        self, y: Array | LinearData, applied: Inputs | None, now: float
     ) -> tuple[Array, Array]:
         """One step of all filters. Returns the mean of theta, and a root of its covariance."""
         if self._faults is not None:
@@ -145,7 +187,10 @@ class MultipleModelEkf(Stateful):
             return self._iterate(y, applied, now)
         except (np.linalg.LinAlgError, NumericalError):
             pass  # the estimate has run away: begin again from the target, and keep the parameters
-        bank = self._bank.certain(self._noise.x, self._centre)
+        x, model = self._centre, self._system.model
+        if isinstance(model, RigModel):
+            x = model.settled(x, self.belief.mean, self.input)
+        bank = self._bank.certain(self._noise.x, x)
         self._bank = bank._replace(P=bank.P + 4 * self._noise.upset)
         self._config.log.add(
             "restart",
@@ -161,18 +206,19 @@ class MultipleModelEkf(Stateful):
             ) from None
 
     def _iterate(
-        self, y: Array | LinearData, applied: Array | None, now: float
+        self, y: Array | LinearData, applied: Inputs | None, now: float
     ) -> tuple[Array, Array]:
         """Time update and measurement update, linearised about the newest parameters."""
-        old, theta, own = self._bank, self._theta, self._noise.x
+        old, theta, own, core = self._bank, self._theta, self._noise.x, self._noise.core
         forgets = self._config.forgetting < 1 and len(theta) > 0
         if forgets and applied is not None:
-            old = old.faded(self._config.forgetting, self._prior)
+            samples = self._setting.samples(self.time, now)
+            old = old.faded(self._config.forgetting**samples, self._prior)
         settled = tuning.SETTLED_EXACTLY if self._exact else tuning.SETTLED
         for _ in range(tuning.ITERATIONS):
             prediction, mu = Prediction(old), self._parameters(theta)
             if applied is not None:
-                step = Forcing(applied, mu), self._centre, (self.time, now)
+                step = applied, mu, self._centre, (self.time, now)
                 prediction = predict(self._system, self._noise, old, theta, *step)
             x = prediction.bank.hidden(theta)[own]
             data = self._linearised(y, x, theta, mu(now))
@@ -186,31 +232,34 @@ class MultipleModelEkf(Stateful):
         if innovation is not None:
             if self._faults is not None:
                 self._faults.settle(outliers, len(bank.score) == len(old.score), now)
-            best, moved = np.argmax(bank.score), length(bank.hidden(theta)[own] - x)
-            size = length(bank.a[best, own] - self._centre)
+            best, moved = np.argmax(bank.score), length(bank.hidden(theta)[core] - x[core])
+            size = length(bank.a[best, core] - self._centre)
             self._whiteness.see(innovation.whitened[best], moved, size, now)
-        self._bank = self._models.pruned(bank, now > 0)
+        self._bank = self._models.pruned(bank, now > self.time)
         return moments
 
     def _linearised(self, y: Array | LinearData, x: Array, theta: Array, mu: Array) -> Observation:
         """The measurement model for the augmented state, about x and theta."""
-        whole = np.eye(len(x), self._noise.count)
+        core = x[self._noise.core]
         if isinstance(y, LinearData):
-            G = np.zeros((len(y.H), len(theta)))
-            return Observation(y.values, y.H @ whole, G, theta, np.eye(len(G)))
-        covariance = self._covariance(x - self._centre)
+            G, H = np.zeros((len(y.H), len(theta))), y.H @ np.eye(len(core), self._noise.count)
+            return Observation(y.values, H, G, theta, np.eye(len(G)))
+        covariance = self._covariance(core - self._centre)
         if self._system.measure is None:
-            return Observation(y, whole, np.zeros((len(x), len(theta))), theta, covariance)
+            H = np.eye(len(core), self._noise.count)
+            return Observation(y, H, np.zeros((len(H), len(theta))), theta, covariance)
         values, H, G, _ = self._system.measure(x, self.input, mu)
-        return Observation(y - values + H @ x, H @ whole, G * self._half, theta, covariance)
+        whole = H @ np.eye(len(x), self._noise.count)
+        return Observation(y - values + H @ x, whole, G * self._half, theta, covariance)
 
     def _correct(
         self, prediction: Prediction, data: Observation, forgets: bool
     ) -> tuple[FilterBank, Innovation | None, Array]:
         """The measurement update. An innovation that fails the chi-squared test is put down to a
         few faulty sensors, which are returned, or else adds filters for its possible causes."""
-        predicted, common, direct = prediction
-        prior, best = self._models.disturbed(predicted, common), int(np.argmax(predicted.score))
+        predicted, common, direct, samples = prediction
+        prior = self._models.disturbed(predicted, common, samples)
+        best = int(np.argmax(predicted.score))
         rows, outliers = np.flatnonzero(~np.isnan(data.values)), np.zeros(0, int)
         if not len(rows):
             return prior, None, outliers
@@ -224,7 +273,7 @@ class MultipleModelEkf(Stateful):
             if len(outliers):
                 return *prior.corrected(data.only(np.setdiff1d(rows, outliers))), outliers
         others = self._models.alternatives(predicted, direct if forgets else None, excess)
-        others, more = self._models.disturbed(others, common).corrected(used)
+        others, more = self._models.disturbed(others, common, samples).corrected(used)
         both = Innovation(*(np.concatenate(pair) for pair in zip(innovation, more, strict=True)))
         return bank.joined(others), both, outliers
 
@@ -237,5 +286,5 @@ class MultipleModelEkf(Stateful):
         inside, free = (self._middle + self._half * theta for theta in (self._theta, mean))
         self.belief = Belief.of(self._setting, self.time, inside, free, std, std)
         if noise.D.size:
-            load = noise.D @ self._bank.hidden(self._theta)[noise.d]
+            load = noise.D[noise.core] @ self._bank.hidden(self._theta)[noise.d]
             self.belief = replace(self.belief, load=load)

@@ -1,14 +1,15 @@
 """What every estimator offers, and the one that has nothing to learn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fem_sdre.dynamics import Setting
+from fem_sdre.dynamics import Inputs, Setting, pieces
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import Measurement, State
+from fem_sdre.rig.chain import Chain
 from fem_sdre.support import Array
 
 
@@ -58,12 +59,13 @@ class Estimator(Protocol):
     def belief(self) -> Belief: ...
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
+        self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float
     ) -> State:
         """Takes in the measurement at the time `now`, and returns the state to control from.
 
-        The input `applied` has acted since the last one. It is None at the first, and has a row for
-        each stage if it changed within the step. `centre` is the target that it aimed at.
+        The input `applied` has acted since the last one. It is None at the first, has a row for
+        each stage if it changed within the step, and is a `Schedule` if there are dead times.
+        `centre` is the target that it aimed at.
         """
 
 
@@ -71,12 +73,19 @@ class Known:
     """The whole state is measured, and no parameter is learnt."""
 
     def __init__(self, config: Configuration, system: object) -> None:
-        self._setting = config.setting
-        self.belief = Belief.of(self._setting, 0.0, *np.empty((4, 0)))
+        self._setting = setting = config.setting
+        self.belief = Belief.of(setting, 0.0, *np.empty((4, 0)))
+        if setting.sluggish:
+            self._lags = Chain(setting, setting.actuators, False, np.ones(setting.inputs))
+            self._time, self._acting = 0.0, np.zeros(setting.inputs)
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
+        self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float
     ) -> State:
         assert isinstance(measurement, State)
         self.belief = Belief.of(self._setting, now, *np.empty((4, 0)))
+        if self._setting.sluggish:
+            for u, t0, t1 in () if applied is None else pieces(applied, self._time, now):
+                self._acting = self._lags.relaxed(self._acting, u, self.belief.mean, t1 - t0)
+            self._time, self.belief = now, replace(self.belief, acting=self._acting)
         return measurement

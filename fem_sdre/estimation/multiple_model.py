@@ -40,11 +40,13 @@ class ModelSet:
             other = other.joined(loaded._replace(P=loaded.P + self._noise.load))
         return other.joined(alike)
 
-    def disturbed(self, bank: FilterBank, common: Array | None) -> FilterBank:
-        """After one step's process noise and the `common` covariance, if there was a step."""
+    def disturbed(self, bank: FilterBank, common: Array | None, samples: float) -> FilterBank:
+        """After the process noise of so many `samples`, and the `common` covariance, if there was a
+        step."""
         if common is None:
             return bank
-        noise = tuning.LEVEL_RATIO ** (-2.0 * bank.level)[:, None, None] * self._noise.process
+        variances = samples * tuning.LEVEL_RATIO ** (-2.0 * bank.level)
+        noise = variances[:, None, None] * self._noise.process
         return bank._replace(P=bank.P + noise + common)
 
     def alternatives(self, bank: FilterBank, direct: Array | None, excess: float) -> FilterBank:

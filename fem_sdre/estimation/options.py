@@ -1,12 +1,13 @@
 """The options that every controller takes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from fem_sdre.support import Array, InputError
+from fem_sdre.dynamics import Setting
+from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, not_negative, positive, real_array
 from fem_sdre.support.options import Options, option
 
@@ -25,8 +26,18 @@ def levels(name: str, value: Any) -> None:
         not_negative(name, entry)
 
 
+class _Unstated(float):
+    """A zero that the user has not given."""
+
+
 def any_level(value: Any) -> bool:
     return bool(np.any([*value.values()] if isinstance(value, Mapping) else value))
+
+
+def are_names(sensors: Any) -> bool:
+    """Whether that option names some of the problem's sensors."""
+    listed = isinstance(sensors, list | tuple) and len(sensors) > 0
+    return listed and all(isinstance(entry, str) for entry in sensors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +45,17 @@ class LoopOptions(Options):
     """sensors and limits"""
 
     sensor_noise: Any = option(
-        0.0,
+        _Unstated(),
         "the standard deviation of each measured value; in Python also one for each sensor, or a "
-        "dict by field",
+        "dict by field or by sensor. Default: as the problem's sensors state it, or else 0",
         levels,
         flag=float,
     )
     sensors: Any = option(
         None,
-        "how many points to measure; in Python also the points, or a dict of them by field. "
-        "Default: the whole state",
+        "how many points to measure; in Python also the points, a dict of them by field, the names "
+        "of some of the problem's sensors, or 'state' for the whole state. Default: the problem's "
+        "sensors, or the whole state if it has none",
         flag=int,
     )
     max_input: Any = option(
@@ -79,6 +91,27 @@ class LoopOptions(Options):
         positive,
         flag=float,
     )
+
+    def for_rig(self, setting: Setting) -> Self:
+        """With the problem's sensors as the default, and with a noise level for each that is used.
+        `sensors` is then None only for the whole state."""
+        stated, sensors = {channel.name: channel for channel in setting.sensors}, self.sensors
+        if isinstance(sensors, str):
+            require_choice("sensor", sensors, [*stated, "state"])
+            sensors = [sensors] if sensors in stated else None
+        elif sensors is None and stated and self.measured is None:
+            sensors = [*stated]
+        if not are_names(sensors):
+            return self if sensors is self.sensors else replace(self, sensors=sensors)
+        noise = self.sensor_noise
+        by_name = noise if isinstance(noise, Mapping) else {}
+        for name in (*sensors, *by_name):
+            require_choice("sensor", name, stated)
+        if len(set(sensors)) < len(sensors) or self.measured is not None:
+            raise InputError("Name each sensor once, and leave out measured.")
+        if isinstance(noise, Mapping | _Unstated):
+            noise = [by_name.get(name, stated[name].noise or 0.0) for name in sensors]
+        return replace(self, sensors=sensors, sensor_noise=noise)
 
     def limits(self, inputs: int) -> tuple[Array, Array] | None:
         """The lowest and the highest value of each input. Either may be infinite, or both equal."""

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 from fem_sdre.dynamics import DenseModel, Flow
 from fem_sdre.estimation import tuning
+from fem_sdre.rig.model import padded
 from fem_sdre.support import Array, length
 
 
@@ -28,19 +29,21 @@ class Truncation(NamedTuple):
 
 
 class NoiseModel:
-    """The slices `x` and `d` divide z. The columns of `D` are the loads' forces.
+    """The slices `x` and `d` divide z. Of x, the `core` is the PDE's state, and the rest belongs to
+    actuators and sensors, which no noise disturbs. The columns of `D` are the loads' forces.
 
     `upset`, `process` and `load` are the covariances of a sudden disturbance of the state, of one
     step's process noise at the loudest level, and of a new load. `size` is an upset's length.
     """
 
-    def __init__(self, model: DenseModel, D: Array, truncation: Truncation) -> None:
-        self._truncation, self._identity = truncation, np.eye(len(D))
+    def __init__(self, model: DenseModel, loads: Array, truncation: Truncation) -> None:
+        rank, D = len(loads), padded(model, loads)
+        self._truncation, self._identity = truncation, np.diag(1.0 * (np.arange(len(D)) < rank))
         self.D, self.size, self.count = D, length(model.covariance_root), sum(D.shape)
-        self.x, self.d = slice(0, len(D)), slice(len(D), None)
+        self.core, self.x, self.d = slice(0, rank), slice(0, len(D)), slice(len(D), None)
         shapes, loads = model.covariance_root @ model.covariance_root.T, np.eye(D.shape[1])
         smooth = shapes @ shapes * (self.size**2 / length(shapes) ** 2)
-        isotropic = (tuning.ISOTROPIC * self.size) ** 2 / len(D) * self._identity
+        isotropic = (tuning.ISOTROPIC * self.size) ** 2 / rank * self._identity
         mixed = (shapes + tuning.SMOOTH_WEIGHT * smooth + isotropic) / (1 + tuning.SMOOTH_WEIGHT)
         wander = self.size / (model.setting.dt * tuning.LOAD_STEPS * (length(D) or 1.0))
         self.upset = block_diag(shapes, 0 * loads)
@@ -48,7 +51,7 @@ class NoiseModel:
         self.load = block_diag(0 * shapes, loads)
 
     def model_error(self, e: Array, flow: Flow, P: Array) -> Array:
-        """The covariance of a step's errors that grow with the distance e from the target.
+        """The covariance of a step's errors that grow with the core's distance e from its target.
 
         One part is the closure error: the truncated modes are taken to act on the others as the
         last modes do. That fades as the state's covariance P comes to hold it, or it would feed on

@@ -1,11 +1,12 @@
 """Where the sensors are, what each measures, and how noisy it is."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from fem_sdre.dynamics import Channel
 from fem_sdre.estimation.options import LoopOptions
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER, Layout, Sites
 from fem_sdre.reduced.basis import require_room
@@ -30,6 +31,13 @@ def measurable(layout: Layout, names: Any) -> list[int]:
             "the reduced model does without it. Measure a field with a capacity."
         )
     return kinds
+
+
+def stated_sites(channels: Sequence[Channel], layout: Layout) -> Sites:
+    """Of a problem's sensors, with NaN for one that has no point, and -1 for a form."""
+    nowhere = np.full(layout.nodes.shape[1], np.nan)
+    points = np.array([nowhere if c.point is None else c.point for c in channels])
+    return Sites(points, np.array([-1 if c.component is None else c.component for c in channels]))
 
 
 def given_sites(options: LoopOptions, layout: Layout) -> Sites | None:

@@ -4,9 +4,13 @@ It is the extended Kalman filter on the reduced model. This module is the filter
 basis: it projects nodal measurements, and says what the basis leaves out.
 """
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 
-from fem_sdre.dynamics import CONTINUOUS, System
+from fem_sdre.dynamics import CONTINUOUS, NUDGE, Forcing, Inputs, System, last_input
 from fem_sdre.dynamics.exponential import ContinuousSystem
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.estimation import tuning
@@ -15,59 +19,73 @@ from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import Truncation, load_directions
-from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.reduced.sensors import ReducedSensors
+from fem_sdre.rig.chain import shared_delay
+from fem_sdre.rig.instruments import rigged
+from fem_sdre.rig.model import RigModel, core_of, padded
 from fem_sdre.support import Array, Stateful, length
 
 
 def reduced_system(
     model: ReducedModel, config: Configuration, scheme: str, substeps: int = 1
-) -> System[ReducedModel]:
-    """The model with the configuration's sensors, in continuous time or under a scheme."""
-    sensors = None if config.sites is None else ReducedSensors(model, config.sites)
+) -> System[Any]:
+    """The model with its actuators and the configuration's sensors, in continuous time or under a
+    scheme."""
+    ideal = config.ideal_sensors(partial(ReducedSensors, model))
+    whole, sensors = rigged(model, ideal, config.channels, sensor_lines=True)
     if scheme != CONTINUOUS:
-        return SteppedSystem(model, scheme, substeps, 1e-8, sensors)
+        return SteppedSystem(whole, scheme, substeps, 1e-8, sensors)
     exact = sensors is None and not model.basis.ranks.sum(config.noise.sum())
-    return ContinuousSystem(model, tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY, sensors)
+    return ContinuousSystem(whole, tuning.ACCURACY_EXACTLY if exact else tuning.ACCURACY, sensors)
 
 
 class WeakRegression(Stateful):
     """An `Estimator`. Where no parameter is unknown, it estimates only the state.
 
-    One that is to take up a saved state does not `start`, and so calls no function of the user's.
+    The filter runs behind by the dead time that all sensors share, and its estimate is predicted
+    from there. One that is to take up a saved state does not `start`, and so calls no function of
+    the user's.
     """
 
-    STATE = ("_ekf",)
+    STATE = ("_ekf", "_ahead")
 
-    def __init__(
-        self, config: Configuration, system: System[ReducedModel], start: bool = True
-    ) -> None:
-        self._model, self._config = system.model, config
-        model, basis, sites, H = system.model, system.model.basis, config.sites, None
-        labels, self._heights = [], np.zeros(model.rank)
-        if sites is None or system.measure is None:
+    def __init__(self, config: Configuration, system: System[Any], start: bool = True) -> None:
+        self._model: ReducedModel = core_of(system.model)
+        self._system, self._config, self._delay = system, config, shared_delay(config.channels)
+        self._ahead: tuple[Array, Belief] | None = None
+        """With a rig's dynamics, the PDE's state and the belief at the present time."""
+        model, basis, H = self._model, self._model.basis, None
+        ideal, self._heights = (
+            config.ideal_sensors(partial(ReducedSensors, model)),
+            np.zeros(model.rank),
+        )
+        if ideal is None:
             self._covariance = basis.noise_covariance(config.noise)
             errors = np.sqrt(self._covariance.diagonal())
         else:
-            self._covariance, self._heights = np.diag(config.noise**2), _heights(model)[sites.kinds]
-            H = system.measure(model.guess, np.zeros(config.setting.inputs), model.reference).state
+            H = ideal(model.guess, np.zeros(config.setting.inputs), model.reference).state
+            self._covariance, self._heights = np.diag(config.noise**2), _heights(model, config, H)
             seen = np.linalg.norm(H @ model.covariance_root, axis=1) / length(model.covariance_root)
             errors = config.noise / np.maximum(seen, 1e-300)
-            for k, (point, kind) in enumerate(zip(*sites, strict=True), start=1):
-                where = ", ".join(f"{x:.4g}" for x in point)
-                labels.append(f"Sensor {k} ({basis.layout.components[kind].name} at {where})")
+        labels = _labels(config, model)
         if config.loads is None and config.setting.has_setpoints:
             config.loads = load_directions(model, model.reference, H, model.conserved)
         tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
         truncation = self._truncation = Truncation(model.truncation_error, tail)
         self._ekf = MultipleModelEkf(system, config, self._noise, errors.min(), truncation, labels)
         if start:
-            self._ekf.start()
+            self.begin(0.0, None)
+
+    def begin(self, time: float, before: Array | None) -> None:
+        """Starts at that time, with the input that has been in force `before` it, if known."""
+        self._ekf.start(time, before)
+        self._predict(None, time)
 
     @property
     def belief(self) -> Belief:
-        return self._ekf.belief
+        return self._ekf.belief if self._ahead is None else self._ahead[1]
 
     def _noise(self, e: Array) -> Array:
         """The covariance of a measurement's errors, at the distance e from the target."""
@@ -75,18 +93,50 @@ class WeakRegression(Stateful):
 
     @property
     def state(self) -> State:
-        extended = self._model.extend(self._ekf.state, self.belief.mean, self._ekf.input)
-        return State(self._model.basis, extended=extended)
+        x = self._ekf.state if self._ahead is None else self._ahead[0]
+        u = self._ekf.input if self.belief.acting is None else self.belief.acting
+        return State(self._model.basis, extended=self._model.extend(x, self.belief.mean, u))
 
     def update(
-        self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
+        self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float
     ) -> State:
         y: Array | LinearData
-        y = measurement.reduced if isinstance(measurement, State) else measurement.values
+        y, ekf = (
+            measurement.reduced if isinstance(measurement, State) else measurement.values,
+            self._ekf,
+        )
         if self._config.sites is None and not isinstance(measurement, State):
-            y = self._from_nodes(y, self._ekf.input if applied is None else applied)
-        self._ekf.update(y, applied, None if centre is None else centre.reduced, now)
+            y = self._from_nodes(y, self._acting(applied, now))
+        then = max(now - self._delay, ekf.time)
+        if applied is None or then - ekf.time > NUDGE * self._delay:  # or it is of the start again
+            ekf.update(y, applied, None if centre is None else centre.reduced, then)
+        self._predict(applied, now)
         return measurement if isinstance(measurement, State) else self.state
+
+    def _acting(self, applied: Inputs | None, now: float) -> Array:
+        """The inputs that reach the PDE now, as far as is known before the measurement."""
+        ekf, model = self._ekf, self._system.model
+        if applied is None:
+            return ekf.input
+        u = last_input(applied, ekf.time, now)
+        return model.acting(self._followed(applied, now), u) if isinstance(model, RigModel) else u
+
+    def _followed(self, applied: Inputs, now: float) -> Array:
+        ekf, setting = self._ekf, self._config.setting
+        mu = partial(setting.complete, ekf.belief.mean[setting.unknown])
+        load = 0.0 if ekf.belief.load is None else padded(self._system.model, ekf.belief.load)
+        return self._system.follow(ekf.state, Forcing(ekf.input, mu, load), applied, ekf.time, now)
+
+    def _predict(self, applied: Inputs | None, now: float) -> None:
+        ekf, model, setting = self._ekf, self._system.model, self._config.setting
+        if model is self._model and not (self._delay or setting.sluggish):
+            return
+        z, u = ekf.state, ekf.input
+        if applied is not None and now > ekf.time:
+            z, u = self._followed(applied, now), last_input(applied, ekf.time, now)
+        acting = model.acting(z, u) if isinstance(model, RigModel) else u
+        mean = setting.complete(ekf.belief.mean[setting.unknown], now)
+        self._ahead = z[: self._model.rank], replace(ekf.belief, mean=mean, acting=acting)
 
     def _from_nodes(self, values: Array, u: Array) -> LinearData:
         """All ranks' nodal values, of which some are missing, compressed by QR to a few rows."""
@@ -103,12 +153,29 @@ class WeakRegression(Stateful):
         return LinearData(R[:, -1], R[:, :-1])
 
 
-def _heights(model: ReducedModel) -> Array:
-    """For each component, the typical value of a field whose coordinates have length one."""
+def _labels(config: Configuration, model: ReducedModel) -> list[str]:
+    """What warnings call the sensors."""
+    if config.stated or config.sites is None:
+        return [f"Sensor {channel.name!r}" for channel in config.channels]
+    labels = []
+    for k, (point, kind) in enumerate(zip(*config.sites, strict=True), start=1):
+        where = ", ".join(f"{x:.4g}" for x in point)
+        labels.append(f"Sensor {k} ({model.basis.layout.components[kind].name} at {where})")
+    return labels
+
+
+def _heights(model: ReducedModel, config: Configuration, H: Array) -> Array:
+    """For each sensor, its typical reading of a field whose coordinates have length one. For a
+    point of a component, that is the component's typical value anywhere."""
+    assert config.sites is not None
+    points, kinds = config.sites
     layout, basis, root = model.basis.layout, model.basis, model.covariance_root
     upset = np.square(basis.modes @ root).sum(axis=1) / length(root) ** 2
     if (algebraic := len(basis.scales) - model.rank) > 0:
         upset += np.square(basis.extra[:, :algebraic]).mean(axis=1)
     sums = [np.bincount(layout.kinds, w, len(layout.components)) for w in (upset, None)]
     total, count = layout.ranks.sum(np.array(sums))
-    return np.sqrt(total / np.maximum(count, 1))
+    pointwise = (kinds >= 0) & np.isfinite(points).all(axis=1)
+    pointwise &= ~np.isin(kinds, layout.playing(MULTIPLIER))
+    anywhere = np.sqrt(total / np.maximum(count, 1))[kinds]
+    return np.where(pointwise, anywhere, np.sqrt(np.square(H).mean(axis=1)))

@@ -91,6 +91,10 @@ class Chain:
         slopes = -self.rates(mu) * self.rate(z, v, mu)
         return slopes[:, None] * np.equal.outer(self._named, self._unknown)
 
+    def relaxed(self, outputs: Array, v: Array, mu: Array, time: float) -> Array:
+        """The outputs after so long under a constant v, if there are no lines."""
+        return v + self.C @ (np.exp(-time * self.rates(mu)) * (self.rest @ (outputs - v)))
+
     def state(self, outputs: Array, schedule: Schedule | None = None, now: float = 0.0) -> Array:
         """Its lags have these `outputs`, and its lines hold the commands up to `now`."""
         z = self.rest @ outputs

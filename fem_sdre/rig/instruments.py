@@ -63,36 +63,27 @@ def rigged(
     *,
     input_lines: bool = False,
     sensor_lines: bool = False,
-    reference: Array | None = None,
 ) -> tuple[Any, Sensors | None]:
-    """The model with its actuators' lags, and with the lags and offsets of the `channels`, which
-    describe the `ideal` sensors. Also its measurement function. If there is nothing to add, both
-    are returned as they came.
+    """The model with its actuators' lags, and with the lags and offsets of the `channels`, one for
+    each of the `ideal` sensors. Also its measurement function. If there is nothing to add, both are
+    returned as they came.
 
-    Dead times are left to the caller, but for delay lines on the side that asks for them. With
-    `reference` parameters of a dense model, the new states get the units of its own.
+    Dead times are left to the caller, but for delay lines on the side that asks for them. The new
+    states of a reduced model get the units of its own, since they share its norms.
     """
     setting = core.setting
-    units = np.ones(setting.inputs), np.ones(len(channels))
-    if not (setting.actuators or any(c.lag or c.delay or c.offset for c in channels)):
+    if not (setting.sluggish or any(c.lag or c.delay or c.offset for c in channels)):
         return core, ideal
-    if reference is not None:
-        units = _units(core, ideal if channels else None, reference)
-    actuators = Chain(setting, setting.actuators, input_lines, units[0])
+    units = np.ones(setting.inputs), np.ones(len(channels))
+    if hasattr(core, "reference"):
+        units = _units(core, ideal, core.reference)
+    plain = [Channel("")] * setting.inputs
+    actuators = Chain(setting, setting.actuators or plain, input_lines, units[0])
     sensors = Chain(setting, channels, sensor_lines, units[1])
     if not (actuators.size or sensors.size or any(channel.offset for channel in channels)):
         return core, ideal
-    if ideal is not None and not channels:
-        channels = [Channel("")] * len(_first_reading(core, ideal, reference).values)
-        sensors = Chain(setting, channels, False, np.ones(len(channels)))
     model = RigModel(core, actuators, sensors, ideal)
     return model, None if ideal is None else RealSensors(model, channels)
-
-
-def _first_reading(core: Any, ideal: Sensors, mu: Array | None) -> Reading:
-    return ideal(
-        core.guess, np.zeros(core.setting.inputs), core.setting.middle if mu is None else mu
-    )
 
 
 def _units(core: Any, ideal: Sensors | None, mu: Array) -> tuple[Array, Array]:
@@ -102,7 +93,7 @@ def _units(core: Any, ideal: Sensors | None, mu: Array) -> tuple[Array, Array]:
     at = core.guess, mu, np.zeros(core.setting.inputs)
     with suppress(NumericalError), np.errstate(all="ignore"):
         moves = core.linearise(*at, dt).solve(dt * core.inputs(*at))
-    seen = np.zeros((0, 1)) if ideal is None else _first_reading(core, ideal, mu).state
+    seen = np.zeros((0, 1)) if ideal is None else ideal(core.guess, at[2], mu).state
     sizes = np.linalg.norm(moves, axis=0), np.linalg.norm(seen, axis=1)
     moved, read = (np.where(np.isfinite(size) & (size > 0), size, 1.0) for size in sizes)
     return moved, 1 / read

@@ -189,3 +189,8 @@ def _inverse(matrix: Array) -> Array:
 def core_of(model: Any) -> Any:
     """The PDE's own model."""
     return model.core if isinstance(model, RigModel) else model
+
+
+def padded(model: Any, x: Array) -> Array:
+    """A vector or columns of the PDE's own model, with zeros for any other states."""
+    return model.padded(x) if isinstance(model, RigModel) else x
