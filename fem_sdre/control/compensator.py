@@ -10,12 +10,16 @@ import numpy as np
 
 from fem_sdre.control.diagnostics import BasisMonitor
 from fem_sdre.control.law import Feedback, Law
+from fem_sdre.control.predictor import Predictor
 from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics import Inputs, Schedule
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.linalg.replicated import from_first
 from fem_sdre.reduced.model import ReducedModel
+from fem_sdre.rig.chain import shared_delay
+from fem_sdre.rig.model import core_of, padded
 from fem_sdre.support import SERIAL, Array, Stateful
 from fem_sdre.support.lockstep import repeated
 
@@ -24,9 +28,16 @@ T = TypeVar("T")
 
 class Compensator(Stateful):
     """`state` is the estimate at `time`. The `reduced` model, if there is one, carries states
-    between the estimator and a law on the full model. Without a `law` the input is zero."""
+    between the estimator and a law on the full model. Without a `law` the input is zero.
 
-    STATE = ("time", "state", "log", "estimator", "law", "selector", "monitor")
+    The loop began at the time `start`, when the input `before` was in force. With dead times,
+    `schedule` has the commands that have yet to show in the readings.
+    """
+
+    STATE = (
+        *("time", "state", "log", "estimator", "law", "selector", "monitor"),
+        *("start", "before", "schedule", "predictor"),
+    )
 
     def __init__(
         self,
@@ -37,17 +48,28 @@ class Compensator(Stateful):
     ) -> None:
         self.config, self.log, self.reduced = config, config.log, reduced
         self.estimator, self.law = estimator, law
-        self._is_reduced = law is not None and law.system.model is reduced
-        conserved = reduced.conserved if reduced is not None and self._is_reduced else None
-        self.selector = None if law is None else TargetSelector(config, law.system.model, conserved)
+        self._model = model = None if law is None else law.system.model
+        self._is_reduced = law is not None and core_of(model) is reduced
+        conserved = padded(model, reduced.conserved) if reduced and self._is_reduced else None
+        self.selector = None if model is None else TargetSelector(config, model, conserved)
         self.monitor = None if reduced is None else BasisMonitor(config, reduced)
-        self.time, self.state = 0.0, State(None)
-        self._no_input = np.zeros(config.setting.inputs)
+        setting = config.setting
+        self.predictor = Predictor(law.system) if law is not None and setting.sluggish else None
+        self.state, self._no_input = State(None), np.zeros(setting.inputs)
+        self._delays = np.array([a.delay for a in setting.actuators] or self._no_input)
+        self.lateness = shared_delay(config.channels)
+        """How old the newest reading is."""
+        self.begin(0.0, self._no_input)
         self._earlier: Array | None = None
+
+    def begin(self, time: float, before: Array) -> None:
+        self.time, self.start, self.before = time, time, before
+        delayed = self._delays.any() or self.lateness
+        self.schedule = Schedule.at_rest(before, self._delays) if delayed else None
 
     def close(self) -> None:
         """Releases a full-order law's PETSc objects."""
-        for part in (self.law, self.selector):
+        for part in (self.law, self.selector, self.predictor):
             if part is not None:
                 part.close()
 
@@ -55,35 +77,53 @@ class Compensator(Stateful):
     def observe(self, measurement: Measurement, applied: Array | None, now: float) -> None:
         """Takes in the measurement at the time `now`. `applied` has acted since the last one."""
         centre, reduced, outside = self.target(), self.reduced, None
-        state = self.estimator.update(measurement, applied, centre, now)
+        inputs: Inputs | None = applied
+        if self.schedule is not None and applied is not None:
+            inputs = self.schedule = self.schedule.then(
+                self.time, applied, self.time - self.lateness
+            )
+        state = self.estimator.update(measurement, inputs, centre, now)
         belief, extended = self._agreed((self.estimator.belief, state.extended))
         if not state.is_nodal:
             state = State(state.basis, extended=extended)
         self.time, self.state = now, state
         if reduced is not None and self.monitor is not None:
             u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
+            u = u if belief.acting is None else belief.acting
+            self.monitor.see_signals(belief.mean, now)
             # The input before the first step is not known, and may have moved the whole state.
             if state.is_nodal and not (applied is None and reduced.feedthrough_cost.any()):
                 outside = self.monitor.see(state, centre, belief.mean, u, now)
-            if belief.load is not None and self.law is not None and not self._is_reduced:
-                load = self.law.system.model.mass(reduced.basis.modes @ belief.load)
-                belief = replace(belief, load=load)
-        if self.selector is not None:
-            self.selector.see(belief, self._x, outside if self._is_reduced else None)
+        if self.selector is None:
+            return
+        if (load := belief.load) is not None:
+            if reduced is not None and not self._is_reduced:
+                load = core_of(self._model).mass(reduced.basis.modes @ load)
+            belief = replace(belief, load=padded(self._model, load))
+        x = padded(self._model, self._x)
+        self.selector.see(belief, x, outside if self._is_reduced else None)
 
     @property
     def _x(self) -> Array:
-        """The estimate, as a state of the law's model."""
+        """The estimate, as a state of the PDE that the law is designed for."""
         return self.state.reduced if self._is_reduced else self.state.full
 
     @repeated
     def decide(self) -> Feedback:
         """The input to hold until the next measurement, or the feedback if the gain is held."""
         law, config, now = self.law, self.config, self.time
-        waits = config.learning and config.first_input == "zero" and now == 0
+        waits = config.learning and config.first_input == "zero" and now == self.start
         if law is None or self.selector is None or waits:
-            return Feedback(self._limited(self._no_input))
+            return Feedback(self._limited(self.before))
         x = ahead = self._x
+        if self.predictor is not None:
+            acting, forces = (
+                self.estimator.belief.acting,
+                (self.selector.parameters, self.selector.load),
+            )
+            assert acting is not None
+            x = ahead = self.predictor.state(x, acting, self.schedule, *forces, now)
+            now += self.predictor.delay
         if config.holds_gain and law.system.scheme != "euler":  # a mid-step gain keeps order two
             if self._earlier is not None and now > config.setting.dt:
                 ahead = 1.5 * x - 0.5 * self._earlier
@@ -110,7 +150,8 @@ class Compensator(Stateful):
         reduced, target = self.reduced, self.selector and self.selector.target
         if reduced is None or not target:
             return None
+        x = target.state[: len(core_of(self._model).guess)]
         if not self._is_reduced:
-            return State(reduced.basis, full=target.state)
-        extended = reduced.extend(target.state, target.parameters, target.input)
+            return State(reduced.basis, full=x)
+        extended = reduced.extend(x, target.parameters, target.input)
         return State(reduced.basis, extended=extended)

@@ -12,12 +12,15 @@ from fem_sdre.support import Array, Stateful
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""
+_BEYOND = 1e-3
+"""The share of its range by which a signal may pass it, as the peak of a sampled course does."""
+
 _ISOLATED = 4.0
 """A node that leaves the basis by this many times more than any other has spiked."""
 
 
 class BasisMonitor(Stateful):
-    """Watches the projection error of the whole measured state."""
+    """Watches the projection error of the whole measured state, and the signals' ranges."""
 
     STATE = ("_peaks", "_rest")
 
@@ -51,6 +54,19 @@ class BasisMonitor(Stateful):
                     "or reduce again with this run's start among the starts.",
                 )
         return basis.ranks.dot(basis.readout, rest)
+
+    def see_signals(self, mu: Array, now: float) -> None:
+        """Warns of a signal outside the range that the basis covers."""
+        setting = self._model.setting
+        for name, low, high in setting.signals:
+            value, slack = setting.value(name, mu), _BEYOND * (high - low)
+            if not low - slack <= value <= high + slack:
+                self._log.add(
+                    f"signal {name}",
+                    f"At t = {now:g} the signal {name!r} was {value:g}, outside the range from "
+                    f"{low:g} to {high:g} that the reduced model covers. Reduce again with a wider "
+                    f"one, as in signals={{{name!r}: (lower, upper)}}.",
+                )
 
     def screened(self, values: Array, now: float) -> Array:
         """With NaN for a node that has spiked."""

@@ -6,39 +6,67 @@ have been given already. So the law is asked at the state and the time at which 
 
 from typing import Any
 
-from fem_sdre.dynamics import Forcing, Parameters, Schedule, System
-from fem_sdre.estimation.estimator import Belief
+from fem_sdre.dynamics import CONTINUOUS, Forcing, Parameters, Schedule, System
+from fem_sdre.dynamics.exponential import ContinuousSystem
+from fem_sdre.dynamics.stepper import SteppedSystem
+from fem_sdre.estimation.tuning import ACCURACY
 from fem_sdre.rig.chain import shared_delay
-from fem_sdre.rig.model import RigModel
+from fem_sdre.rig.instruments import rigged
+from fem_sdre.rig.model import RigModel, core_of, padded
 from fem_sdre.support import Array, Stateful
 
 
+def _actuated(system: System[Any], lines: bool) -> System[Any]:
+    """A new system that moves as this one does, of its PDE with the actuators and no sensors."""
+    model = rigged(core_of(system.model), input_lines=lines)[0]
+    if system.scheme == CONTINUOUS:
+        return ContinuousSystem(model, ACCURACY)
+    return SteppedSystem(model, system.scheme, system.substeps, 1e-9)
+
+
+def design_system(system: System[Any]) -> System[Any]:
+    """What a law is designed for: the PDE of that system, behind the actuators' lags, and behind
+    whatever dead time they do not all share."""
+    plain = system.model is core_of(system.model) and not system.model.setting.sluggish
+    return system if plain else _actuated(system, lines=True)
+
+
 class Predictor(Stateful):
-    """For a law on the `model`. The `system` has the same PDE and lags, but no delay lines."""
+    """For a law on the `design` system. `delay` is how far it looks ahead."""
 
     STATE = ("_system",)
 
-    def __init__(self, model: Any, system: System[Any]) -> None:
-        self._model, self._system = model, system
-        self.delay = shared_delay(model.setting.actuators)
+    def __init__(self, design: System[Any]) -> None:
+        self._model, self._system = design.model, _actuated(design, lines=False)
+        self.delay = shared_delay(design.model.setting.actuators)
 
     def close(self) -> None:
         self._system.close()
 
     def state(
-        self, x: Array, belief: Belief, schedule: Schedule | None, mu: Parameters, now: float
+        self,
+        x: Array,
+        acting: Array,
+        schedule: Schedule | None,
+        mu: Parameters,
+        load: Array | None,
+        now: float,
     ) -> Array:
-        """The state of the law's model after the `delay`, from the PDE's state x."""
-        acting, load, lagged = belief.acting, belief.load, self._system.model
-        assert acting is not None
+        """The design system's state after the `delay`, from the PDE's state x and the inputs that
+        are `acting` on it now. The `load` is the design system's."""
+        lagged, rows = self._system.model, len(x)
         if schedule is not None and self.delay:
-            if isinstance(lagged, RigModel):
-                x = lagged.with_actuators(x, lagged.actuators.state(acting))
-                load = None if load is None else lagged.padded(load)
-            forcing = Forcing(acting, mu, 0.0 if load is None else load)
-            x = self._system.follow(x, forcing, schedule, now, now + self.delay)
-            if isinstance(lagged, RigModel):
-                x, acting = x[: lagged.rows], lagged.acting(x, acting)
-        if not isinstance(self._model, RigModel):
-            return x
-        return self._model.with_actuators(x, self._model.actuators.state(acting, schedule, now))
+            forcing = Forcing(acting, mu, 0.0 if load is None else padded(lagged, load[:rows]))
+            z = _whole(lagged, x, acting)
+            z = self._system.follow(z, forcing, schedule, now, now + self.delay)
+            x, acting = (
+                z[:rows],
+                lagged.acting(z, acting) if isinstance(lagged, RigModel) else acting,
+            )
+        return _whole(self._model, x, acting, schedule, now)
+
+
+def _whole(model: Any, x: Array, acting: Array, *history: Any) -> Array:
+    if not isinstance(model, RigModel):
+        return x
+    return model.with_actuators(x, model.actuators.state(acting, *history))

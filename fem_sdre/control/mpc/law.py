@@ -70,7 +70,7 @@ class MpcLaw(Stateful):
             self.seconds += time.perf_counter() - start
 
     def _input(self, x: Array, preview: ReferencePreview, now: float) -> Array:
-        step, plan = round(now / self._setting.dt), self._line_search.plan
+        step, plan = self._setting.step_at(now), self._line_search.plan
         reference, k = preview.over(step, 1), 0 if plan is None else step - plan.first
         due = plan is None or k >= min(tuning.FINE, len(plan.intervals))
         surprised = (

@@ -24,6 +24,7 @@ class ReferencePreview:
     ) -> None:
         self._model, self._selector, self._dt = system.model, selector, config.setting.dt
         self._lag, self._end = self._dt / 2 * (system.scheme == "euler"), config.end
+        self._origin = now - config.setting.step_at(now) * self._dt  # step k begins k dt after it
         self._steady = selector.steady_states(1e-8)
         self._steady.resume(present)
         self.present = self._last = self._reference(present)
@@ -46,7 +47,7 @@ class ReferencePreview:
         return length(early + late - 2 * middle)
 
     def _at(self, time: float) -> Reference:
-        selector, time = self._selector, min(time, self._end)
+        selector, time = self._selector, min(self._origin + time, self._end)
         try:
             mu, setpoints = selector.parameters(time), selector.setpoints(time)
         except InputError:
