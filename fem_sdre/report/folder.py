@@ -9,6 +9,7 @@ import io
 import json
 import math
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -36,12 +37,15 @@ def _result_files(folder: Path) -> list[Path]:
 class ResultFolder:
     """Writes the history, the fields, the report and the summary of one run.
 
-    Use it in a `with` block, on every rank. No file is written before the first `record`.
+    Use it in a `with` block, on every rank. No file is written before the first `record`. `sensors`
+    names the readings of each row.
     """
 
-    def __init__(self, path: str | PathLike[str], model: FullModel) -> None:
+    def __init__(
+        self, path: str | PathLike[str], model: FullModel, sensors: Sequence[str] = ()
+    ) -> None:
         self._path, self._model, self._ranks = Path(path), model, model.ranks
-        self._staging = self._path / "incomplete"
+        self._staging, self._sensors = self._path / "incomplete", sensors
         self._ranks.on_first(lambda: require_folder(self._path))
         self._history: BinaryIO | None = None
         self._fields: FieldWriter | None = None
@@ -80,7 +84,7 @@ class ResultFolder:
             if self._history is not None:
                 pairs = (value for pair in zip(row.mean, row.std, strict=True) for value in pair)
                 values = (round(row.time, 12), row.cost, row.norm, *row.input, *row.outputs, *pairs)
-                values += (*row.target_input, *row.target_outputs)
+                values += (*row.target_input, *row.target_outputs, *row.readings)
                 self._write_row([float(value) for value in values])
         due = self._rows % math.ceil(steps / _MOST_FRAMES) == 0 or self._rows == steps
         self._rows += 1
@@ -125,7 +129,7 @@ class ResultFolder:
         model = self._model
         with writing(path := self._staging / "history.csv"):
             self._history = path.open("wb", buffering=0)
-        signals = [f"input:{k + 1}" for k in range(model.setting.inputs)]
+        signals = [f"input:{name}" for name in model.setting.input_names]
         signals += [f"output:{k + 1}" for k in range(len(model.costs.C))]
         # The prefixes keep a spreadsheet from reading a name as a formula or a number.
         self._write_row(
@@ -133,6 +137,7 @@ class ResultFolder:
             + signals
             + [f"{what}:{name}" for name in model.setting.shown for what in ("mean", "std")]
             + [f"target:{signal}" for signal in signals]
+            + [f"sensor:{name}" for name in self._sensors]
         )
 
     def _write_row(self, cells: list[Any]) -> None:

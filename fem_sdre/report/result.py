@@ -26,6 +26,7 @@ class Row(NamedTuple):
     std: Array
     target_outputs: Array
     target_input: Array
+    readings: Array
 
 
 class Context(NamedTuple):
@@ -40,6 +41,7 @@ class Context(NamedTuple):
     setpoints: Array
     output_fields: tuple[str, ...]
     limits: tuple[Array, Array] | None
+    signals: tuple[str, ...] = ()
 
 
 def _decay(norms: Array, at_rest: bool) -> float:
@@ -53,7 +55,8 @@ class Result(Versioned):
 
     `times`, `norms` (the L2 distance from the target), `outputs`, `target_outputs`,
     `target_inputs`, `means` and `stds` have N + 1 rows, and `inputs` has N. The columns of `means`
-    and `stds` follow `names`.
+    and `stds` follow `names`, and those of `inputs` follow `actuator_names`. If the problem's own
+    sensors were used, `readings` has what each of them gave, by name.
 
     `final_state` and `target_state` have the last values at `nodes`, of the fields
     `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
@@ -87,6 +90,8 @@ class Result(Versioned):
     context: Context
     ranks: Ranks
     unitless_norms: Array | None = None
+    actuator_names: tuple[str, ...] = ()
+    readings: dict[str, Array] | None = None
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"

@@ -49,6 +49,35 @@ def _legend(axes: Axes, lines: Sequence[Line2D], keys: Keys) -> None:
         axes.legend(handles=entries, fontsize="small", ncols=columns, framealpha=0.6)
 
 
+def _plain(name: str) -> str:
+    """A user's name as a label. Matplotlib hides one that begins with _, and typesets $."""
+    return (" " * name.startswith("_") + name).replace("$", r"\$")
+
+
+def draw_named(axes: Axes, result: Result, kind: str, series: dict[str, Array]) -> None:
+    """Plots the readings of some sensors, or the course of some signals."""
+    lines = [_curve(axes, result.times, own, label=_plain(name)) for name, own in series.items()]
+    axes.set(title=f"{kind}s" if len(lines) > 1 else f"{kind} {lines[0].get_label()}", xlabel="t")
+    _legend(axes, lines, {})
+
+
+def rig_panels(result: Result) -> list[tuple[str, dict[str, Array]]]:
+    """The arguments of `draw_named`. Series share a panel if each fills a fair part of it."""
+    truth, names = result.context.truth, result.names
+    signals = {name: truth[:, names.index(name)] for name in result.context.signals}
+    panels: list[tuple[str, dict[str, Array]]] = []
+    for kind, series in (("Sensor", result.readings or {}), ("Signal", signals)):
+        for name, values in series.items():
+            for group in (group for own, group in panels if own == kind):
+                together = np.array([values, *group.values()])
+                if np.ptp(together) <= 10 * np.ptp(together, axis=1).min() or len(panels) >= 8:
+                    group[name] = values
+                    break
+            else:
+                panels.append((kind, {name: values}))
+    return panels
+
+
 def draw_distance(axes: Axes, result: Result) -> None:
     norms = result.norms
     _curve(axes, result.times, norms)
@@ -80,7 +109,8 @@ def draw_inputs(axes: Axes, result: Result) -> None:
     times, inputs, limits = result.times, result.inputs, result.context.limits
     held, lines, keys = np.vstack([inputs, inputs[-1:]]), [], Keys()
     for k, values in enumerate(held.T):
-        lines.append(_curve(axes, times, values, drawstyle="steps-post", label=str(k + 1)))
+        label = _plain(result.actuator_names[k]) if result.actuator_names else str(k + 1)
+        lines.append(_curve(axes, times, values, drawstyle="steps-post", label=label))
         if result.target_inputs.any():
             style = {"color": lines[k].get_color(), "linestyle": "--", "linewidth": 1}
             _curve(axes, times, result.target_inputs[:, k], **style)
@@ -93,7 +123,7 @@ def draw_inputs(axes: Axes, result: Result) -> None:
                 colour = "red" if shared else lines[k].get_color()
                 axes.axhline(limit, color=colour, linestyle=":", zorder=3)
                 shown = True
-    title = "Inputs" if len(lines) > 1 else "Input"
+    title = "Inputs" if len(lines) > 1 else f"Input {lines[0].get_label()}".removesuffix(" 1")
     if shown:
         keys["limit"] = {"color": "red", "linestyle": ":"}
     if limits is not None:

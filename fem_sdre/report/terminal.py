@@ -55,9 +55,9 @@ def print_result(result: Result, truth: Array) -> None:
         f"of which {seconds['gain']:.3g} for gains",
     )
     if result.context.limits is not None:
-        shares = enumerate(saturation(result), 1)
+        shares = zip(result.actuator_names, saturation(result), strict=True)
         held = [f"input {k} for {percent(share)} of the time" for k, share in shares if share]
-        facts.add_row("at a limit", ", ".join(held) or "never")
+        facts.add_row("at a limit", Text(", ".join(held) or "never"))
     console.print(facts)
     table = Table("output", "setpoint", "at the end", "miss", box=box.SIMPLE_HEAD)
     for number, setpoint, value, _ in setpoints(result):
@@ -82,6 +82,8 @@ def print_inspection(summary: dict[str, Any]) -> None:
     for name in ("inputs", "outputs"):
         if any(summary[name]):
             facts.add_row(f"its {name}", ", ".join(f"{value:.6g}" for value in summary[name]))
+    for name, value in summary["readings"].items():
+        facts.add_row(Text(f"sensor {name}"), f"{value:.6g}")
     rates = [real for real, _ in summary["eigenvalues"]]
     growing, verdict = sum(rate > 0 for rate in rates), "marginal" if rates[0] == 0 else "stable"
     facts.add_row("stability", f"unstable: {growing} growing" if growing else verdict)

@@ -59,6 +59,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     chosen = CompareOptions(**options)
     require_problem(problem).require("A comparison")
     problem.values(0.0)
+    chosen = chosen.for_rig(problem.setting)
     with single_thread(), FullModel(problem) as full:
         require_fit(full, chosen, WarningLog(speak=False))
         ranks = full.ranks

@@ -4,14 +4,14 @@ It finds the rightmost eigenvalues of the linearisation, and tests whether each 
 by the actuators and observable in the cost.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import SteadyStates, Target
+from fem_sdre.dynamics import Setting, SteadyStates, Target
 from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.collective import collective
@@ -29,7 +29,8 @@ class Inspection:
     `modes` has every eigenvalue that does not decay and a few that do, rightmost first. Each is
     (value, reached, seen): whether the actuators reach the mode, and whether the cost sees it.
     `fields` has the target as DOLFINx functions by name. `inputs` are the steady inputs that hold
-    it, and `outputs` are its outputs.
+    it, `outputs` are its outputs, and `readings` what each of the problem's sensors reads there.
+    A lag's eigenvalue is among the `modes` if it is as slow as they are.
     """
 
     unknowns: int
@@ -41,6 +42,7 @@ class Inspection:
     inputs: Array
     outputs: Array
     warnings: tuple[str, ...]
+    readings: dict[str, float] | None = None
 
     def __repr__(self) -> str:
         return f"Inspection(unknowns={self.unknowns}, rightmost={self.modes[0].value:.6g})"
@@ -60,6 +62,7 @@ class Inspection:
             "steady": {name: {"min": a, "max": b} for name, (a, b) in self.steady.items()},
             "inputs": self.inputs.tolist(),
             "outputs": self.outputs.tolist(),
+            "readings": dict(self.readings or {}),
             "warnings": list(self.warnings),
         }
 
@@ -83,7 +86,8 @@ def inspect(
             log.add(message, message)
         with closing(model.pencil(1e-10)) as pencil:
             found = survey(pencil, A, model.inputs(*at), C, costs.W, count, log)
-        if rates := [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]:
+        rates = [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]
+        if rates and problem.drives:
             log.add(
                 "unreachable",
                 f"No actuator reaches {len(rates)} of the growing modes, the fastest at the rate "
@@ -93,13 +97,32 @@ def inspect(
         return Inspection(
             model.space.unknowns,
             dict(zip(model.setting.shown, target.parameters.tolist(), strict=False)),
-            tuple(found),
+            _with_lags(found, model.setting, target.parameters),
             fields,
             {name: _range(model, field.x.array) for name, field in fields.items()},
             target.input,
             model.outputs(*at),
             log.messages,
+            _readings(model, target),
         )
+
+
+def _with_lags(modes: Sequence[Mode], setting: Setting, mu: Array) -> tuple[Mode, ...]:
+    """The cost sees an actuator's lag through the PDE, and never sees a sensor's."""
+    lags = [
+        Mode(complex(-1 / lag), True, channels is setting.actuators)
+        for channels in (setting.actuators, setting.sensors)
+        for channel in channels
+        if (lag := setting.value(channel.lag, mu)) and -1 / lag >= modes[-1].value.real
+    ]
+    return tuple(sorted([*modes, *lags], key=lambda mode: -mode.value.real) if lags else modes)
+
+
+def _readings(model: FullModel, target: Target) -> dict[str, float]:
+    setting, mu = model.setting, target.parameters
+    values = model.sensors().values(target.state, target.input, mu) if setting.sensors else ()
+    pairs = zip(setting.sensors, values, strict=True)
+    return {own.name: float(value + setting.value(own.offset, mu)) for own, value in pairs}
 
 
 def first_target(problem: Problem, model: FullModel, given: Mapping[str, float] | None) -> Target:

@@ -10,7 +10,7 @@ from fem_sdre.control.diagnostics import parameter_warnings
 from fem_sdre.dynamics import SCHEMES, Target
 from fem_sdre.dynamics.distances import FieldDistances
 from fem_sdre.dynamics.stepper import Substep
-from fem_sdre.estimation.measurement import State
+from fem_sdre.estimation.measurement import Readings, State
 from fem_sdre.report.result import Row
 from fem_sdre.simulation.plant import Plant
 from fem_sdre.support import Array, NumericalError
@@ -21,28 +21,32 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
     model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
     cost = euler * setting.dt / plant.system.substeps * model.loss(plant.deviation, u, plant.target)
-    shown = len(setting.shown)
+    shown, named = len(setting.shown), bool(compensator.config.stated)
     if len(plant.full.field_rows) > 1:
         plant.distances = FieldDistances(_lengths(plant), plant.deviation, plant.target.state)
     try:
         for step in range(setting.steps + 1):
             state, target = plant.look(), plant.target
-            compensator.observe(plant.measure(state), applied, plant.time)
+            compensator.observe(measured := plant.measure(state), applied, plant.time)
+            readings = measured.values if isinstance(measured, Readings) and named else u[:0]
 
             belief, mu = compensator.estimator.belief, target.parameters
             outputs = model.outputs(plant.state, mu, plant.input)
             aimed = model.outputs(target.state, mu, target.input), target.input
             estimate = belief.mean[:shown], belief.std[:shown]
-            yield Row(plant.time, cost, plant.norm, u, outputs, *estimate, *aimed), state
+            yield Row(plant.time, cost, plant.norm, u, outputs, *estimate, *aimed, readings), state
 
             if step == setting.steps:
                 break
             feedback = compensator.decide()
             about = target if euler else plant.targets(plant.time + setting.dt / 2)
             path = plant.follow(feedback, law.system.model if law else None)
+            if plant.schedule is not None:  # the effort is that of the command, when it is given
+                cost += _effort_of_delay(plant, path, feedback.held, about)
             cost += (_euler_cost if euler else _second_order_cost)(plant, path, about)
             stages = np.array([u for substep in path for u in substep.inputs])
-            applied = stages[0] if feedback.gain is None or len(stages) == 1 else stages
+            applied = stages[0] if len(stages) == 1 else stages
+            applied = feedback.held if feedback.gain is None else applied
             weights = np.tile(SCHEMES[setting.scheme].weights, len(path)) / len(path)
             u = applied if applied.ndim == 1 else weights @ stages
         _conclude(plant, compensator)
@@ -53,12 +57,13 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
 def _lengths(plant: Plant) -> Callable[[Array], Array]:
     """The function that gives the L2 norm of each field with a capacity, for the plant's states."""
     full, masks = plant.full, np.array(plant.full.field_rows, float)
-    if plant.model is full or plant.reduced is None:
-        return lambda x: np.sqrt(abs(full.ranks.sum(masks @ (x * (full.gram @ x)))))
+    n = len(plant.core.guess)
+    if plant.core is full or plant.reduced is None:
+        return lambda x: np.sqrt(abs(full.ranks.sum(masks @ (x[:n] * (full.gram @ x[:n])))))
     modes = plant.reduced.basis.modes
     images = full.gram @ modes
     grams = np.array([full.ranks.dot(modes, mask[:, None] * images) for mask in masks])
-    return lambda x: np.sqrt(abs(grams @ x @ x))
+    return lambda x: np.sqrt(abs(grams @ x[:n] @ x[:n]))
 
 
 def _remainder(plant: Plant) -> float:
@@ -72,14 +77,20 @@ def _effort(plant: Plant, du: Array) -> float:
     return float(du @ plant.model.setting.control_weight @ du)
 
 
+def _effort_of_delay(plant: Plant, path: list[Substep], command: Array, target: Target) -> float:
+    """That of the command, less that of the earlier ones that have acted in its place."""
+    own = _effort(plant, command - target.input)
+    return sum(step.dt * (own - _effort(plant, step.inputs[0] - target.input)) for step in path)
+
+
 def _euler_cost(plant: Plant, path: list[Substep], target: Target) -> float:
     """The paper's sum. The step's last state is held against the target of its own time."""
     total = 0.0
     for substep in path:
         about, u = plant.target if substep is path[-1] else target, substep.inputs[0]
-        total += plant.model.loss(substep.states[0] - about.state, u - about.input, about)
-        total += _effort(plant, u - target.input)
-    return path[0].dt * total
+        running = plant.model.loss(substep.states[0] - about.state, u - about.input, about)
+        total += substep.dt * (running + _effort(plant, u - target.input))
+    return total
 
 
 def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> float:
@@ -89,9 +100,9 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
         running = scheme.stiff_loss(loss, substep.start, substep.states)
         for weight, x, u in zip(scheme.weights, substep.states, substep.inputs, strict=True):
             running += weight * plant.model.loss(x - target.state, u - target.input, target)
-            total += weight * _effort(plant, u - target.input)
-        total += running
-    return path[0].dt * total
+            running += weight * _effort(plant, u - target.input)
+        total += substep.dt * running
+    return total
 
 
 def _conclude(plant: Plant, compensator: Compensator) -> None:

@@ -1,10 +1,11 @@
 """The options of `run`, checked against each other before any work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, require_use
+from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.options import LoopOptions, any_level, levels
 from fem_sdre.offline.options import Offline, Watching
 from fem_sdre.support import InputError
@@ -72,7 +73,7 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
                 "Regressor noise belongs to the strong regression. Leave out the weak regression, "
                 "known parameters and the lqr controller, or use sensor noise."
             )
-        if self.estimator == "strong" and self.sensors is not None:
+        if self.estimator == "strong" and not self.sees_all:
             raise InputError(
                 "The strong regression needs the whole state. Use the weak one with sensors."
             )
@@ -90,6 +91,17 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
             if self.model is not None and getattr(self, name) is not None:
                 raise InputError(f"A given model replaces the offline stage: leave out {name}.")
 
+    def for_rig(self, setting: Setting) -> Self:
+        """Behind a lag or a dead time, the input is held."""
+        options = super().for_rig(setting)
+        if not setting.sluggish:
+            return options
+        if self.hold == "gain":
+            raise InputError("An actuator with a lag or a dead time holds its input, not a gain.")
+        if options.estimator == "strong" and setting.bounds:
+            raise InputError("The strong regression knows no lag or dead time. Use the weak one.")
+        return replace(options, hold="input")
+
     @property
     def estimator(self) -> str | None:
         """The regression, if any. Without a controller there is one only if it is named."""
@@ -99,8 +111,12 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
         return named or (None if self.controller == "none" else "weak")
 
     @property
+    def sees_all(self) -> bool:
+        return self.sensors is None or (isinstance(self.sensors, str) and self.sensors == "state")
+
+    @property
     def holds_gain(self) -> bool:
         if LAWS[self.controller].plans:
             return False
-        exact = not any_level(self.sensor_noise) and self.sensors is None
+        exact = not any_level(self.sensor_noise) and self.sees_all
         return exact and self.max_input is None and self.min_input is None and self.hold != "input"

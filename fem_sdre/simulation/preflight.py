@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fem_sdre.estimation.options import are_names
 from fem_sdre.estimation.sensors import given_sites, noise_levels
 from fem_sdre.full.gains import growth_rate
 from fem_sdre.full.model import FullModel
@@ -15,7 +16,9 @@ def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
     layout = full.space.layout
     options.limits(full.setting.inputs)
     kinds = layout.kinds
-    if (sites := given_sites(options, layout)) is not None:
+    if are_names(options.sensors):
+        kinds = np.zeros(len(options.sensors), int)
+    elif (sites := given_sites(options, layout)) is not None:
         layout.probe(sites)
         kinds = sites.kinds
     elif options.sensors is not None:

@@ -9,6 +9,8 @@ import numpy as np
 from fem_sdre.dynamics import Target
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.measurement import State
+from fem_sdre.estimation.options import any_level
+from fem_sdre.mesh.layout import Sites
 from fem_sdre.problem.statement import Problem
 from fem_sdre.report.camera import Camera, Nodal
 from fem_sdre.report.marks import Shapes, find_marks
@@ -41,7 +43,7 @@ class Record:
         entries = (*row, plant.target.parameters[: len(row.mean)], setting.setpoints_at(row.time))
         for column, entry in zip(self._columns, entries, strict=True):
             column.frombytes(np.asarray(entry, dtype=float).tobytes())
-        w = plant.boundary_inputs(plant.input)
+        w = plant.boundary_inputs
         self._last = state, w, plant.target
         if not self.rows:
             self._camera = Camera(self._full.space.layout, (state.full, w))
@@ -58,7 +60,7 @@ class Record:
     def result(self, seconds: dict[str, float]) -> Result:
         """The result of the steps so far. It ends the record."""
         full, reduced, (state, w, target) = self._full, self._plant.reduced, self._last
-        times, costs, norms, inputs, outputs, means, stds, *aimed, truth, setpoints = (
+        times, costs, norms, inputs, outputs, means, stds, *aimed, readings, truth, setpoints = (
             np.array(column).reshape(self.rows, -1) for column in self._columns
         )
         layout, aim = full.space.layout, self._nodal(target)
@@ -69,6 +71,7 @@ class Record:
             scene = self._marked(scene, replace(target, state=aim[0]))
         problem, distances = self._problem, self._plant.distances
         kinds = [kind for output in problem.means for kind in problem.select(output.field, "")]
+        sensors = self._config.sensor_names
         context = Context(
             caption=self._caption(),
             costs=costs[:, 0],
@@ -78,6 +81,7 @@ class Record:
             setpoints=setpoints,
             output_fields=tuple(layout.components[kind].field for kind in kinds),
             limits=self._config.limits,
+            signals=tuple(signal.name for signal in full.setting.signals),
         )
         return Result(
             *(float(costs[-1, 0]), full.setting.shown, times[:, 0], norms[:, 0], inputs[1:]),
@@ -98,10 +102,16 @@ class Record:
             context=context,
             ranks=full.ranks,
             unitless_norms=distances.norms()[: self.rows] if distances else None,
+            actuator_names=full.setting.input_names,
+            readings=dict(zip(sensors, readings.T, strict=True)) if sensors else None,
         )
 
     def _marked(self, scene: Scene, target: Target) -> Scene:
-        marks = find_marks(self._problem, self._full, self._config.sites, target)
+        sites = self._config.sites
+        if sites is not None:
+            drawn = np.isfinite(sites.points).all(axis=1)
+            sites = Sites(sites.points[drawn], np.maximum(sites.kinds[drawn], 0))
+        marks = find_marks(self._problem, self._full, sites, target)
         hull = Shapes(self._full).hull() if scene.dimension == 3 else None
         return replace(scene, marks=marks, hull=hull)
 
@@ -109,7 +119,7 @@ class Record:
         options, sites, noise = self._options, self._config.sites, self._options.sensor_noise
         seen = "the whole state" if sites is None else f"{len(sites.points)} sensor(s)"
         if np.ndim(noise) or isinstance(noise, dict):
-            seen += " with noise"
+            seen += " with noise" * any_level(noise)
         elif noise:
             seen += f" with noise {noise:g}"
         return f"controller: {options.controller};  plant: {options.plant};  measured: {seen}"

@@ -1,10 +1,12 @@
 """What two idealisations cost a run: the paper's held gain, and its first input of zero.
 
 Both come from the linear-quadratic problem of the true plant at its start, once the run has ended.
-They are exact for a linear plant without limits, and otherwise estimates.
+They are exact for a linear plant without limits, and otherwise estimates. Neither is made for
+actuators with a lag or a dead time.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,13 +32,16 @@ class Regret:
 
     def __init__(self, plant: Plant, compensator: Compensator) -> None:
         self._plant, self._compensator = plant, compensator
-        self._start, self._target = plant.state, plant.target
+        rows = len(plant.core.guess)
+        self._start = plant.state[:rows]
+        self._target = replace(plant.target, state=plant.target.state[:rows])
 
     def report(self, first: Array, cost: float) -> tuple[str, ...]:
         """From the `first` input and the run's cost. Logs warnings, and returns notes."""
         config, notes = self._compensator.config, list[str]()
         law, reduced = self._compensator.law, self._plant.reduced
         has_system = law is not None and (reduced is not None or isinstance(law, RiccatiLaw))
+        has_system &= not config.setting.sluggish
         if not (has_system and (config.learning or config.holds_gain) and cost > 0):
             return ()
         with suppress(NumericalError):  # the run has warned already, if there is no gain
@@ -64,7 +69,7 @@ class Regret:
             assert isinstance(law, RiccatiLaw)
             frozen = law.solver.frozen(target.state, target)
             return frozen._replace(new_coordinates=True), frozen.coordinates(x - target.state)
-        if self._plant.model is not reduced:
+        if self._plant.core is not reduced:
             x, centre = reduced.basis.project(x), reduced.basis.project(target.state)
             target = Target(centre, target.input, target.parameters, target.zero)
         return reduced.gain_solver().frozen(x, target), x - target.state
@@ -74,7 +79,7 @@ class Regret:
         reduced, config, x = self._plant.reduced, self._compensator.config, self._start
         if reduced is not None:
             x, setting = (
-                x if self._plant.model is reduced else reduced.basis.project(x),
+                x if self._plant.core is reduced else reduced.basis.project(x),
                 config.setting,
             )
             with suppress(NumericalError, InputError), np.errstate(all="ignore"):

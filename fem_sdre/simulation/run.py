@@ -9,10 +9,12 @@ from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.compensator import Compensator
+from fem_sdre.control.predictor import design_system
 from fem_sdre.dynamics import CONTINUOUS, NUDGE, System, no_progress
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.estimation.configuration import Configuration, configure
 from fem_sdre.estimation.estimator import Known
+from fem_sdre.estimation.options import are_names
 from fem_sdre.estimation.weak import reduced_system
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.compatibility import compatible_model
@@ -42,6 +44,7 @@ def run(problem: Problem, **options: Any) -> Result:
     require_problem(problem).require("A run")
     values = problem.values
     values(0.0)
+    chosen = chosen.for_rig(problem.setting)
     learning = chosen.estimator if problem.bounds else None
     law, estimator = LAWS[chosen.controller], _estimator(learning, chosen)
     with single_thread(), FullModel(problem) as full, ExitStack() as stack:
@@ -49,13 +52,17 @@ def run(problem: Problem, **options: Any) -> Result:
         require_fit(full, chosen, log)
         limits = chosen.limits(full.setting.inputs)
         truth = stack.enter_context(closing(Truth(full, values, limits)))
-        folder = None if chosen.out is None else stack.enter_context(ResultFolder(chosen.out, full))
+        folder, named = None, chosen.sensors if are_names(chosen.sensors) else ()
+        if chosen.out is not None:
+            folder = stack.enter_context(ResultFolder(chosen.out, full, named))
 
         needed = law.reduced or estimator.reduced or chosen.plant == "reduced"
         reduced = _model(problem, full, truth, chosen, needed, log)
         online = time.perf_counter()
         setting = full.setting if learning else full.setting.knowing(problem.parameters)
-        reduced = None if reduced is None else replace(reduced, setting=setting)
+        if reduced is not None:
+            setting = replace(setting, signals=reduced.setting.signals)
+            reduced = replace(reduced, setting=setting)
         config = configure(chosen, setting, full.space.layout, reduced)
         config.log, config.end = log, (setting.steps - NUDGE) * setting.dt
         config.holds_gain = chosen.holds_gain
@@ -119,7 +126,8 @@ def _compensator(
     estimating = estimator.make(config, systems[estimator.reduced])
     if options.regressor_noise:
         estimating.perturb = partial(noisy_regressors, full, options)
-    return Compensator(config, reduced, estimating, law.make(config, systems[law.reduced]))
+    deciding = law.make(config, design_system(systems[law.reduced]))
+    return Compensator(config, reduced, estimating, deciding)
 
 
 def _simulate(
@@ -141,7 +149,7 @@ def _simulate(
             if record.rows == 2:
                 first = row.input
             if folder is not None:
-                folder.record(row, state, plant.boundary_inputs(plant.input))
+                folder.record(row, state, plant.boundary_inputs)
             (options.progress or no_progress)("Control", plant.steps, plant.full.setting.steps)
             recording += time.perf_counter() - pause
     except NumericalError as error:
