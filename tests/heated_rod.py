@@ -64,11 +64,12 @@ def model(*arguments, **changes):
 class Plant:
     TICK = 0.125
 
-    def __init__(self, copies, delays=(10, 10), late=(0, 0, 0, 0), seed=0):
+    def __init__(self, copies, delays=(10, 10), late=(0, 0, 0, 0), lags=(30, 15), seed=0):
         self.T, self.air, self.time = np.full((121, copies), 300.0), 300.0, 0.0
         self.power, self.sensed = np.zeros((2, copies)), self.T[NODES]
         self._commands = [deque([self.power[0]] * round(d / self.TICK)) for d in delays]
         self._readings = [deque([self.T[0]], round(d / self.TICK) + 1) for d in late]
+        self._kept = np.exp(-self.TICK / np.maximum(lags, 1e-9))
         self._random = np.random.default_rng(seed)
 
     def read(self):
@@ -81,14 +82,14 @@ class Plant:
             for line, command in zip(self._commands, np.transpose(u), strict=True):
                 line.append(command)
             command, T = np.array([line.popleft() for line in self._commands]), self.T
-            mean = self.power + (command - self.power) * (1 - np.exp(-h / 60))
-            self.power = self.power + (command - self.power) * (1 - np.exp(-h / 30))
+            mean = self.power + (command - self.power) * (1 - self._kept[0] ** 0.5)
+            self.power = self.power + (command - self.power) * (1 - self._kept[0])
             heat = 30 * np.diff(np.vstack([T[:1], T, T[-2:-1]]), 2, axis=0) / 0.0025**2
             heat += 0.85 * POWER * HEATERS @ mean - 2400 * (T - self.air)
             self.T = T + h / 2e6 * (heat - 100 * 5.67e-8 * (T**4 - 300.0**4))
             self.T[0] = 300
             seen = (T[NODES] + self.T[NODES]) / 2
-            self.sensed = self.sensed + (seen - self.sensed) * (1 - np.exp(-h / 15))
+            self.sensed = self.sensed + (seen - self.sensed) * (1 - self._kept[1])
             for line, value in zip(self._readings, self.sensed, strict=True):
                 line.append(value)
 

@@ -90,7 +90,7 @@ class Compensator(Stateful):
         if reduced is not None and self.monitor is not None:
             u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
             u = u if belief.acting is None else belief.acting
-            self.monitor.see_signals(belief.mean, now)
+            self.monitor.see_known(belief.mean, now)
             # The input before the first step is not known, and may have moved the whole state.
             if state.is_nodal and not (applied is None and reduced.feedthrough_cost.any()):
                 outside = self.monitor.see(state, centre, belief.mean, u, now)

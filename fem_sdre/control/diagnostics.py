@@ -28,6 +28,10 @@ class BasisMonitor(Stateful):
         self._log, self._noise, self._model = config.log, config.noise, model
         self._peaks: dict[str, float] = {}
         self._rest: Array | None = None
+        setting = config.setting
+        ranges = {setting.names[j]: model.trained.get(setting.names[j]) for j in setting.varying}
+        ranges |= {name: (low, high) for name, low, high in setting.signals}
+        self._ranges = [(n, setting.names.index(n), *ends) for n, ends in ranges.items() if ends]
 
     def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> Array:
         """Warns if the error is large, and returns what it adds to the outputs."""
@@ -55,17 +59,15 @@ class BasisMonitor(Stateful):
                 )
         return basis.ranks.dot(basis.readout, rest)
 
-    def see_signals(self, mu: Array, now: float) -> None:
-        """Warns of a signal outside the range that the basis covers."""
-        setting = self._model.setting
-        for name, low, high in setting.signals:
-            value, slack = setting.value(name, mu), _BEYOND * (high - low)
-            if not low - slack <= value <= high + slack:
+    def see_known(self, mu: Array, now: float) -> None:
+        """Warns of a signal or a known parameter outside the range that the model was made for."""
+        for name, j, low, high in self._ranges:
+            if not low - (slack := _BEYOND * (high - low or abs(high))) <= mu[j] <= high + slack:
                 self._log.add(
-                    f"signal {name}",
-                    f"At t = {now:g} the signal {name!r} was {value:g}, outside the range from "
-                    f"{low:g} to {high:g} that the reduced model covers. Reduce again with a wider "
-                    f"one, as in signals={{{name!r}: (lower, upper)}}.",
+                    f"range of {name}",
+                    f"At t = {now:g}, {name!r} was {mu[j]:g}, outside the range from {low:g} to "
+                    f"{high:g} that the reduced model covers. Reduce again with a wider one, as in "
+                    f"signals={{{name!r}: (lower, upper)}}.",
                 )
 
     def screened(self, values: Array, now: float) -> Array:
