@@ -110,7 +110,7 @@ class Integrals:
                 what = "The capacity" + (f" of field {name!r}" if problem.fields else "")
                 product *= capacity_field(what, capacity, self.space, degree, self._state_names())
                 if degree:
-                    forms.append(product * ufl.dx(self.space.mesh, degree=degree))
+                    forms.append(self.over(None, product, "the mass", exactness=degree).form)
                     continue
             elif capacity != 1:
                 product *= fem.Constant(self.space.mesh, float(capacity))
@@ -132,7 +132,10 @@ class Integrals:
         """A user's function of these arguments, and of the parameters that it names, as UFL."""
         names = self._problem.names
         keywords = {n: self.parameters[names.index(n)] for n in self._problem.inner(function)}
-        return call_user(lambda: call(what, function, arguments, keywords, self.space.mesh, **more))
+        value = call_user(
+            lambda: call(what, function, arguments, keywords, self.space.mesh, **more)
+        )
+        return self.space.symmetry.require_valid(what, value)
 
     def _term(self, number: int, term: Term) -> Integral:
         label, y = f"term {term.name or number + 1!r}", self.space.field
@@ -169,6 +172,7 @@ class Integrals:
         if coefficient is None or not is_bilinear or integral.degree == 1:
             return integral
         bilinear = self._indicator(term.region, integral.cover, label, False) * form
+        bilinear *= self.space.symmetry.weight
         if integral.cover.two_sided:
             bilinear = with_sides(label, bilinear, y, self.test)
         return replace(integral, coefficient=coefficient, bilinear=bilinear)
@@ -223,15 +227,22 @@ class Integrals:
         return tuple(j for j, c in enumerate(self.parameters) if analysis.holds(integrand, c))
 
     def over(
-        self, region: Region | None, integrand: Any, label: str, pointwise: bool = False
+        self,
+        region: Region | None,
+        integrand: Any,
+        label: str,
+        pointwise: bool = False,
+        exactness: int | None = None,
     ) -> Integral:
         """The integral over a region, or over the whole mesh for None. If `pointwise`, the vertex
-        rule treats a box as the set of its nodes."""
+        rule treats a box as the set of its nodes. `exactness` fixes the degree of the rule."""
         expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
         lowest, degree = analysis.powers(expanded, self.space.field)
         cover = self._cover(region, expanded, what)
         rule = self._quadrature(expanded, degree > (0 if pointwise else 1), cover)
-        options: dict[str, Any] = {"metadata": rule}
+        options: dict[str, Any] = {
+            "metadata": {"quadrature_degree": exactness} if exactness else rule
+        }
         if cover.two_sided:
             integrand = with_sides(what, integrand, self.space.field, self.test)
         kind = "dx"
@@ -241,6 +252,7 @@ class Integrals:
             known.append((len(known) + 1, cover.facets.ravel()))
             options |= {"subdomain_id": len(known), "subdomain_data": known}
         integrand = self._indicator(region, cover, what, pointwise) * integrand
+        integrand *= self.space.symmetry.weight
         measure = ufl.Measure(kind, self.space.mesh, **options)
         return Integral(0, label, integrand, measure, cover, lowest, degree, self.inside(expanded))
 
@@ -263,7 +275,8 @@ class Integrals:
         estimate = estimate_total_polynomial_degree(integrand)
         affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         most = 4 * self._degree + (0 if nonlinear else 4)
-        return {"quadrature_degree": int(min(estimate, most)) + (0 if affine else 1)}
+        degree = int(min(estimate, most)) + self.space.symmetry.power
+        return {"quadrature_degree": degree + (0 if affine else 1)}
 
     def _indicator(self, region: Region | None, cover: Cover, what: str, pointwise: bool) -> Any:
         """The indicator function of the region, as the covered share of each cell. Under the vertex

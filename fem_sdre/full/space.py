@@ -13,6 +13,7 @@ from dolfinx import fem
 from fem_sdre.full.boundary import BoundaryData
 from fem_sdre.full.elements import Elements
 from fem_sdre.full.periodicity import Periodicity
+from fem_sdre.full.symmetry import Symmetry
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, Component, Layout
 from fem_sdre.mesh.nodal import at_nodes
@@ -39,7 +40,8 @@ class Space:
     def __init__(self, problem: Problem) -> None:
         tagged = as_tagged(problem.mesh)
         seams = find_seams(tagged, problem.periodic)
-        self.mesh, self.coverage = tagged.mesh, Coverage(tagged, seams)
+        self.mesh, self.symmetry = tagged.mesh, Symmetry(problem, tagged.mesh, seams)
+        self.coverage = Coverage(tagged, seams, self.symmetry.power)
         self.elements = elements = Elements(problem, self.mesh)
         self.ranks, self.functions = elements.ranks, elements.functions
         self.field = fem.Function(self.functions, name="y")

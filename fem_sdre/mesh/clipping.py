@@ -15,11 +15,13 @@ Corners = tuple[Array, Array]
 """The lower and the upper corner of a box."""
 
 
-def volume_shares(cells: Array, tdim: int, boxes: Sequence[Corners], slack: float) -> Array:
+def volume_shares(
+    cells: Array, tdim: int, boxes: Sequence[Corners], slack: float, power: int = 0
+) -> Array:
     """The fraction of each cell's volume inside the union of `boxes`, exact for straight cells.
 
     `cells` holds corner coordinates, with the shape (cells, corners, coordinates). `slack` is the
-    geometric tolerance.
+    geometric tolerance. Volumes have the weight x[0] to the `power` 0, 1 or 2.
     """
     low, high = cells.min(axis=1), cells.max(axis=1)
     shares = np.zeros(len(cells))
@@ -27,7 +29,7 @@ def volume_shares(cells: Array, tdim: int, boxes: Sequence[Corners], slack: floa
         inside = ((low >= lower - slack) & (high <= upper + slack)).all(axis=1)
         cut = ((high >= lower - slack) & (low <= upper + slack)).all(axis=1) & ~inside
         shares[inside] += sign
-        shares[cut] += sign * _clip(cells[cut], tdim, lower, upper, slack)
+        shares[cut] += sign * _clip(cells[cut], tdim, lower, upper, slack, power)
     return np.where(shares > 1e-12, shares, 0.0)
 
 
@@ -50,7 +52,7 @@ def _inclusion_exclusion(
             yield from _inclusion_exclusion(boxes[i + 1 :], (lower, upper), -sign)
 
 
-def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> Array:
+def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float, power: int) -> Array:
     """The fraction of each cell's volume inside one box.
 
     Simplices are split at each edge that crosses a face, and the pieces outside it are dropped.
@@ -58,7 +60,7 @@ def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> 
     splits = split_into_simplices(cells.shape[1], tdim)
     pieces = cells[:, splits].reshape(-1, tdim + 1, cells.shape[2])
     owner = np.repeat(np.arange(len(cells)), len(splits))
-    whole = np.bincount(owner, _volumes(pieces), len(cells))
+    whole = np.bincount(owner, _volumes(pieces, power), len(cells))
     faces = [(axis, 1, at) for axis, at in enumerate(lower)]
     for axis, side, at in faces + [(axis, -1, at) for axis, at in enumerate(upper)]:
         for i, j in combinations(range(tdim + 1), 2):
@@ -70,10 +72,12 @@ def _clip(cells: Array, tdim: int, lower: Array, upper: Array, slack: float) -> 
             pieces, owner = np.concatenate([pieces, other]), np.append(owner, owner[crossing])
         keep = (side * (pieces[:, :, axis] - at)).min(axis=1) >= -2 * slack
         pieces, owner = pieces[keep], owner[keep]
-    return np.bincount(owner, _volumes(pieces), len(cells)) / whole
+    return np.bincount(owner, _volumes(pieces, power), len(cells)) / whole
 
 
-def _volumes(simplices: Array) -> Array:
-    """The volumes of the simplices, times the factorial of their dimension."""
+def _volumes(simplices: Array, power: int) -> Array:
+    """The integrals of x[0]^power over the simplices, up to a common factor."""
     edges = simplices[:, 1:] - simplices[:, :1]
-    return np.linalg.svd(edges, compute_uv=False).prod(axis=1)
+    r = simplices[:, :, 0]
+    weight = r.sum(axis=1) ** power + (power == 2) * (r**2).sum(axis=1)
+    return weight * np.linalg.svd(edges, compute_uv=False).prod(axis=1)

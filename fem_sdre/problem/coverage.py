@@ -38,11 +38,13 @@ class Cover:
 class Coverage:
     """Locates regions on one mesh. Every method is collective.
 
-    The sides that the periodic `seams` join do not count as boundary. In each method, `what` names
-    the region's role in error messages.
+    The sides that the periodic `seams` join do not count as boundary. Under a symmetry, volumes
+    have the weight x[0] to the `power`, and the axis is no boundary either. In each method, `what`
+    names the region's role in error messages.
     """
 
-    def __init__(self, tagged: TaggedMesh, seams: Sequence[Seam] = ()) -> None:
+    def __init__(self, tagged: TaggedMesh, seams: Sequence[Seam] = (), power: int = 0) -> None:
+        self._power = power
         self._joined = [side for seam in seams for side in (seam.copies, seam.originals)]
         self._mesh, self._groups = tagged.mesh, tagged.groups
         self._tdim, self._ranks = self._mesh.topology.dim, Ranks(self._mesh.comm)
@@ -70,7 +72,13 @@ class Coverage:
                 f"{' and '.join(map(str, sorted(dims)))} on a mesh of dimension {self._tdim}."
             )
         parts = [self._entities(part, what) for part in region.parts]
-        facets = self._one_sided(np.unique(np.concatenate(parts)))
+        found = np.unique(np.concatenate(parts))
+        facets = self._one_sided(self._off_axis(found))
+        if self._power and self._ranks.sum(len(found)) and not self._ranks.sum(len(facets)):
+            raise InputError(
+                f"{what}, {region}, lies at r = 0, where it has no area. For the value or a "
+                "source there, use a Point. The axis needs no boundary condition."
+            )
         self.require_some(len(facets), region, what, "facet")
         return Cover(facets=facets)
 
@@ -110,9 +118,11 @@ class Coverage:
         """Raises `InputError` if the count `found` is zero on all ranks."""
         if not self._ranks.sum(found):
             span = " x ".join(f"[{a:g}, {b:g}]" for a, b in zip(self._low, self._high, strict=True))
+            axis = self._power and any(isinstance(part, Boundary) for part in region.parts)
             raise InputError(
                 f"{what}, {region}, covers no {kind} of the mesh, which spans {span}. "
-                "Check where it lies, or refine the mesh."
+                + "Under a symmetry, r = 0 is no boundary. " * bool(axis)
+                + "Check where it lies, or refine the mesh."
             )
 
     def _coordinates(self, part: Region, x: Any, what: str) -> Array:
@@ -173,8 +183,14 @@ class Coverage:
     @cached_property
     def _boundary(self) -> Array:
         self._mesh.topology.create_connectivity(self._tdim - 1, self._tdim)
-        facets = dolfinx.mesh.exterior_facet_indices(self._mesh.topology)
+        facets = self._off_axis(dolfinx.mesh.exterior_facet_indices(self._mesh.topology))
         return facets[~np.isin(facets, np.concatenate([facets[:0], *self._joined]))]
+
+    def _off_axis(self, facets: Array) -> Array:
+        if not self._power:
+            return facets
+        radii = self._x[entity_nodes(self._mesh, self._tdim - 1, facets), 0]
+        return facets[(radii > self._slack).any(axis=1)]
 
     def _shares(self, region: Region, what: str) -> Array:
         corners = entity_nodes(self._mesh, self._tdim)
@@ -184,7 +200,8 @@ class Coverage:
             beyond = np.hstack([self._x < lower - self._slack, self._x > upper + self._slack])
             near |= np.bitwise_and.reduce(np.packbits(beyond, axis=1)[corners, 0], axis=1) == 0
         shares = np.zeros(len(corners))
-        shares[near] = volume_shares(self._x[corners[near]], self._tdim, boxes, self._slack)
+        cells = self._x[corners[near]]
+        shares[near] = volume_shares(cells, self._tdim, boxes, self._slack, self._power)
         for part in region.parts:
             if isinstance(part, Group):
                 shares[self._entities(part, what)] = 1.0
