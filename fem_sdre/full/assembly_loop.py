@@ -1,8 +1,8 @@
 """Finite element assembly by a compiled loop over the cells, for the forms of every time step.
 
 This module builds, caches and calls the C code of `assembly_source`. DOLFINx assembles instead on
-small meshes, for huge elements, facet integrals and unsuitable forms, and if the loop cannot be
-built in a few seconds.
+small meshes, for huge elements, integrals over facets or a part of the mesh, and unsuitable forms,
+and if the loop cannot be built in a few seconds.
 """
 
 import ctypes
@@ -30,12 +30,13 @@ _NODES: WeakKeyDictionary[Any, Array] = WeakKeyDictionary()
 
 
 class AssemblyLoop:
-    """A form whose cell integrals are assembled by a compiled loop. `rest` is the DOLFINx form of
-    its other integrals, or None."""
+    """A form whose integrals over all cells are assembled by a compiled loop. `rest` is the
+    DOLFINx form of its other integrals, or None."""
 
     def __init__(self, library: Any, cells: Any, rest: Any) -> None:
         self._library, self.rest, self._constants = library, rest, cells.constants()
         space = cells.arguments()[0].ufl_function_space()
+        self._place = np.uint32 if assembly_source.Sizes.of(cells).dense_rows else np.uint16
         topology, geometry = space.mesh.topology, space.mesh.geometry
         self._count = topology.index_map(topology.dim).size_local
         nodes = _NODES.setdefault(space.mesh, geometry.dofmaps[0])
@@ -51,7 +52,7 @@ class AssemblyLoop:
     def places(self, matrix: Any) -> Array:
         """The position of each entry of each cell's matrix within its row of a DOLFINx matrix."""
         dofs = self._mesh[0]
-        places = np.empty((self._count, dofs.shape[1] ** 2), np.uint16)
+        places = np.empty((self._count, dofs.shape[1] ** 2), self._place)
         arrays = dofs, matrix.indptr, matrix.indices, places
         self._call(self._library.locate, _addresses(*arrays))
         return places
@@ -70,7 +71,7 @@ def _addresses(*arrays: Array) -> list[int]:
 
 def compile_loop(form: Any, label: str) -> Any:
     """An `AssemblyLoop` for the form if possible, and else what `compile_form` returns."""
-    cells = ufl.Form(form.integrals_by_type("cell"))
+    cells = ufl.Form([part for part in form.integrals() if _is_over_all_cells(part)])
     if cells.empty() or os.environ.get("FEM_SDRE_SWEEP") == "0" or not _suits(cells):
         return compile_form(form, label)
     ranks = Ranks(cells.arguments()[0].ufl_function_space().mesh.comm)
@@ -80,8 +81,12 @@ def compile_loop(form: Any, label: str) -> Any:
         library = _library(cells, flags)  # from the cache, if it is shared
     if not all(ranks.everyones(library is not None)):
         return compile_form(form, label)
-    rest = [part for part in form.integrals() if part.integral_type() != "cell"]
+    rest = [part for part in form.integrals() if not _is_over_all_cells(part)]
     return AssemblyLoop(library, cells, compile_form(ufl.Form(rest), label) if rest else None)
+
+
+def _is_over_all_cells(integral: Any) -> bool:
+    return integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
 
 
 def _suits(form: Any) -> bool:

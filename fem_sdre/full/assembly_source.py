@@ -44,19 +44,22 @@ enum { LANES = 16, ENTRIES = DOFS * (MATRIX ? DOFS : 1) };
 
 /* Where each cell's entries lie within their rows. */
 void locate(int64_t cells, const int32_t *dofs, const int64_t *starts, const int32_t *columns,
-            uint16_t *places) {
+            PLACE *places) {
   for (int64_t cell = 0; cell < cells; ++cell, dofs += DOFS)
     for (int i = 0; i < DOFS; ++i)
       for (int j = 0; j < DOFS; ++j) {
+        const int32_t *row = columns + starts[dofs[i]];
         int k = 0;
-        while (columns[starts[dofs[i]] + k] != dofs[j]) ++k;
+        for (int end = starts[dofs[i] + 1] - starts[dofs[i]]; end - k > 64;) /* a dense row */
+          if (row[(k + end) / 2] > dofs[j]) end = (k + end) / 2; else k = (k + end) / 2;
+        while (row[k] != dofs[j]) ++k;
         *places++ = k;
       }
 }
 
 void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const double *x,
               const int32_t **maps, const double **values, const double *restrict constants,
-              const int64_t *starts, const uint16_t *places, double *restrict out) {
+              const int64_t *starts, const PLACE *places, double *restrict out) {
   double X[3 * NODES][LANES], W[WIDTH + 1][LANES], T[ENTRIES][LANES];
   for (int64_t first = 0; first < cells; first += LANES) {
     for (int lane = 0; lane < LANES; ++lane) {
@@ -75,7 +78,7 @@ void assemble(int64_t cells, const int32_t *dofs, const int32_t *nodes, const do
     for (int lane = 0; lane < LANES && first + lane < cells; ++lane) {
       const int32_t *rows = dofs + (first + lane) * DOFS;
       if (MATRIX) {
-        const uint16_t *at = places + (first + lane) * ENTRIES;
+        const PLACE *at = places + (first + lane) * ENTRIES;
         EACH_ROW(i, DOFS) EACH(j, DOFS)
           out[starts[rows[i]] + at[i * DOFS + j]] += T[i * DOFS + j][lane];
       } else {
@@ -96,13 +99,18 @@ class Sizes(NamedTuple):
     axes: int
     coefficients: tuple[tuple[int, int], ...]
     """For each, its blocks in a cell and their size."""
+    dense_rows: bool
+    """Whether the space has ODE states, which are its only discontinuous components."""
 
     @classmethod
     def of(cls, form: Any) -> "Sizes":
         space, rank = form.arguments()[0].ufl_function_space(), len(form.arguments())
         geometry, maps = space.mesh.geometry, (f.function_space.dofmap for f in form.coefficients())
         blocks = tuple((dofmap.list.shape[1], dofmap.bs) for dofmap in maps)
-        return cls(space.dofmap.list.shape[1], rank, geometry.cmaps[0].dim, geometry.dim, blocks)
+        dense = any(part.discontinuous for part in space.ufl_element().sub_elements)
+        return cls(
+            space.dofmap.list.shape[1], rank, geometry.cmaps[0].dim, geometry.dim, blocks, dense
+        )
 
     @property
     def are_small(self) -> bool:
@@ -142,6 +150,7 @@ def loop_source(form: Any) -> str | None:
         "NODES": sizes.nodes,
         "AXES": sizes.axes,
         "EACH_ROW": "EACH" if sizes.dofs**sizes.rank <= _UNROLLED_MATRIX else "ROLLED",
+        "PLACE": "uint32_t" if sizes.dense_rows else "uint16_t",
         "WIDTH": width,
         "GATHER": gather,
         "KERNELS": "".join(f"{name}(A, w, constants, corners, 0, 0, 0);" for name in kernels),

@@ -51,7 +51,7 @@ class BoundaryData:
             entry = entry if isinstance(entry, Dirichlet) else Dirichlet(entry)
             label = f"Dirichlet region {number}"
             for name, value, gain in entry.shapes:
-                kinds = self._problem.select(name, label, default_all=value == 0)
+                kinds = self._held_kinds(name, value, label)
                 places = self._place(label, entry.region, value, kinds, given is not None)
                 placed += [(number, gain, *place) for place in places]
         sizes = self.sizes([(at, values) for *_, at, values in placed])
@@ -75,6 +75,21 @@ class BoundaryData:
             self.held += data[:, 1:] @ [usual for _, usual in self._problem.setting.boundary]
             self.driven[:, len(self._problem.drives) :] = data[:, 1:]
 
+    def _held_kinds(self, name: str | None, value: Any, label: str) -> list[int]:
+        """The components that Dirichlet data hold. ODE states have no boundary."""
+        problem, elements = self._problem, self._elements
+        kinds = [k for k in problem.select(name, label, default_all=True) if k not in elements.odes]
+        if not kinds:
+            whom = "only ODE states have a capacity" if name is None else f"{name!r} is an Ode"
+            raise InputError(
+                f"{label} needs a field to hold, but {whom}. To prescribe an Ode, give it the "
+                "capacity 0 and a term such as (value - y.z) * v.z."
+            )
+        fields = dict.fromkeys(elements.fields[k] for k in kinds)
+        if len(fields) > 1 and value != 0:
+            raise InputError(f"{label.capitalize()} needs field=, one of {', '.join(fields)}.")
+        return kinds
+
     def sizes(self, placed: list[tuple[Array, Array]]) -> Array:
         """For each degree of freedom, the largest of the values that its field is given."""
         elements = self._elements
@@ -93,17 +108,26 @@ class BoundaryData:
     ) -> Iterator[tuple[Array, Array]]:
         """For each component: its degrees of freedom in the region, and the value there."""
         elements, what = self._elements, label[0].upper() + label[1:]
+        found = 0
         for k, kind in enumerate(kinds):
             inside = self._coverage.nodes(region, elements.scalars[kind], what)
             at = np.flatnonzero(elements.marked(kind, inside))
             if needed:
                 self._coverage.require_some(len(at), region, what, "node")
+            at = at[~elements.absent[at]]
+            found += len(at)
             points = elements.points[at]
             with elements.ranks.together():
                 values = at_points(f"The value of {label}", value, points, k, len(kinds))
             if not any(elements.ranks.everyones(values is None)):
                 assert values is not None
                 yield at, values
+        if needed and elements.homes and not elements.ranks.sum(found):
+            names = " or ".join(dict.fromkeys(repr(elements.fields[kind]) for kind in kinds))
+            raise InputError(
+                f"{what}, {region}, lies outside the region of the field {names}. Move it, or "
+                "name another field."
+            )
 
 
 def _spelt(factors: Array, gains: list[str | None]) -> str:

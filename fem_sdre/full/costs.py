@@ -69,7 +69,12 @@ class Costs:
         space, integrals, form = self._space, self._integrals, 0
         for k, norm in enumerate(self._problem.norms):
             label = f"norm {k + 1}"
-            product = integrals.product(self._select(norm.field, label, default_all=True))
+            kinds = self._select(norm.field, label, default_all=True)
+            if norm.region is not None:
+                kinds = [kind for kind in kinds if kind not in space.elements.odes]
+            if not kinds:
+                raise InputError(f"Norm {k + 1} is of an Ode, so its region must be None.")
+            product = integrals.product(kinds)
             weight = fem.Constant(space.mesh, float(norm.weight))
             integral = integrals.over(norm.region, weight * product, label)
             if integral.cover.points is not None:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from dolfinx import fem
+import numpy as np
+from dolfinx import fem, la
 
 from fem_sdre.full.space import Space
 from fem_sdre.support import Array
@@ -10,7 +11,8 @@ from fem_sdre.support import Array
 
 class DolfinxExport:
     """A Lagrange function for each field, of the field's own degree or, if `uniform`, of the
-    highest degree among the fields."""
+    highest degree among the fields. An ODE state is a constant function, and a field is NaN outside
+    its region."""
 
     def __init__(self, space: Space, uniform: bool = False) -> None:
         self._space, scalars = space, space.elements.scalars
@@ -39,5 +41,16 @@ class DolfinxExport:
                     own.interpolate(coarse)
                 at = len(kinds) * function.function_space.dofmap.list + k
                 function.x.array[at] = own.x.array[scalar.dofmap.list]
+            if kinds[0] in elements.homes:
+                _blank_outside(function, elements.homes[kinds[0]])
             function.x.scatter_forward()
         return {name: function for name, (function, _) in self._fields.items()}
+
+
+def _blank_outside(function: Any, cells: Array) -> None:
+    """Sets NaN at the owned nodes that touch none of the masked cells on any rank."""
+    dofmap = function.function_space.dofmap
+    touched = la.vector(dofmap.index_map)
+    touched.array[dofmap.list[cells]] = 1
+    touched.scatter_reverse(la.InsertMode.add)
+    function.x.array.reshape(-1, dofmap.index_map_bs)[touched.array == 0] = np.nan

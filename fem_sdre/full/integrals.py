@@ -4,7 +4,7 @@ It restricts each integrand to its region, finds its polynomial degree in the st
 quadrature rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fem_sdre.dynamics import UNIT
 from fem_sdre.full import analysis
+from fem_sdre.full.placement import Part, Placement
 from fem_sdre.full.space import Space
 from fem_sdre.full.two_sided import with_sides
 from fem_sdre.full.user_forms import argument_names, as_ufl, call, capacity_field, require_shape
@@ -54,6 +55,12 @@ class Integral:
     kinds: tuple[int, ...] = ()
     """The components that an actuator acts on."""
     second_derivatives: bool = False
+    density: Any = 1
+    """The factor of the integrand that belongs to its measure: the region's indicator function and
+    the symmetry's weight."""
+    others: tuple["Integral", ...] = ()
+    """The summands that are integrated elsewhere, since their fields live elsewhere. An integrand
+    with one test field, or with none, has them only if it reads the fields of several regions."""
 
     @property
     def is_affine(self) -> bool:
@@ -67,7 +74,7 @@ class Integral:
 
     @property
     def form(self) -> Any:
-        return self.integrand * self.measure
+        return sum((other.form for other in self.others), self.integrand * self.measure)
 
 
 class Integrals:
@@ -83,10 +90,11 @@ class Integrals:
         self.y, self._v = space.elements.view(space.field), space.elements.view(self.test)
         self._degree = max(field.degree for field in problem.system.values())
         # One list serves all integrals of a measure, since those in one form must share their data.
-        self._facets: dict[str, list[tuple[int, Any]]] = {"ds": [], "dS": []}
-        self.warnings: list[str] = []
+        self._entities: dict[str, list[tuple[int, Any]]] = {"dx": [], "ds": [], "dS": []}
+        self.warnings = list(space.elements.warnings)
+        self._placement = Placement(space, self.warnings)
         self.inputs = len(problem.drives)
-        self.terms = [self._term(k, term) for k, term in enumerate(problem.terms)]
+        self.terms = [part for k, term in enumerate(problem.terms) for part in self._term(k, term)]
         self.actuators = [
             self._actuator(k, actuator)
             for k, actuator in enumerate(problem.drives)
@@ -123,10 +131,15 @@ class Integrals:
         return {*self._problem.system, *(name for f in forms for name in argument_names(f)[:1])}
 
     def couplings(self) -> list[Any]:
-        """A bilinear form for each two-sided integral, with the matrix entries that it may fill."""
+        """Bilinear forms with the matrix entries that the mass may lack: one for each two-sided
+        integral, and one for all cells if some fields do not live there."""
         product = self._elements.pieces(self.trial)[0] * self._elements.pieces(self.test)[0]
         parts = (*self.terms, *self.actuators)
-        return [product("+") * part.measure for part in parts if part.cover.two_sided]
+        found = [product("+") * part.measure for part in parts if part.cover.two_sided]
+        elements = self._elements
+        if len(elements.homes) + len(elements.odes) == len(elements.fields):
+            found.append(product * self._measure(Part(product, Cover(), 1), {}))
+        return found
 
     def call(self, what: str, function: Callable[..., Any], *arguments: Any, **more: Any) -> Any:
         """A user's function of these arguments, and of the parameters that it names, as UFL."""
@@ -137,7 +150,7 @@ class Integrals:
         )
         return self.space.symmetry.require_valid(what, value)
 
-    def _term(self, number: int, term: Term) -> Integral:
+    def _term(self, number: int, term: Term) -> Iterator[Integral]:
         label, y = f"term {term.name or number + 1!r}", self.space.field
         form = self.call(f"The form of {label}", term.form, self.y, self._v)
         try:
@@ -159,23 +172,23 @@ class Integrals:
         if term.coefficient is not None:
             what = f"The coefficient of {label}"
             coefficient = self._nonzero(self.call(what, term.coefficient, self.y))
-        integrand = form if coefficient is None else coefficient * form
-        integral = self.over(term.region, integrand, label)
-        if integral.cover.points is not None:
-            raise InputError(
-                f"The region of {label} is a Point, which only actuators and outputs take."
-            )
-        second = self._second_derivatives(label, expanded, coefficient)
         owner = self._problem.names.index(term.name or UNIT)
-        integral = replace(integral, owner=owner, second_derivatives=second)
-        is_bilinear = analysis.powers(expanded, y) == (1, 1) and not self.inside(expanded)
-        if coefficient is None or not is_bilinear or integral.degree == 1:
-            return integral
-        bilinear = self._indicator(term.region, integral.cover, label, False) * form
-        bilinear *= self.space.symmetry.weight
-        if integral.cover.two_sided:
-            bilinear = with_sides(label, bilinear, y, self.test)
-        return replace(integral, coefficient=coefficient, bilinear=bilinear)
+        second = self._second_derivatives(label, expanded, coefficient)
+        for integral, own in self._parts(term.region, form, label, coefficient):
+            if integral.cover.points is not None:
+                raise InputError(
+                    f"The region of {label} is a Point, which only actuators and outputs take."
+                )
+            expanded = expand_derivatives(own)
+            orders = (analysis.derivative_order(expanded, f) for f in (y, self.test))
+            integral = replace(integral, owner=owner, second_derivatives=second and max(orders) > 1)
+            is_bilinear = analysis.powers(expanded, y) == (1, 1) and not self.inside(expanded)
+            if coefficient is not None and is_bilinear and integral.degree != 1:
+                own = with_sides(label, own, y, self.test) if integral.cover.two_sided else own
+                integral = replace(
+                    integral, coefficient=coefficient, bilinear=integral.density * own
+                )
+            yield integral
 
     def _second_derivatives(self, label: str, form: Any, coefficient: Any) -> bool:
         """Whether the form holds second derivatives. Continuous elements have them only inside each
@@ -209,6 +222,10 @@ class Integrals:
             v = [piece("+") for piece in v]
         integrand = sum(self._nonzero(c) * v[k] for c, k in zip(factors, kinds, strict=True))
         integral = self.over(actuator.region, integrand, label, pointwise=True)
+        if integral.others:
+            raise InputError(
+                f"{what} reads fields that live in different regions. Give each its own actuator."
+            )
         if integral.cover.points is not None and not integral.is_constant:
             raise InputError(
                 f"{what} depends on the state or on a parameter, which at a Point it cannot. "
@@ -234,27 +251,54 @@ class Integrals:
         pointwise: bool = False,
         exactness: int | None = None,
     ) -> Integral:
-        """The integral over a region, or over the whole mesh for None. If `pointwise`, the vertex
-        rule treats a box as the set of its nodes. `exactness` fixes the degree of the rule."""
-        expanded, what = expand_derivatives(integrand), label[0].upper() + label[1:]
-        lowest, degree = analysis.powers(expanded, self.space.field)
-        cover = self._cover(region, expanded, what)
-        rule = self._quadrature(expanded, degree > (0 if pointwise else 1), cover)
-        options: dict[str, Any] = {
-            "metadata": {"quadrature_degree": exactness} if exactness else rule
-        }
-        if cover.two_sided:
-            integrand = with_sides(what, integrand, self.space.field, self.test)
-        kind = "dx"
-        if cover.facets is not None:
-            kind = "dS" if cover.two_sided else "ds"
-            known = self._facets[kind]
-            known.append((len(known) + 1, cover.facets.ravel()))
-            options |= {"subdomain_id": len(known), "subdomain_data": known}
-        integrand = self._indicator(region, cover, what, pointwise) * integrand
-        integrand *= self.space.symmetry.weight
-        measure = ufl.Measure(kind, self.space.mesh, **options)
-        return Integral(0, label, integrand, measure, cover, lowest, degree, self.inside(expanded))
+        """The integral over a region, or over the whole mesh for None, as far as its fields live
+        there. If `pointwise`, the vertex rule treats a box as the set of its nodes. `exactness`
+        fixes the degree of the rule."""
+        parts = self._parts(region, integrand, label, None, pointwise, exactness)
+        first, *others = (integral for integral, _ in parts)
+        return replace(first, others=tuple(others))
+
+    def _parts(
+        self,
+        region: Region | None,
+        form: Any,
+        label: str,
+        coefficient: Any,
+        pointwise: bool = False,
+        exactness: int | None = None,
+    ) -> Iterator[tuple[Integral, Any]]:
+        """The integrals of coefficient times form, one for each place where some of the form's
+        summands count. Each comes with those summands."""
+        what, y = label[0].upper() + label[1:], self.space.field
+        factor = 1 if coefficient is None else coefficient
+        cover = self._cover(region, expand_derivatives(factor * form), what)
+        indicator = self._indicator(region, cover, what, pointwise)
+        for part in self._placement.parts(region, cover, form, factor, what):
+            integrand, density = factor * part.integrand, indicator * part.weight
+            expanded = expand_derivatives(integrand)
+            powers = analysis.powers(expanded, y)
+            rule = self._quadrature(expanded, powers[1] > (0 if pointwise else 1), cover)
+            measure = self._measure(part, {"quadrature_degree": exactness} if exactness else rule)
+            if cover.two_sided:
+                integrand = with_sides(what, integrand, y, self.test)
+            integral = Integral(0, label, density * integrand, measure, part.cover, *powers)
+            yield replace(integral, inner=self.inside(expanded), density=density), part.integrand
+
+    def _measure(self, part: Part, rule: dict[str, Any]) -> Any:
+        mesh, kind, entities = self.space.mesh, "dx", None
+        if part.cover.facets is not None:
+            kind, entities = "dS" if part.cover.two_sided else "ds", part.cover.facets.ravel()
+        elif part.cells is not None:
+            owned = mesh.topology.index_map(mesh.topology.dim).size_local
+            entities = np.flatnonzero(part.cells[:owned]).astype(np.int32)
+        elif not self._placement.needed:
+            return ufl.Measure(kind, mesh, metadata=rule)
+        known, number = self._entities[kind], None
+        if entities is not None:
+            known.append((number := len(known) + 1, entities))
+        return ufl.Measure(
+            kind, mesh, metadata=rule, subdomain_id=number or "everywhere", subdomain_data=known
+        )
 
     def _cover(self, region: Region | None, integrand: Any, what: str) -> Cover:
         if not analysis.holds_sides(integrand):

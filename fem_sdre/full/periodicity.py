@@ -32,6 +32,7 @@ class Periodicity:
             (seam, kind, self._on(kind, seam.copies), self._on(kind, seam.originals))
             for seam in seams
             for kind in range(len(elements.fields))
+            if kind not in elements.odes
         ]
         self.members = np.unique(np.concatenate([dofs for side in sides for dofs in side[2:]]))
         self._first = ranks.offset(len(self.members))
@@ -49,6 +50,7 @@ class Periodicity:
                 )
             pairs.append([copies, originals[_match(seam, points[copies], points[originals])]])
         edges, count = np.hstack(pairs), len(points)
+        edges = edges[:, ~ranks.stack(elements.absent[self.members])[edges].any(axis=0)]
         graph = coo_array((np.ones(edges.shape[1]), edges), shape=(count, count))
         self._classes = connected_components(graph, directed=False)[1]
         order = np.lexsort(np.rint(points / (100 * seams[0].slack)).T)

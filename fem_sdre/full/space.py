@@ -1,4 +1,4 @@
-"""The unknowns: the degrees of freedom that are neither fixed nor a periodic copy.
+"""The unknowns: the degrees of freedom that are not fixed, absent or a periodic copy.
 
 This module numbers them, lifts a vector of unknowns to a finite element function with its Dirichlet
 data, and restricts assembled vectors to the unknowns.
@@ -14,7 +14,7 @@ from fem_sdre.full.boundary import BoundaryData
 from fem_sdre.full.elements import Elements
 from fem_sdre.full.periodicity import Periodicity
 from fem_sdre.full.symmetry import Symmetry
-from fem_sdre.mesh.grid import Grid
+from fem_sdre.mesh.grid import ONE_NODE, Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, Component, Layout
 from fem_sdre.mesh.nodal import at_nodes
 from fem_sdre.mesh.tagged import as_tagged
@@ -42,11 +42,12 @@ class Space:
         seams = find_seams(tagged, problem.periodic)
         self.mesh, self.symmetry = tagged.mesh, Symmetry(problem, tagged.mesh, seams)
         self.coverage = Coverage(tagged, seams, self.symmetry.power)
-        self.elements = elements = Elements(problem, self.mesh)
+        self.elements = elements = Elements(problem, self.mesh, self.coverage)
         self.ranks, self.functions = elements.ranks, elements.functions
         self.field = fem.Function(self.functions, name="y")
         self.boundary = BoundaryData(problem, elements, self.coverage)
-        self.periodicity = Periodicity(elements, seams) if seams else None
+        spatial = len(elements.odes) < len(elements.fields)
+        self.periodicity = Periodicity(elements, seams) if seams and spatial else None
         self._names = list(problem.components)
         self.roles = {n: DYNAMIC if f.dynamic else ALGEBRAIC for n, f in problem.system.items()}
         self.number()
@@ -56,7 +57,7 @@ class Space:
         data, periodicity, ranks = self.boundary, self.periodicity, self.ranks
         if periodicity is not None:
             periodicity.share(data)
-        free = ~data.fixed
+        free = ~(data.fixed | self.elements.absent)
         if periodicity is not None:
             free[periodicity.followers] = False
         self.free = np.flatnonzero(free)
@@ -96,20 +97,29 @@ class Space:
     @cached_property
     def layout(self) -> Layout:
         elements, data, components = self.elements, self.boundary, []
-        cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
         rows, held = elements.with_ghosts(self.rows), elements.with_ghosts(data.held)
         driven = np.empty((elements.count, self.driven))
         for k in range(self.driven):
             driven[:, k] = elements.with_ghosts(data.driven[:, k])
-        for name, field, scalar, dofs in zip(
-            self._names, elements.fields, elements.scalars, elements.dofs, strict=True
-        ):
-            reference = np.array(scalar.element.basix_element.points)
-            nodes = elements.points[dofs], scalar.dofmap.list[:cells].copy(), rows[dofs]
-            grid = Grid(*nodes, reference, held[dofs], driven[dofs])
+        for kind, (name, field) in enumerate(zip(self._names, elements.fields, strict=True)):
+            dofs, cells, reference = self._nodes(kind)
+            grid = Grid(
+                elements.points[dofs], cells, rows[dofs], reference, held[dofs], driven[dofs]
+            )
             components.append(Component(name, field, self.roles[field], grid))
         own = elements.points[self.free], elements.kinds[self.free]
         return Layout(tuple(components), *own, self.ranks)
+
+    def _nodes(self, kind: int) -> tuple[Array, Array, Array]:
+        """The degrees of freedom, the cells and the reference cell of a component's `Grid`."""
+        elements = self.elements
+        if kind in elements.odes:
+            return elements.ode_dofs[[elements.odes.index(kind)]], *ONE_NODE
+        dofs, cells = elements.dofs[kind], elements.cells(kind).copy()
+        if kind in elements.homes:
+            used = np.unique(cells)
+            dofs, cells = dofs[used], np.searchsorted(used, cells).astype(cells.dtype)
+        return dofs, cells, np.array(elements.scalars[kind].element.basix_element.points)
 
     def load(self, x: Array, w: Array | None = None, *, into: Any = None, data: bool = True) -> Any:
         """Writes x, with the Dirichlet inputs w, to `field` or to the function `into`. A change of
@@ -140,8 +150,8 @@ class Space:
         """Whether a field with a capacity crosses much of its range within one cell."""
         values, found = self.load(x, data=data).x.array, False
         for kind in self.layout.playing(DYNAMIC):
-            own = values[self.elements.dofs[kind]]
-            steepest = np.ptp(own[self.elements.scalars[kind].dofmap.list], axis=1).max(initial=0.0)
+            own = values[self.elements.dofs[kind]][self.elements.cells(kind)]
+            steepest = np.ptp(own, axis=1).max(initial=0.0)
             ends = steepest, own.max(initial=-np.inf), -own.min(initial=np.inf)
             steepest, top, depth = np.max(self.ranks.everyones(ends), axis=0)
             found |= bool(steepest > max(_JUMP * (top + depth), 1e-9 * abs(top)))

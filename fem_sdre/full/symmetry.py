@@ -70,7 +70,7 @@ class Symmetry:
         return 2 * self.power * np.pi * ufl.SpatialCoordinate(self._mesh)[0] ** self.power
 
     def require_valid(self, what: str, expression: Any) -> Any:
-        """The user's expression, unless it holds an operator that UFL has only in Cartesian form."""
+        """The user's expression, unless it holds an operator that is only Cartesian in UFL."""
         if self.power and any(isinstance(n, _CARTESIAN) for n in unique_post_traversal(expression)):
             raise InputError(
                 f"{what} holds div or curl, which are Cartesian and so wrong with {self._name}. "

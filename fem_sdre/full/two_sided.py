@@ -3,6 +3,7 @@
 DOLFINx trusts a form to fit its facets, and reads beyond its arrays if it does not.
 """
 
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def with_sides(what: str, integrand: Any, y: Any, v: Any) -> Any:
     domain = y.ufl_function_space().ufl_domain()
     integrand = strip_variables(expand_derivatives(integrand))
     try:
-        restricted = apply_restrictions(integrand, {domain: "+"})
+        restricted = apply_restrictions(_values_on_plus(integrand, y), {domain: "+"})
     except ValueError as error:
         raise InputError(
             f"{what} reads both sides of a facet, so v, each gradient and the normal need exactly "
@@ -34,6 +35,17 @@ def with_sides(what: str, integrand: Any, y: Any, v: Any) -> Any:
             "gradients have one. To let a value jump, give each side a field of its own."
         )
     return restricted
+
+
+def _values_on_plus(node: Any, y: Any) -> Any:
+    """Gives the side "+" to the values of y that have none. UFL does so only for a continuous
+    element, and that of a system with ODE states does not count as one."""
+    if node is y:
+        return y("+")
+    if isinstance(node, classes.Terminal | classes.Restricted | classes.Grad):
+        return node
+    operands = [_values_on_plus(operand, y) for operand in node.ufl_operands]
+    return node if all(map(is_, operands, node.ufl_operands)) else type(node)(*operands)
 
 
 def _vanishes(integrand: Any, y: Any, v: Any, normal: Any) -> bool:

@@ -13,6 +13,9 @@ from scipy.sparse import csr_array
 
 from fem_sdre.support import Array, InputError, Ranks
 
+ONE_NODE = np.zeros((1, 2), dtype=np.int32), np.array([[0.0], [1.0]])
+"""The cells and the reference cell of an ODE state's grid: a segment whose ends are one node."""
+
 
 class BoundingBox(NamedTuple):
     """The axis-aligned box around the points of all ranks."""
@@ -50,7 +53,7 @@ class Grid:
     `points` has the nodes' coordinates, and `cells` indexes them. `rows` gives each node's row in
     the distributed state, or -1 for a Dirichlet node, whose value is `held` + `driven` w for the
     boundary inputs w. `reference` has the nodes of the reference cell: the unit simplex, square or
-    cube.
+    cube. A field on a part of the mesh has only those cells, and an ODE state has `ONE_NODE`.
     """
 
     points: Array
@@ -60,16 +63,33 @@ class Grid:
     held: Array
     driven: Array
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it is of an ODE state, which has the same value at every point."""
+        return bool(len(self.cells)) and bool(self.cells[0, 0] == self.cells[0, 1])
+
     def is_lagrange(self) -> bool:
         """Whether `reference` has the nodes of an element of degree 1 or 2."""
         halves = np.isin(self.reference.round(9), (0, 0.5, 1)).all()
         return bool(halves) and bool(np.isfinite(_Element(self.reference).coefficients).all())
 
-    def probe(self, points: Array, count: int, ranks: Ranks, what: str = "The sensor") -> Probe:
+    def probe(
+        self,
+        points: Array,
+        count: int,
+        ranks: Ranks,
+        what: str = "The sensor",
+        domain: str = "the mesh",
+    ) -> Probe:
         """The map that evaluates a state at `points`. It is collective.
 
-        The state has `count` rows on this rank. `what` names a point outside the mesh in the error.
+        The state has `count` rows on this rank. The error says that `what` lies outside `domain`.
         """
+        if self.is_uniform:
+            weights = np.zeros((len(points), count))
+            weights[:, np.arange(count) + ranks.offset(count) == self.rows[0]] = 1
+            feed = np.zeros((len(points), self.driven.shape[1]))
+            return Probe(csr_array(weights), np.zeros(len(points)), feed)
         element = _Element(self.reference)
         corners = self.points[self.cells]
         low, high = corners.min(axis=1), corners.max(axis=1)
@@ -90,7 +110,7 @@ class Grid:
             valid = [offer for offer in offers if offer is not None and offer[0] < 0.1]
             if not valid:
                 where = ", ".join(f"{value:g}" for value in points[i])
-                raise InputError(f"{what} at ({where}) lies outside the mesh. Move it inside.")
+                raise InputError(f"{what} at ({where}) lies outside {domain}. Move it inside.")
             _, rows, weights, fixed = min(valid, key=lambda offer: offer[0])
             own = (rows >= first) & (rows < first + count) & (abs(weights) > 1e-11)
             entries.append((weights[own], np.full(own.sum(), i), rows[own] - first))

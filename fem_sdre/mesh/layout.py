@@ -84,12 +84,18 @@ class Layout:
         """A mask of this rank's rows that belong to the components `kinds`."""
         return np.isin(self.kinds, kinds)
 
+    def _domain(self, kind: int) -> str:
+        """Where a component lives, for errors. A problem without `fields` has just the field y."""
+        if list(self.fields) == ["y"]:
+            return "the mesh"
+        return f"the mesh, or outside the region of the field {self.components[kind].field!r}"
+
     def probe(self, sites: Sites, what: str = "The sensor") -> Probe:
         """The map that evaluates a state at the `sites`, in their order. It is collective."""
         used = np.unique(sites.kinds)
         parts = [
             self.components[k].grid.probe(
-                sites.points[sites.kinds == k], len(self.nodes), self.ranks, what
+                sites.points[sites.kinds == k], len(self.nodes), self.ranks, what, self._domain(k)
             )
             for k in used
         ]

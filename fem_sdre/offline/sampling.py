@@ -132,15 +132,15 @@ class PointSampler:
     def candidates(self, frame: Frame) -> Coefficient:
         """The expression at a few thousand points of the integral's region, which do not depend on
         the number of ranks. Each point comes once for each value or derivative of v."""
-        grid, ranks = self.space.layout.components[0].grid, self.space.ranks
+        elements, mesh, ranks = self.space.elements, self.space.mesh, self.space.ranks
         entities, shares = self.integral.cover.facets, self.integral.cover.shares
         if entities is None:
-            cells = np.arange(len(grid.cells), dtype=np.int32)
+            cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
             cells = cells if shares is None else cells[shares[cells] > 0]
             entities = np.column_stack([cells, np.zeros_like(cells)])
-        points, nodes = grid.points, grid.cells
-        if self.integral.cover.two_sided:  # the side "+" may be a ghost, which the grid lacks
-            points, nodes = self.space.mesh.geometry.x, self.space.mesh.geometry.dofmaps[0]
+        points, nodes = elements.points[elements.dofs[0]], elements.scalars[0].dofmap.list
+        if self.integral.cover.two_sided or elements.odes:
+            points, nodes = mesh.geometry.x, mesh.geometry.dofmaps[0]
         centres = sum(points[corner] for corner in nodes[entities[:, 0]].T)
         keys = point_keys(np.asarray(centres), ranks) + entities[:, 1].astype(np.uint64)
         tests = len(self._translation.tests)

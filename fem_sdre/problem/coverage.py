@@ -97,6 +97,29 @@ class Coverage:
         self.require_some(len(rows), region, what, "inner facet")
         return Cover(facets=rows)
 
+    def cells(self, region: Region, what: str) -> tuple[Array, bool]:
+        """A mask of the cells of which at least half is in the region, and whether it cuts any."""
+        shares = self.cover(region, what).shares
+        if shares is None:
+            raise InputError(f"{what}, {region}, must be made of cells, not of facets or points.")
+        chosen = shares > 0.5 - 1e-9
+        self.require_some(chosen.sum(), region, what, "whole cell")
+        return chosen, bool(self._ranks.sum((abs(shares - chosen) > 1e-6).sum()))
+
+    def beside(
+        self, region: Region, what: str, touched: Sequence[Array], side: Array
+    ) -> tuple[Array, bool]:
+        """The facets of a region that border on a cell of each mask in `touched`, as rows (cell,
+        local facet) with a cell of the mask `side`. Also whether any lacks such a cell."""
+        parts = [self._entities(part, what) for part in region.parts]
+        facets = self._off_axis(np.unique(np.concatenate(parts)))
+        facet_map = self._mesh.topology.index_map(self._tdim - 1)
+        for cells in touched:
+            numbers = self._ranks.stack(self._seen_from(facets, cells)[:, 0])
+            facets = facets[np.isin(facet_map.local_to_global(facets), numbers)]
+        rows = self._one_sided(facets, side)
+        return rows, bool(self._ranks.sum(len(self._one_sided(facets)) - len(rows)))
+
     def nodes(self, region: Region, space: Any, what: str) -> Array:
         """A mask of the nodes of `space` in the closed region."""
         points = space.tabulate_dof_coordinates()[:, : self._x.shape[1]]
@@ -207,8 +230,8 @@ class Coverage:
                 shares[self._entities(part, what)] = 1.0
         return shares
 
-    def _one_sided(self, facets: Array) -> Array:
-        """Each facet once among all ranks, as a row (owned cell, local facet)."""
+    def _seen_from(self, facets: Array, cells: Array | None) -> Array:
+        """A row (global number, cell, local facet) for each facet of an owned cell in the mask."""
         topology, tdim = self._mesh.topology, self._tdim
         topology.create_connectivity(tdim - 1, tdim)
         topology.create_connectivity(tdim, tdim - 1)
@@ -218,10 +241,14 @@ class Coverage:
         rows = []
         for facet, number in zip(facets, facet_map.local_to_global(facets), strict=True):
             for cell in cells_of.links(facet):
-                if cell < cell_map.size_local:
+                if cell < cell_map.size_local and (cells is None or cells[cell]):
                     rows.append((number, cell, facets_of.links(cell).tolist().index(facet)))
                     break
-        table = np.array(rows, dtype=np.int64).reshape(-1, 3)
+        return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+    def _one_sided(self, facets: Array, cells: Array | None = None) -> Array:
+        """Each facet once among all ranks, as a row (owned cell, local facet)."""
+        table = self._seen_from(facets, cells)
         earlier = self._ranks.everyones(table[:, 0])[: self._ranks.rank]
         table = table[~np.isin(table[:, 0], np.concatenate([table[:0, 0], *earlier]))]
         return table[np.argsort(table[:, 1], kind="stable"), 1:].astype(np.int32)
