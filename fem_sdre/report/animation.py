@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_sdre.report import maps, signals
+from fem_sdre.report.fields import draw_curve
 from fem_sdre.report.result import Result
 from fem_sdre.report.scene import Picture, Scene
 from fem_sdre.support import InputError
@@ -19,7 +20,7 @@ _MOST_FRAMES, _MOST_FIELDS, _PER_SECOND = 81, 4, 10
 def write_animation(result: Result, path: Path) -> None:
     """Writes the GIF. It shows only the vorticity of a flow, and the widest slice in 3D."""
     scene = result.scene
-    shown = {name: own[0] for name, own in scene.pictures.items()}
+    shown = {name: own[0] for name, own in scene.fields.items()} | scene.curves
     shown = {name: picture for name, picture in shown.items() if picture.is_vorticity} or shown
     shown = dict([*shown.items()][:_MOST_FIELDS])
     figure = Figure(figsize=(max(8, 3.4 * len(shown)), 6), dpi=80, layout="constrained")
@@ -52,6 +53,10 @@ def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[i
     """Draws the first frame, and returns a function that shows the frame of a given index."""
     sheet, frames, marks = picture.sheet, picture.frames, scene.marks_of(picture)
     axes.set_title(f"{name} at {maps.slice_name(sheet)}" if sheet.cut else name)
+    if not sheet.axes:
+        draw_curve(axes, scene, name)
+        (dot,) = axes.plot(scene.times[:1], frames[0], "o", color="C0")
+        return lambda frame: dot.set_data([scene.times[frame]], frames[frame])
     if len(sheet.axes) > 1:
         scale = maps.Scale.for_maps([(picture, values) for values in frames])
         drawn = maps.draw_map(axes, sheet, frames[0], scale)
@@ -60,8 +65,8 @@ def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[i
             maps.mark_map(axes, sheet, marks)
         return lambda frame: maps.update_map(drawn, sheet, frames[frame])
     x, targets = sheet.points[:, 0], frames - picture.errors
-    (state,) = axes.plot(x, frames[0], linewidth=2, label="state")
-    (target,) = axes.plot(x, targets[0], "k--", linewidth=1, label="target")
+    (state,) = axes.plot(*sheet.with_gaps(frames[0]), linewidth=2, label="state")
+    (target,) = axes.plot(*sheet.with_gaps(targets[0]), "k--", linewidth=1, label="target")
     axes.update_datalim([(x[0], end) for v in (frames, targets) for end in (v.min(), v.max())])
     axes.autoscale_view()
     axes.set_xlabel("$x$")
@@ -69,7 +74,7 @@ def _field(axes: Axes, scene: Scene, name: str, picture: Picture) -> Callable[[i
     maps.mark_line(axes, marks)
 
     def show(frame: int) -> None:
-        state.set_ydata(frames[frame])
-        target.set_ydata(targets[frame])
+        state.set_ydata(sheet.with_gaps(frames[frame])[1])
+        target.set_ydata(sheet.with_gaps(targets[frame])[1])
 
     return show

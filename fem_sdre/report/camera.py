@@ -22,7 +22,7 @@ class Camera:
 
     def __init__(self, layout: Layout, start: Nodal) -> None:
         self._layout, components = layout, layout.components
-        slices = max(1, _MOST_SLICES // len(components))
+        slices = max(1, _MOST_SLICES // (sum(not c.grid.is_uniform for c in components) or 1))
         self._views = [
             (component.name, *view)
             for component in components
@@ -67,10 +67,11 @@ class Camera:
         self, pictures: dict[str, tuple[Picture, ...]], vectors: dict[str, tuple[str, ...]]
     ) -> dict[str, tuple[Picture, ...]]:
         """The vorticity of each vector field. In 3D, each slice has the component normal to it."""
-        grid, found = self._layout.components[0].grid, {}
-        if not 1 < grid.reference.shape[1] == grid.points.shape[1]:
-            return {}
+        found = {}
         for field, names in vectors.items():
+            grid = self._layout.components[self._layout.select(field)[0]].grid
+            if not 1 < grid.reference.shape[1] == grid.points.shape[1]:
+                return {}
             plain = len(vectors) == 1 and "vorticity" not in self._layout.fields
             curls = []
             for k, picture in enumerate(pictures[names[0]]):

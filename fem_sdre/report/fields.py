@@ -17,7 +17,7 @@ _DECADES = 3
 
 def rows_of(scene: Scene) -> list[tuple[str, Picture]]:
     """The name and the picture of each row, with vorticity first."""
-    rows = [(name, picture) for name, own in scene.pictures.items() for picture in own]
+    rows = [(name, picture) for name, own in scene.fields.items() for picture in own]
     return sorted(rows, key=lambda row: not row[1].is_vorticity)
 
 
@@ -62,11 +62,21 @@ def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float)
         panels[0].set_title(f"{name} at {maps.slice_name(sheet)}: start")
 
 
+def draw_curve(axes: Axes, scene: Scene, name: str) -> None:
+    """Draws an ODE state and its target over time."""
+    picture = scene.curves[name]
+    values = picture.frames[:, 0]
+    axes.plot(scene.times, values, color="C0", linewidth=2, label="state")
+    axes.plot(scene.times, values - picture.errors[:, 0], "k--", linewidth=1, label="target")
+    axes.set(title=name, xlabel="t")
+    axes.legend(fontsize="small", frameon=False)
+
+
 def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
-    x = picture.sheet.points[:, 0]
-    axes.plot(x, picture.start, color="0.6", label="start")
-    axes.plot(x, picture.end, color="C0", linewidth=2, label="end")
-    axes.plot(x, picture.target, "k--", linewidth=1, label="target")
+    line = picture.sheet.with_gaps
+    axes.plot(*line(picture.start), color="0.6", label="start")
+    axes.plot(*line(picture.end), color="C0", linewidth=2, label="end")
+    axes.plot(*line(picture.target), "k--", linewidth=1, label="target")
     axes.set(title=name, xlabel="$x$")
     axes.margins(x=0.02)
     low, high = axes.get_ylim()
@@ -86,8 +96,8 @@ def _draw_error(axes: Axes, scene: Scene, name: str, picture: Picture) -> None:
 
 def over_time(axes: Axes, scene: Scene, picture: Picture, style: dict[str, Any]) -> Collection:
     """Draws the frames of a 1D field as a space-time diagram."""
-    x, times = picture.sheet.points[:, 0], scene.times
-    drawn = axes.pcolormesh(times, x, picture.frames.T, shading="nearest", **style)
+    (x, frames), times = picture.sheet.with_gaps(picture.frames), scene.times
+    drawn = axes.pcolormesh(times, x, frames.T, shading="nearest", **style)
     axes.set(xlabel="t", ylabel="$x$", ylim=(x[0], x[-1]))
     if len(times) > 1:
         axes.set_xlim(times[0], times[-1])

@@ -38,6 +38,8 @@ def find_marks(
         marks.append(Mark(role, label, tuple(names[kind] for kind in kinds), own))
 
     for k, actuator in enumerate(problem.drives):
+        if actuator.region is None:  # an ODE state has no place
+            continue
         kinds, found = problem.select(actuator.field, ""), None
         if callable(actuator.coefficient):
             effect = model.effects(target.state, target.parameters, target.input)[:, k]
@@ -47,13 +49,14 @@ def find_marks(
     for output in problem.means:
         kinds = problem.select(output.field, "")
         label = ",".join(str(number := number + 1) for _ in kinds)
-        add(OUTPUT, label, kinds, shapes.of_region(output.region, kinds[0]))
+        if output.region is not None:
+            add(OUTPUT, label, kinds, shapes.of_region(output.region, kinds[0]))
     for norm in problem.norms:
         if norm.region is not None:
             kinds = problem.select(norm.field, "", default_all=True)
             add(OUTPUT, "norm", kinds, shapes.of_region(norm.region, kinds[0]))
     if sensors is not None:
-        for kind in np.unique(sensors.kinds):
+        for kind in np.setdiff1d(sensors.kinds, model.space.elements.odes):
             add(SENSOR, "", [kind], [sensors.points[sensors.kinds == kind, None]])
     return tuple(marks)
 
@@ -92,7 +95,7 @@ class Shapes:
         cells = np.flatnonzero(shares[: self._owned] > 0.5)
         strength = np.zeros(len(cells))
         for kind in kinds:
-            nodes = space.layout.components[kind].grid.cells[cells]
+            nodes = space.elements.scalars[kind].dofmap.list[cells]
             strength += values[space.elements.dofs[kind][nodes]].max(axis=1)
         strong = strength >= _THRESHOLD * max(self._ranks.everyones(strength.max(initial=0.0)))
         return [self._outline(cells[strong])] if self._ranks.sum((~strong).sum()) else None
@@ -103,7 +106,7 @@ class Shapes:
             cover = space.coverage.cover(part, "A region")
         except InputError:  # Dirichlet inputs may hold nodes that make up no cell or facet
             mask = space.coverage.nodes(part, space.elements.scalars[kind], "A region")
-            return self._gather(space.layout.components[kind].grid.points[mask, None])
+            return self._gather(space.elements.points[space.elements.dofs[kind][mask], None])
         if cover.points is not None:
             return cover.points[:, None]
         if cover.facets is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_sdre.report import signals
-from fem_sdre.report.fields import draw_row, row_height, rows_of
+from fem_sdre.report.fields import draw_curve, draw_row, row_height, rows_of
 from fem_sdre.report.maps import draw_space, legend_entries
 from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import setpoints
@@ -30,6 +30,7 @@ def report_figure(result: Result, failure: str | None = None) -> Figure:
     histories: list[Panel] = [
         partial(signals.draw_distance, result=result),
         *(partial(signals.draw_outputs, result=result, field=field) for field in outputs),
+        *(partial(draw_curve, scene=scene, name=name) for name in scene.curves),
         partial(signals.draw_inputs, result=result),
         partial(signals.draw_cost, result=result),
     ]

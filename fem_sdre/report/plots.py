@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from fem_sdre.report.fields import draw_curve
 from fem_sdre.report.maps import Scale, colour_bar, draw_map, slice_name
 from fem_sdre.report.result import Result
 from fem_sdre.report.signals import draw_band
@@ -13,13 +14,18 @@ def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
     """Draw the final state on Matplotlib `axes`.
 
     field: by default the first. A vector field gives its length, a name such as "u[0]" one
-        component, and "vorticity" that of a flow.
+        component, and "vorticity" that of a flow. An ODE state is drawn over time.
 
     A solid is cut through the middle of its shortest side, and a surface is seen along that side.
     """
     pictures, vectors = result.scene.pictures, result.scene.vectors
-    field = next(iter(pictures)).partition("[")[0] if field is None else field
+    field = (
+        next(iter(result.scene.fields or pictures)).partition("[")[0] if field is None else field
+    )
     require_choice("field", field, {**vectors, **pictures})
+    if field in result.scene.curves:
+        draw_curve(axes, result.scene, field)
+        return
     picture, *others = (pictures[name][0] for name in vectors.get(field, [field]))
     sheet, values = picture.sheet, picture.end
     if field in vectors:
@@ -28,7 +34,7 @@ def plot_state(result: Result, axes: Axes, field: str | None = None) -> None:
     title = f"{field if len(pictures) > 1 else 'State'} at t = {result.times[-1]:g}"
     axes.set_title(f"{title}, {slice_name(sheet)}" if sheet.cut else title)
     if len(sheet.axes) == 1:
-        axes.plot(sheet.points[:, 0], values)
+        axes.plot(*sheet.with_gaps(values))
         axes.set(xlabel="$x$", ylabel=field)
         return
     scale = Scale.for_maps([(picture, values)])

@@ -16,13 +16,21 @@ class Sheet(NamedTuple):
     """A plotting mesh of segments or triangles, which is drawn against the coordinates `axes`.
 
     For a slice of a 3D domain, `cut` is (axis, level): the plane where that coordinate has that
-    value.
+    value. The sheet of an ODE state is one point, without axes.
     """
 
     points: Array
     cells: Array
     axes: tuple[int, ...]
     cut: tuple[int, float] | None = None
+
+    def with_gaps(self, values: Array) -> tuple[Array, Array]:
+        """The coordinates of a 1D sheet, and `values` along their last axis, with NaN at both ends
+        of each gap between the cells. Matplotlib draws nothing there."""
+        x = self.points[:, 0]
+        gaps = np.setdiff1d(np.arange(len(x) - 1), self.cells[:, 0])
+        at, ends = np.repeat(gaps + 1, 2), np.column_stack([x[gaps], x[gaps + 1]]).ravel()
+        return np.insert(x, at, ends), np.insert(values, at, np.nan, axis=-1)
 
     @property
     def areas(self) -> Array:
@@ -82,6 +90,16 @@ class Scene:
     def dimension(self) -> int:
         """The number of coordinates."""
         return next(iter(self.pictures.values()))[0].sheet.points.shape[1]
+
+    @property
+    def fields(self) -> dict[str, tuple[Picture, ...]]:
+        """The pictures of what varies in space."""
+        return {name: own for name, own in self.pictures.items() if own[0].sheet.axes}
+
+    @property
+    def curves(self) -> dict[str, Picture]:
+        """The pictures of the ODE states."""
+        return {name: own[0] for name, own in self.pictures.items() if not own[0].sheet.axes}
 
     def marks_of(self, picture: Picture) -> list[Mark]:
         """The marks on any component of `picture`."""

@@ -53,8 +53,12 @@ def sheets(grid: Grid, count: int, ranks: Ranks, slices: int = 3) -> list[tuple[
     """The sheets of a grid, each with the probe that evaluates a state at its points.
 
     The state has `count` rows on this rank. A 3D domain gives up to three `slices` through its
-    middle, the widest first, and any other gives one sheet.
+    middle, the widest first, and any other gives one sheet. That of an ODE state is a single point,
+    and has no axes.
     """
+    if grid.is_uniform:
+        point = grid.points[:1]
+        return [(Sheet(point, np.zeros((1, 1), int), ()), grid.probe(point, count, ranks))]
     extent, pattern = BoundingBox.of(grid.points, ranks), _simplices(grid.reference)
     widest = np.argsort(-np.round(extent.span / extent.span.max(), 6), kind="stable").tolist()
     if grid.reference.shape[1] < 3:
