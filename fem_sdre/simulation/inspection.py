@@ -133,5 +133,6 @@ def first_target(problem: Problem, model: FullModel, given: Mapping[str, float] 
 
 
 def _range(model: FullModel, values: Array) -> tuple[float, float]:
+    values = values[~np.isnan(values)]  # a field has none outside its region
     ends = model.ranks.everyones((values.min(initial=np.inf), values.max(initial=-np.inf)))
     return float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
