@@ -6,7 +6,7 @@ pivoting.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
@@ -264,10 +264,14 @@ class Solver:
         self.direct = defaults.get("pc_type") == "lu"
         if defaults != _PIVOTING_LU:
             self._scale_diagonal()
-            if defaults != _PLAIN_LU or self._matrix.diagonal().all():
+            if defaults != _PLAIN_LU:
                 self._set_up(defaults, None if self.direct else shared)
-                if defaults != _PLAIN_LU or self._is_accurate():
-                    return
+                return
+            with suppress(MemoryError):  # at a dense row, PETSc may reserve room for n such rows
+                if self._matrix.diagonal().all():
+                    self._set_up(defaults)
+                    if self._is_accurate():
+                        return
         self._scale(*_equilibration(self._matrix, self._ranks))
         self._set_up(_PIVOTING_LU)
 
