@@ -6,6 +6,7 @@ These smooth shapes stand for disturbances that the problem does not describe.
 
 from contextlib import closing
 from itertools import product
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -14,7 +15,7 @@ from scipy.linalg import eigh
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.model import FullModel
 from fem_sdre.linalg.replicated import from_first
-from fem_sdre.linalg.sparse import solver_options
+from fem_sdre.linalg.sparse import Solver, from_rows, local_rows, solver_options
 from fem_sdre.mesh.layout import DYNAMIC, Layout
 from fem_sdre.support import Array
 from fem_sdre.support.noise import normal
@@ -36,7 +37,7 @@ def usual_count(model: FullModel) -> int:
 def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     """For each field with a capacity, the Laplacian's first eigenfunctions under its boundary
     conditions, as columns. The first has the root mean square one, and that of the others falls
-    inversely with their wave number."""
+    inversely with their wave number. An ODE state has the one shape 1."""
     space, integrals, ranks, layout = model.space, model.integrals, model.ranks, model.space.layout
     kinds = list(range(len(layout.components)))
     span = space.coverage.span
@@ -45,9 +46,12 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
     form = compile_form(integrals.over(None, integrand, "the shapes").form, "the shapes")
     options = solver_options(space.unknowns, space.mesh.topology.dim, ranks.size, _ROUGH)
     values, found = model.pattern.values(form), {}
-    with closing(model.solver(values, options)) as solver:
+    with closing(_solver(model, values, options)) as solver:
         for field in space.named(DYNAMIC):
             rows = layout.rows(layout.select(field))
+            if layout.components[layout.select(field)[0]].grid.is_uniform:
+                found[field] = 1.0 * rows[:, None]
+                continue
             width = min(count + _OVERSAMPLING, int(ranks.sum(rows.sum())))
             X = np.column_stack([rows * normal(layout.keys, 3, k) for k in range(width)])
             signs, load = X[:, 0].copy(), model.gram @ X
@@ -65,6 +69,16 @@ def smooth_shapes(model: FullModel, count: int) -> dict[str, Array]:
             sizes = np.sqrt(volume * abs(inverse[::-1] / inverse[-1]))
             found[field] = (X * np.copysign(sizes, ranks.dot(X, signs)))[:, :count]
     return found
+
+
+def _solver(model: FullModel, values: Array, options: dict[str, Any]) -> Solver:
+    """The pattern joins each ODE state to every node, which would make multigrid's coarse matrices
+    dense. Here those entries are zero, and are dropped."""
+    if not model.space.elements.odes:
+        return model.solver(values, options)
+    rows = local_rows(model.holding(values).mat)
+    rows.eliminate_zeros()
+    return Solver(from_rows(rows, model.space.mesh.comm), "sdre_step_", options)
 
 
 def _waves(layout: Layout, span: Array, count: int) -> Array:
