@@ -60,7 +60,7 @@ class Integral:
     the symmetry's weight."""
     others: tuple["Integral", ...] = ()
     """The summands that are integrated elsewhere, since their fields live elsewhere. An integrand
-    with one test field, or with none, has them only if it reads the fields of several regions."""
+    without a test function has none."""
 
     @property
     def is_affine(self) -> bool:

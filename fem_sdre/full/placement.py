@@ -17,7 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_sdre.full import analysis
 from fem_sdre.full.space import Space
-from fem_sdre.full.summands import Reading, in_scalars, readings, summands
+from fem_sdre.full.summands import Leaf, in_scalars, leaves, summands
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Region
 from fem_sdre.support import Array, InputError
@@ -86,8 +86,8 @@ class Placement:
             )
         return found
 
-    def _read(self, *expressions: Any) -> list[Reading]:
-        return [r for e in expressions for r in readings(e, self._elements.functions)]
+    def _read(self, *expressions: Any) -> list[Leaf]:
+        return [r for e in expressions for r in leaves(e, self._elements.functions)]
 
     def _places(
         self, region: Region | None, cover: Cover, integrand: Any, factor: Any, what: str
@@ -115,7 +115,7 @@ class Placement:
                     sides = homes
                 yield _Place(homes, sides or frozenset({min(homes, key=sorted)})), part
 
-    def _homes_of(self, read: list[Reading]) -> frozenset[Home]:
+    def _homes_of(self, read: list[Leaf]) -> frozenset[Home]:
         return frozenset(frozenset({self._first[r.kind]}) for r in read if r.kind in self._homes)
 
     def _slopes(self, expression: Any) -> frozenset[Home]:
@@ -128,7 +128,7 @@ class Placement:
             return [summand]
         return summands(summand, lambda node: bool(self._slopes(node)))
 
-    def _warn_of_mixture(self, reads: list[list[Reading]], what: str) -> None:
+    def _warn_of_mixture(self, reads: list[list[Leaf]], what: str) -> None:
         for kind in sorted(self._odes):
             own = [read for read in reads if any(_is_test(r) and r.kind == kind for r in read)]
             if own and all(r.kind in self._odes for read in own for r in read):
@@ -197,9 +197,9 @@ class Placement:
         return Part(integrand, Cover(facets=rows), weight) if space.ranks.sum(len(rows)) else None
 
 
-def _is_argument(reading: Reading, number: int) -> bool:
-    return isinstance(reading.function, classes.Argument) and reading.function.number() == number
+def _is_argument(leaf: Leaf, number: int) -> bool:
+    return isinstance(leaf.function, classes.Argument) and leaf.function.number() == number
 
 
-def _is_test(reading: Reading) -> bool:
-    return _is_argument(reading, 0)
+def _is_test(leaf: Leaf) -> bool:
+    return _is_argument(leaf, 0)

@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.transformer import strip_variables
 
 
-class Reading(NamedTuple):
+class Leaf(NamedTuple):
     """The component `kind` of a function or an argument, or a derivative of it."""
 
     function: Any
@@ -23,7 +23,7 @@ def in_scalars(expression: Any) -> Any:
     return expand_indices(strip_variables(expand_derivatives(ufl.as_ufl(expression))))
 
 
-def readings(expression: Any, space: Any) -> Iterator[Reading]:
+def leaves(expression: Any, space: Any) -> Iterator[Leaf]:
     """What the expression reads of the functions and arguments in `space`."""
     todo, seen = [expression], set()
     while todo:
@@ -33,9 +33,7 @@ def readings(expression: Any, space: Any) -> Iterator[Reading]:
             differentiated |= isinstance(root, classes.Grad)
             root = root.ufl_operands[0]
         if isinstance(root, classes.FormArgument) and root.ufl_function_space() == space:
-            yield Reading(
-                root, int(node.ufl_operands[1][0]) if root.ufl_shape else 0, differentiated
-            )
+            yield Leaf(root, int(node.ufl_operands[1][0]) if root.ufl_shape else 0, differentiated)
         elif node not in seen:
             seen.add(node)
             todo += node.ufl_operands
@@ -54,7 +52,7 @@ def summands(expression: Any, matters: Callable[[Any], bool]) -> list[Any]:
         condition, then, otherwise = operands
         found = [ufl.conditional(condition, part, 0) for part in summands(then, matters)]
         found += [ufl.conditional(condition, 0, part) for part in summands(otherwise, matters)]
-        return [part for part in found if not isinstance(part, classes.Zero)]
+        return [part for part in map(ufl.as_ufl, found) if not isinstance(part, classes.Zero)]
     linear = classes.Division | classes.Restricted | classes.Conj | classes.Real
     if (isinstance(expression, classes.Product) and len(which) == 1) or (
         isinstance(expression, linear) and which == [0]
