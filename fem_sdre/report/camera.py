@@ -31,6 +31,8 @@ class Camera:
         self._start = self._values(start)
         self._times: list[float] = []
         self._frames: list[list[Array]] = [[] for _ in self._views]
+        self.odes = {name: probe for name, sheet, probe in self._views if not sheet.axes}
+        self._courses: dict[str, list[list[float]]] = {name: [] for name in self.odes}
 
     def _values(self, nodal: Nodal) -> list[Array]:
         (state, w), ranks = nodal, self._layout.ranks
@@ -45,6 +47,12 @@ class Camera:
         pairs = zip(self._frames, self._values(state), self._values(target), strict=True)
         for frames, now, wanted in pairs:
             frames.append(np.array([now, now - wanted], dtype=np.float32))
+
+    def trace(self, time: float, state: Array, target: Array) -> None:
+        """Adds the values of the ODE states. They are cheap, so they are kept at every step."""
+        for name, probe in self.odes.items():
+            values = self._layout.ranks.sum([probe.weights @ x for x in (state, target)])
+            self._courses[name].append([time, *np.ravel(values)])
 
     def scene(self, end: Nodal, target: Nodal) -> Scene:
         """The recorded frames, with the final state and target, and the vorticity of any flow."""
@@ -61,7 +69,8 @@ class Camera:
         }
         if layout.playing(MULTIPLIER):  # a vector beside a pressure is a flow
             pictures |= self._vorticities(pictures, vectors)
-        return Scene(pictures, np.array(self._times), vectors)
+        courses = {name: np.array(rows).reshape(-1, 3) for name, rows in self._courses.items()}
+        return Scene(pictures, np.array(self._times), vectors, courses=courses or None)
 
     def _vorticities(
         self, pictures: dict[str, tuple[Picture, ...]], vectors: dict[str, tuple[str, ...]]

@@ -64,10 +64,9 @@ def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float)
 
 def draw_curve(axes: Axes, scene: Scene, name: str) -> None:
     """Draws an ODE state and its target over time."""
-    picture = scene.curves[name]
-    values = picture.frames[:, 0]
-    axes.plot(scene.times, values, color="C0", linewidth=2, label="state")
-    axes.plot(scene.times, values - picture.errors[:, 0], "k--", linewidth=1, label="target")
+    times, values, targets = (scene.courses or {})[name].T
+    axes.plot(times, values, color="C0", linewidth=2, label="state")
+    axes.plot(times, targets, "k--", linewidth=1, label="target")
     axes.set(title=name, xlabel="t")
     axes.legend(fontsize="small", frameon=False)
 

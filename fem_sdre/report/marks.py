@@ -54,7 +54,8 @@ def find_marks(
     for norm in problem.norms:
         if norm.region is not None:
             kinds = problem.select(norm.field, "", default_all=True)
-            add(OUTPUT, "norm", kinds, shapes.of_region(norm.region, kinds[0]))
+            for own in [[kind] for kind in kinds] if model.space.elements.homes else [kinds]:
+                add(OUTPUT, "norm", own, shapes.of_region(norm.region, own[0]))
     if sensors is not None:
         for kind in np.setdiff1d(sensors.kinds, model.space.elements.odes):
             add(SENSOR, "", [kind], [sensors.points[sensors.kinds == kind, None]])
@@ -92,6 +93,7 @@ class Shapes:
             return None
         density = abs(effect) / self._model.node_volumes
         values = space.load(density, into=space.field.copy(), data=False).x.array
+        shares = shares * space.elements.homes.get(kinds[0], 1)
         cells = np.flatnonzero(shares[: self._owned] > 0.5)
         strength = np.zeros(len(cells))
         for kind in kinds:
@@ -101,7 +103,7 @@ class Shapes:
         return [self._outline(cells[strong])] if self._ranks.sum((~strong).sum()) else None
 
     def _part(self, part: Region, kind: int) -> Array:
-        space = self._space
+        space, home = self._space, self._space.elements.homes.get(kind)
         try:
             cover = space.coverage.cover(part, "A region")
         except InputError:  # Dirichlet inputs may hold nodes that make up no cell or facet
@@ -110,14 +112,17 @@ class Shapes:
         if cover.points is not None:
             return cover.points[:, None]
         if cover.facets is not None:
-            return self._entities(self._tdim - 1, self._facets_of[tuple(cover.facets.T)])
+            rows = cover.facets if home is None else space.coverage.beside(part, "", [], home)[0]
+            return self._entities(self._tdim - 1, self._facets_of[tuple(rows.T)])
+        assert cover.shares is not None
+        if home is not None and self._ranks.sum(cover.shares[~home].sum()):
+            return self._outline(np.flatnonzero((cover.shares * home)[: self._owned] > 0))
         if isinstance(part, Box) and self._tdim == self._x.shape[1]:
             ends = np.clip([part.lower, part.upper], *self._extent)
             corners = np.array([*product(*ends.T)])
             if self._tdim == 1:
                 return corners[None]
             return corners[ConvexHull([*product((0, 1), repeat=self._tdim)]).simplices]
-        assert cover.shares is not None
         return self._outline(np.flatnonzero(cover.shares[: self._owned] > 0))
 
     def _outline(self, cells: Array) -> Array:

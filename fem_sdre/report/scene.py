@@ -77,7 +77,8 @@ class Scene:
 
     `pictures` has one picture for each name, or in a 3D domain one for each slice. `vectors` has
     the component names of each vector field. Only a run with `out` has `marks`, and in three
-    dimensions `hull`, the outline of the domain.
+    dimensions `hull`, the outline of the domain. `courses` has rows (time, value, target) for each
+    ODE state.
     """
 
     pictures: Mapping[str, tuple[Picture, ...]]
@@ -85,6 +86,7 @@ class Scene:
     vectors: Mapping[str, tuple[str, ...]]
     marks: tuple[Mark, ...] = ()
     hull: Array | None = None
+    courses: Mapping[str, Array] | None = None
 
     @property
     def dimension(self) -> int:
