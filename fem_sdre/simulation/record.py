@@ -49,6 +49,8 @@ class Record:
             self._camera = Camera(self._full.space.layout, (state.full, w))
         if self._stride and self.rows % self._stride == 0:
             self._camera.shoot(row.time, (state.full, w), self._nodal(plant.target))
+        if self._camera.odes:
+            self._camera.trace(row.time, state.full, self._nodal(plant.target)[0])
         if self._options.keep_states:
             self._states.append(state.full)
         self.rows += 1
