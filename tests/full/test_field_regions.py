@@ -5,32 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from parts import CONTROL, LEFT, MIDDLE, RIGHT, conduction, cooled_block, exchange
+from dolfinx import fem
+from rig_parts import FLUID, LEFT, MIDDLE, RIGHT, SOLID, cooled_block, exchange, wall
 from scipy.optimize import brentq
 from support import unit_mesh
 
 import fem_sdre as fs
 from fem_sdre.full.model import FullModel
-
-SOLID, FLUID = fs.Box(0, 0.5), fs.Box(0.5, 1)
-CONDUCTION = conduction("solid"), conduction("fluid", None)
-
-
-def wall(*terms, cells=8, degree=1, **changes):
-    """A solid with k = 2 that is insulated on the left, and a fluid that is held on the right."""
-    arguments = {
-        "mesh": unit_mesh("interval", cells),
-        "fields": {
-            "solid": fs.Field(degree, region=SOLID),
-            "fluid": fs.Field(degree, region=FLUID),
-        },
-        "terms": [*CONDUCTION, fs.Term("h", exchange, region=MIDDLE), *terms],
-        "parameters": {"k": 2, "h": 3},
-        "dirichlet": [RIGHT],
-        "actuators": [fs.Actuator(fs.Box(0, 1), field="solid")],
-        "outputs": [fs.Norm()],
-    }
-    return fs.Problem(**arguments | CONTROL | changes)
 
 
 def rates(problem, solid, fluid):
@@ -73,6 +54,25 @@ def test_each_summand_counts_where_its_fields_live():
     )
     problem = wall(both, losses, dirichlet=[], steady={"solid": 1, "fluid": 1})
     assert rates(problem, 2, 5) == pytest.approx([9 + 0.5 / 2 - 2, -9 + 0.5 * np.log(5) - 5])
+
+
+def test_the_branches_of_a_conditional_count_where_their_fields_live():
+    def either(y, v, x):
+        return ufl.conditional(ufl.lt(x[0], 0.25), v.solid / y.solid, 2 * (v.solid + v.fluid))
+
+    problem = wall(fs.Term(None, either), dirichlet=[], steady={"solid": 1})
+    assert rates(problem, 2, 2) == pytest.approx([0.25 / 2 + 0.25 * 2, 0.5 * 2])
+
+
+def test_a_functional_is_taken_where_its_fields_live():
+    with FullModel(cooled_block()) as model:
+        y, found = model.integrals.y, []
+        model.space.load(model.guess)
+        for integrand in (y.tank, 9e4 / y.solid, y.tank**2 / y.fluid):
+            found.append(
+                fem.assemble_scalar(fem.form(model.integrals.over(None, integrand, "it").form))
+            )
+    assert found == pytest.approx([300, 150, 150])
 
 
 def test_a_gradient_and_a_normal_belong_to_the_fields_side():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from parts import CONTROL, LEFT, RIGHT, conduction, pellet, recycle
+from rig_parts import CONTROL, LEFT, RIGHT, conduction, pellet, recycle
 from scipy.integrate import simpson, solve_ivp
 from scipy.optimize import brentq
 from support import scenario, unit_mesh

@@ -27,6 +27,27 @@ def exchange(y, v):
     return (y.fluid - y.solid) * (v.solid - v.fluid)
 
 
+SOLID, FLUID = fs.Box(0, 0.5), fs.Box(0.5, 1)
+CONDUCTION = conduction("solid"), conduction("fluid", None)
+
+
+def wall(*terms, cells=8, degree=1, **changes):
+    """A solid with k = 2 that is insulated on the left, and a fluid that is held on the right."""
+    arguments = {
+        "mesh": unit_mesh("interval", cells),
+        "fields": {
+            "solid": fs.Field(degree, region=SOLID),
+            "fluid": fs.Field(degree, region=FLUID),
+        },
+        "terms": [*CONDUCTION, fs.Term("h", exchange, region=MIDDLE), *terms],
+        "parameters": {"k": 2, "h": 3},
+        "dirichlet": [RIGHT],
+        "actuators": [fs.Actuator(fs.Box(0, 1), field="solid")],
+        "outputs": [fs.Norm()],
+    }
+    return fs.Problem(**arguments | CONTROL | changes)
+
+
 def pellet():
     """A reacting sphere in a bath."""
     return fs.Problem(
