@@ -17,7 +17,7 @@ _UNIT_CELL = re.compile(
     r"|Sequence|(?i:[ymdhs]{1,4}(?:[-/.: ][ymdhs]{1,4})+)"
 )
 _TRAILING_UNIT = re.compile(r"\s?[\[({<].*|,\s.*|\s/\s?\S+$|\sin\s\S+$|/" + UNIT + "$")
-_TIME_WORD = r"date[ _/-]?time|time[ _]?stamp|time|date|zeit|datum|uhrzeit|temps|tiempo|tijd"
+_TIME_WORD = r"date[ _/&-]?time|time[ _]?stamp|time|date|zeit|datum|uhrzeit|temps|tiempo|tijd"
 _TIME = re.compile(rf"(?:t|(?i:{_TIME_WORD}|x_value))(?:[ _]{UNIT})?")
 _TIME_LIKE = re.compile(
     rf"(?i:{_TIME_WORD}|elapsed|sec|sek|min|hour|day|millis|clock|epoch|x.value)|^t(?![a-z])"
