@@ -25,7 +25,7 @@ ROOMS = [
         "reduced",
         "offline",
     ),
-    *("estimation", "control", "report", "simulation", "cli"),
+    *("estimation", "fitting", "control", "report", "simulation", "cli"),
 ]
 APART = {"mesh": {"riccati"}, "problem": {"riccati"}, "reduced": {"problem", "full"}}
 APART |= {room: {"problem", "offline"} for room in ("estimation", "control")}
