@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 
 import fem_sdre as fs
-from fem_sdre.fitting.source import MAX_BYTES
+from fem_sdre.fitting.logs.source import MAX_BYTES
 
 CLEAN = "time,a,b\n0,1.5,-2\n10,2.5,1250.25\n20,3.5,4\n"
 EXPECTED = {"a": [[0, 10, 20], [1.5, 2.5, 3.5]], "b": [[0, 10, 20], [-2, 1250.25, 4]]}

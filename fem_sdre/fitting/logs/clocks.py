@@ -6,8 +6,8 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from fem_sdre.fitting.source import Source
-from fem_sdre.fitting.stamps import stamp_fields
+from fem_sdre.fitting.logs.source import Source
+from fem_sdre.fitting.logs.stamps import stamp_fields
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.fitting.cells import Mask
-from fem_sdre.fitting.clocks import DATE_ORDERS, DAY, HOUR, Instants, instants
-from fem_sdre.fitting.dialect import SPACES
-from fem_sdre.fitting.events import TextRows
-from fem_sdre.fitting.log import Log, Series
-from fem_sdre.fitting.selection import Clock, Key, choose_clocks
-from fem_sdre.fitting.source import read_source
-from fem_sdre.fitting.stamps import STAMP_KINDS
-from fem_sdre.fitting.table import LogTable
+from fem_sdre.fitting.logs.cells import Mask
+from fem_sdre.fitting.logs.clocks import DATE_ORDERS, DAY, HOUR, Instants, instants
+from fem_sdre.fitting.logs.dialect import SPACES
+from fem_sdre.fitting.logs.events import TextRows
+from fem_sdre.fitting.logs.log import Log, Series
+from fem_sdre.fitting.logs.selection import Clock, Key, choose_clocks
+from fem_sdre.fitting.logs.source import read_source
+from fem_sdre.fitting.logs.stamps import STAMP_KINDS
+from fem_sdre.fitting.logs.table import LogTable
 from fem_sdre.support.checks import of_type, positive, whole
 from fem_sdre.support.errors import InputError, WarningLog, require_choice
 from fem_sdre.support.ranks import Array

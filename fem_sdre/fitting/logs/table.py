@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.fitting.cells import Mask, decimal_mark, is_blank, is_number, numbers, shown_marks
-from fem_sdre.fitting.dialect import COMMENT, SPACES, is_text, is_value
-from fem_sdre.fitting.layout import find_layout
-from fem_sdre.fitting.names import matches
-from fem_sdre.fitting.source import Source
+from fem_sdre.fitting.logs.cells import Mask, decimal_mark, is_blank, is_number, numbers, shown_marks
+from fem_sdre.fitting.logs.dialect import COMMENT, SPACES, is_text, is_value
+from fem_sdre.fitting.logs.layout import find_layout
+from fem_sdre.fitting.logs.names import matches
+from fem_sdre.fitting.logs.source import Source
 from fem_sdre.support.errors import InputError
 from fem_sdre.support.ranks import Array
 

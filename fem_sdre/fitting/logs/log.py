@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.fitting.names import matches
+from fem_sdre.fitting.logs.names import matches
 from fem_sdre.support.checks import finite, of_type, real_array
 from fem_sdre.support.errors import InputError, WarningLog
 from fem_sdre.support.ranks import Array

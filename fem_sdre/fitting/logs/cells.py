@@ -12,7 +12,7 @@ from math import nan
 import numpy as np
 from numpy.typing import NDArray
 
-from fem_sdre.fitting.names import UNIT
+from fem_sdre.fitting.logs.names import UNIT
 from fem_sdre.support.ranks import Array
 
 Mask = NDArray[np.bool_]

@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fem_sdre.fitting.cells import is_blank, is_number
-from fem_sdre.fitting.stamps import stamp_kind
+from fem_sdre.fitting.logs.cells import is_blank, is_number
+from fem_sdre.fitting.logs.stamps import stamp_kind
 
 SPACES = " "
 """As a delimiter: any run of spaces and tabs."""

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Collection
 
-from fem_sdre.fitting.cells import is_blank, is_number, is_remark
-from fem_sdre.fitting.dialect import COMMENT, SPACES, is_text, is_value
-from fem_sdre.fitting.table import LogTable
+from fem_sdre.fitting.logs.cells import is_blank, is_number, is_remark
+from fem_sdre.fitting.logs.dialect import COMMENT, SPACES, is_text, is_value
+from fem_sdre.fitting.logs.table import LogTable
 
 _SUMMARY = re.compile(
     r"(?:totals?|sum(?:me)?|mean|average|avg|mittelwert|median|min(?:imum)?|max(?:imum)?"

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fem_sdre.fitting.names import is_time, matches, may_be_time, stem
-from fem_sdre.fitting.stamps import STAMP_KINDS
-from fem_sdre.fitting.table import LogTable
+from fem_sdre.fitting.logs.names import is_time, matches, may_be_time, stem
+from fem_sdre.fitting.logs.stamps import STAMP_KINDS
+from fem_sdre.fitting.logs.table import LogTable
 from fem_sdre.support.errors import InputError
 
 Key = str | int

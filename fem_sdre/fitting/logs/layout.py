@@ -4,11 +4,11 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from fem_sdre.fitting.cells import is_blank, is_number, is_remark
-from fem_sdre.fitting.dialect import COMMENT, SPACES, Dialect, detect, is_text, is_value
-from fem_sdre.fitting.names import is_time, is_unit, may_be_time
-from fem_sdre.fitting.source import Source
-from fem_sdre.fitting.stamps import stamp_kind
+from fem_sdre.fitting.logs.cells import is_blank, is_number, is_remark
+from fem_sdre.fitting.logs.dialect import COMMENT, SPACES, Dialect, detect, is_text, is_value
+from fem_sdre.fitting.logs.names import is_time, is_unit, may_be_time
+from fem_sdre.fitting.logs.source import Source
+from fem_sdre.fitting.logs.stamps import stamp_kind
 from fem_sdre.support.errors import InputError
 
 _REACH = 30

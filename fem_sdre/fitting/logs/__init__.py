@@ -1,0 +1,1 @@
+"""Measured logs, and the files that people save them in."""
