@@ -16,9 +16,9 @@ from fem_sdre.control.catalogue import LAWS, Entry
 from fem_sdre.control.law import Feedback
 from fem_sdre.control.mpc.law import MpcLaw
 from fem_sdre.control.target_selector import TargetSelector
+from fem_sdre.dynamics.expression import evaluator
 from fem_sdre.dynamics.system import System
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.reduced.expression import evaluator
 from fem_sdre.reduced.parts import Sampled
 
 SCENARIO = Path(__file__).parents[1] / "scenarios" / "brusselator.py"

@@ -11,6 +11,7 @@ import numpy as np
 
 from fem_sdre.dynamics import Progress, term_label
 from fem_sdre.full.model import FullModel
+from fem_sdre.full.translation import translate
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import choose_basis
@@ -18,7 +19,6 @@ from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sensors import project_sensors
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.terms import TermProjector, is_quadratic
-from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import Array, WarningLog, heap, length

@@ -14,8 +14,8 @@ from fem_sdre.full.analysis import holds_normal
 from fem_sdre.full.compiler import compile_expression
 from fem_sdre.full.integrals import Integral
 from fem_sdre.full.space import Space
+from fem_sdre.full.translation import Translation
 from fem_sdre.offline.frame import Frame
-from fem_sdre.offline.translation import Translation
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.support import Array
 from fem_sdre.support.noise import point_keys

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from fem_sdre.full.functionals import Functional
+from fem_sdre.full.translation import translate
 from fem_sdre.offline.deim import interpolate
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import training_set
-from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Sampled
 from fem_sdre.reduced.readout import Readout

@@ -15,13 +15,13 @@ from dolfinx import fem
 from fem_sdre.full import analysis, guards
 from fem_sdre.full.forces import Forces
 from fem_sdre.full.integrals import Integral
+from fem_sdre.full.translation import translate
 from fem_sdre.offline.deim import OutsideDomainError, interpolate, row_deim
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import BasisChoice
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sampling import PointSampler
 from fem_sdre.offline.training import Training, training_set, varied
-from fem_sdre.offline.translation import translate
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.support import Array, InputError, WarningLog, length

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_sdre.reduced.expression import Evaluator, Tree, evaluator, has_guarded_root
+from fem_sdre.dynamics.expression import Evaluator, Tree, evaluator, has_guarded_root
 from fem_sdre.support import Array
 
 _STEP = 1e-6

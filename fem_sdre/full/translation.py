@@ -9,8 +9,8 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.transformer import strip_variables
 from ufl.corealg.traversal import unique_post_traversal
 
+from fem_sdre.dynamics.expression import OPERATIONS, Tree
 from fem_sdre.full.integrals import Integral, Integrals
-from fem_sdre.reduced.expression import OPERATIONS, Tree
 from fem_sdre.support import InputError
 
 
