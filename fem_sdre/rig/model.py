@@ -17,6 +17,7 @@ from fem_sdre.linalg.dense import solve
 from fem_sdre.rig.chain import Chain
 from fem_sdre.rig.gains import LaggedGains
 from fem_sdre.rig.solver import ForwardSubstitution, join, split
+from fem_sdre.rig.storage import RigStorage
 from fem_sdre.support import Array
 
 
@@ -95,6 +96,10 @@ class RigModel:
     def mass(self, z: Array) -> Array:
         return np.concatenate([self.core.mass(z[: self.rows]), z[self.rows :]])
 
+    @cached_property
+    def storage(self) -> RigStorage | None:
+        return self.core.storage and RigStorage(self, self.core.storage)
+
     def norm(self, e: Array) -> float:
         return self.core.norm(e[: self.rows])
 
@@ -133,12 +138,17 @@ class RigModel:
         return self.core.loss(e[: self.rows], self.acting(e, du), self.core_target(target))
 
     def linearise(self, z: Array, mu: Array, u: Array, dt: float) -> ForwardSubstitution:
+        return self.solver_around(self.core.linearise(*self.core_point(z, mu, u), dt), z, mu, u, dt)
+
+    def solver_around(
+        self, core: Any, z: Array, mu: Array, u: Array, dt: float
+    ) -> ForwardSubstitution:
+        """`linearise`, from the `core`'s own solver."""
         at, C = self.core_point(z, mu, u), self.actuators.C
         (Aq, _), (As, Bs) = self.actuators.matrices(mu), self.sensors.matrices(mu)
         push, reading = dt * self.core.inputs(*at) @ C, self._reading(*at)
         first, last = (_inverse(np.eye(len(A)) - dt * A) for A in (Aq, As))
         sensed = dt * Bs, reading.state, dt * Bs @ reading.inputs @ C
-        core = self.core.linearise(*at, dt)
         return ForwardSubstitution(core, first, push, last, *sensed, self.ranks)
 
     def gain_solver(self) -> LaggedGains:
