@@ -101,7 +101,7 @@ class Integrals:
         return sum(u[k] * v[k] for k in kinds)
 
     def mass(self) -> Any:
-        """The form of M."""
+        """The form of M, with 1 for each capacity that varies."""
         problem, forms = self._problem, []
         for name, field in problem.system.items():
             product, capacity = self.product(problem.select(name, "")), field.capacity
@@ -112,7 +112,7 @@ class Integrals:
                 if degree:
                     forms.append(product * ufl.dx(self.space.mesh, degree=degree))
                     continue
-            elif capacity != 1:
+            elif capacity != 1 and not field.varies:
                 product *= fem.Constant(self.space.mesh, float(capacity))
             forms.append(self.over(None, product, "the mass").form)
         return sum(forms)
