@@ -11,6 +11,7 @@ from fem_sdre.dynamics.model import (
     Model,
     Parameters,
     Progress,
+    Storage,
     Target,
     line_rule,
     no_progress,

@@ -35,6 +35,11 @@ def _nodes(tree: Tree) -> list[list[Any]]:
     return [tree, *(node for operand in tree[1:] for node in _nodes(operand))]
 
 
+def leaves(tree: Tree, kind: str) -> list[int]:
+    """The indices of the states, the data or the parameters that the tree reads."""
+    return sorted({node[1] for node in _nodes(tree) if node[0] == kind})
+
+
 def has_guarded_root(tree: Tree) -> bool:
     """Whether the tree has both a guard and a root, whose slope is infinite at zero."""
     names = {node[0] for node in _nodes(tree)}

@@ -1,4 +1,4 @@
-"""The semi-discrete equations M x' = F(x, mu, u), as protocols that every model obeys."""
+"""The semi-discrete equations M(x, mu) x' = F(x, mu, u), as protocols that every model obeys."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -90,6 +90,39 @@ class GainSolver(Protocol):
     def close(self) -> None: ...
 
 
+class Storage(Protocol):
+    """A mass matrix M(x, mu) that varies. The input u matters only where it sets Dirichlet data.
+
+    Time steps use `stored` in place of M (x1 - x0). That is the change of the enthalpy if there is
+    one, so a step conserves energy however far it moves.
+    """
+
+    nonlinear: bool
+    """Whether M depends on x."""
+
+    def capacities(self, x: Array, mu: Array, u: Array, /) -> Array:
+        """Their values at this rank's quadrature points."""
+
+    def times(self, x: Array, mu: Array, u: Array, X: Array, /) -> Array:
+        """M(x, mu) X, for a vector or for columns."""
+
+    def stored(self, x0: Array, x1: Array, mu: Array, u: Array, /) -> Array:
+        """The integral of M(x, mu) dx along the straight line from x0 to x1. It raises a
+        `NumericalError` if a capacity is not positive."""
+
+    def tangent(self, x0: Array, x1: Array, mu: Array, u: Array, D0: Array, D1: Array, /) -> Array:
+        """The derivatives of `stored` as x0 and x1 move along the columns of D0 and D1."""
+
+    def sensitivities(self, x0: Array, x1: Array, mu: Array, u: Array, /) -> Array:
+        """The derivatives of `stored` in the unknown parameters, as columns."""
+
+    def inputs(self, x0: Array, x1: Array, mu: Array, u: Array, /) -> Array:
+        """The derivatives of `stored` in u, as columns."""
+
+    def linearise(self, x0: Array, x1: Array, mu: Array, u: Array, dt: float, /) -> LinearSolver:
+        """A solver for the derivative of `stored` - dt F(x1) in x1."""
+
+
 class Model(Protocol):
     """A semi-discrete PDE. Its states are NumPy arrays that hold this rank's rows."""
 
@@ -106,11 +139,15 @@ class Model(Protocol):
     factorisation_cost: int
     """What `linearise` costs, in Newton iterations."""
 
+    @property
+    def storage(self) -> Storage | None:
+        """None if M is constant."""
+
     def start(self, target: Target) -> Array:
         """The initial state of a plant with that target."""
 
     def mass(self, x: Array) -> Array:
-        """M x."""
+        """M x. If M varies, this is a constant reference for it, which serves as a metric."""
 
     def norm(self, e: Array) -> float:
         """In L2, over the fields with a capacity."""
@@ -137,7 +174,7 @@ class Model(Protocol):
         """The running cost of the state, at these distances of state and input from the target."""
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> LinearSolver:
-        """A solver for M - dt J, with J the derivative of F in x."""
+        """A solver for M(x, mu) - dt J, with J the derivative of F in x."""
 
     def gain_solver(self) -> GainSolver:
         """A Riccati solver that starts each equation from the last."""

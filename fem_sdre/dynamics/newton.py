@@ -22,6 +22,12 @@ _DESCENTS = 300
 """A line search may free only one point of a steep term in each iteration."""
 _MOVED = 0.1
 """An entry that a correction changes by more than this share of itself may still change sign."""
+_STALE = 1.3
+"""A factorisation is stale once a capacity has changed by this factor at any point. One that holds
+a latent heat which the point has left would make a large error look small."""
+_FLAT, _TRIALS = 0.2, 60
+"""A search across a latent heat ends once the slope has fallen to this share, or after so many
+trials."""
 
 
 def yardsticks(sizes: Array) -> Array:
@@ -41,6 +47,8 @@ class StageSolver(Stateful):
     is like the factorised one. So a `cautious` solver factorises at the last state, and never at an
     extrapolated guess, which may lie on another branch. `damped` and `slow` say how the last stage
     was solved.
+
+    If M varies, the equation is stored(base, x) = `carried` + dt (F + `load`).
     """
 
     STATE = ("_dt", "_solver", "_wasted", "_peak", "_rate")
@@ -53,6 +61,7 @@ class StageSolver(Stateful):
         self._cautious, self.damped, self.slow = cautious, False, False
         self.centre: Array | None = None
         self.load: Array | float = 0.0
+        self._storage, self._capacities = model.storage, np.empty(0)
 
     def close(self) -> None:
         if self._solver is not None:
@@ -67,13 +76,22 @@ class StageSolver(Stateful):
         return changed
 
     def solve(
-        self, base: Array, guesses: tuple[Array, Array], mu: Array, held: Array, K: Array | None
+        self,
+        base: Array,
+        guesses: tuple[Array, Array],
+        mu: Array,
+        held: Array,
+        K: Array | None,
+        carried: Array | float = 0.0,
     ) -> tuple[Array, Array]:
         """The stage and its input. The `guesses` are for simplified and for damped Newton."""
         self._base, self._mu, self._held, self._K = base, mu, held, K
-        self.slow = False
+        self.slow, self._carried, self._obstacle = False, carried, ""
         with np.errstate(all="ignore"):
-            x = self._frozen_newton(guesses[0], guesses[self._cautious])
+            if self._storage is None:
+                x = self._frozen_newton(guesses[0], guesses[self._cautious])
+            else:
+                x = self._varying_newton(*guesses)
             self.damped = x is None
             if x is None:
                 x = self._damped_newton(guesses[1])
@@ -84,12 +102,22 @@ class StageSolver(Stateful):
 
     def _defect(self, x: Array) -> Array:
         rate = self._model.rate(x, self._mu, self._input(x)) + self.load
-        return self._model.mass(self._base - x) + self._dt * rate
+        if self._storage is None:
+            return self._model.mass(self._base - x) + self._dt * rate
+        try:
+            stored = self._storage.stored(self._base, x, self._mu, self._input(x))
+        except NumericalError as error:  # a shorter correction may stay where the capacity is sound
+            stored, self._obstacle = np.nan * x, str(error)
+        return self._carried - stored + self._dt * rate
 
     def _factorise(self, x: Array) -> None:
         self.close()
         model, u = self._model, self._input(x)
-        self._solver = model.linearise(x, self._mu, u, self._dt)
+        if self._storage is None:
+            self._solver = model.linearise(x, self._mu, u, self._dt)
+        else:
+            self._solver = self._storage.linearise(self._base, x, self._mu, u, self._dt)
+            self._capacities = self._storage.capacities(x, self._mu, u)
         self._response, self._wasted, self._rate = np.empty(0), 0, 0.5
 
     def _feedback_response(self, x: Array) -> Array | None:
@@ -156,6 +184,67 @@ class StageSolver(Stateful):
             return True
         return bool((self._model.sizes(step * (abs(step) > _MOVED * abs(x))) <= wanted).all())
 
+    def _is_stale(self, x: Array) -> bool:
+        assert self._storage is not None
+        ratios = self._storage.capacities(x, self._mu, self._input(x)) / self._capacities
+        alike = (ratios < _STALE) & (ratios > 1 / _STALE)
+        return bool(self._model.ranks.sum(float(not alike.all())))
+
+    def _varying_newton(self, guess: Array, last: Array) -> Array | None:
+        """Simplified Newton while the capacities stay near the factorised ones, and else Newton's
+        method with a line search."""
+        assert self._storage is not None
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            if self._solver is None or self._is_stale(guess):
+                self._factorise(last)
+            found = None if self._is_stale(guess) else self._frozen_newton(guess, last)
+            if not self._storage.nonlinear or (found is not None and not self._is_stale(found)):
+                return found
+            self.slow = self._model.degree > 1
+            return self._across_peaks(last if found is None else found)
+        return None
+
+    def _across_peaks(self, x: Array) -> Array | None:
+        """Newton steps, each cut short where it would overshoot. Under diffusion the stage
+        minimises a convex energy, so they converge whatever the capacity."""
+        model, defect, was_small = self._model, self._defect(x), False
+        for _ in range(_DESCENTS):
+            if not model.ranks.norm(defect) < np.inf:
+                break
+            self._factorise(x)
+            step = self._correction(defect, self._feedback_response(x))
+            errors, (wanted, noise) = model.sizes(step), self._limits(x)
+            small = bool((errors <= (np.maximum(wanted, noise) if was_small else wanted)).all())
+            if small and (was_small or not self._is_stale(x + step)):
+                return x + step
+            if was_small := bool((errors <= np.maximum(wanted, noise)).all()):
+                length, defect = 1.0, self._defect(x + step)
+            else:
+                length, defect = self._line_search(x, step, defect)
+            if not length > (_ROUND_OFF if self._obstacle else 0.0):
+                break
+            x = x + length * step
+        return None
+
+    def _line_search(self, x: Array, step: Array, defect: Array) -> tuple[float, Array]:
+        """The share of the step at which the defect is about perpendicular to it, and the defect
+        there. It alternates between the secant and bisection."""
+        dot = self._model.ranks.dot
+        first = dot(step, defect)
+        low, high, ahead, behind, length = 0.0, 1.0, 1.0, -np.inf, 1.0
+        for trial in range(_TRIALS):
+            found = self._defect(x + length * step)
+            slope = dot(step, found) / first
+            if abs(slope) <= _FLAT or (length == 1 and (slope > 0 or first < 0 < abs(slope))):
+                return length, found
+            if slope > 0:
+                low, ahead, defect = length, slope, found
+            else:
+                high, behind = length, slope
+            share = ahead / (ahead - behind) if trial % 2 == 0 and behind > -np.inf else 0.5
+            length = low + share * (high - low)
+        return low, defect
+
     def _descent(self, x: Array) -> Array | None:
         """Newton steps that end where the defect is perpendicular to them: a last resort.
 
@@ -212,9 +301,10 @@ class StageSolver(Stateful):
         except (NumericalError, np.linalg.LinAlgError) as error:
             why = str(error)
         with suppress(NumericalError, np.linalg.LinAlgError):
-            if (found := self._descent(start)) is not None:
+            if not self._obstacle and (found := self._descent(start)) is not None:
                 return found
         self.close()
+        why = self._obstacle or why
         raise NumericalError(
             f"Newton's method diverged in the implicit step ({why}). The solution may blow up "
             "here: try a smaller dt, a smaller initial state or stronger actuation."

@@ -17,7 +17,12 @@ class Scheme(NamedTuple):
 
     def base(self, x: Array, earlier: Sequence[Array]) -> Array:
         """The explicit part of the stage that follows the `earlier` ones of a step from x."""
-        return x + self.weights[0] / self.gamma * (earlier[0] - x) if earlier else x
+        return x + self.carry * (earlier[0] - x) if earlier else x
+
+    @property
+    def carry(self) -> float:
+        """What the first stage stores, times this, is the explicit part of the second."""
+        return self.weights[0] / self.gamma
 
     def stiff_loss(self, loss: Callable[[Array], float], x: Array, stages: list[Array]) -> float:
         """What the stages' weighted sum misses of the mean `loss` over a second-order step.
@@ -25,7 +30,7 @@ class Scheme(NamedTuple):
         With it the sum over all steps is exact for a mode that decays at any rate, and for its
         product with a slow one. Without it, a rough start leaves the order 3/2.
         """
-        ratio = self.weights[0] / self.gamma
+        ratio = self.carry
         first = stages[0] - x
         second = (stages[1] - x - (1 + ratio) * first) / ratio
         a, b = first + second, 2 * ratio * first + ratio**2 * second

@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
 from fem_sdre.dynamics.fallback import EulerSteps, is_resolved
+from fem_sdre.dynamics.model import Storage
 from fem_sdre.dynamics.newton import StageSolver
 from fem_sdre.dynamics.schedule import Inputs, pieces
 from fem_sdre.dynamics.schemes import SCHEMES
@@ -103,6 +104,18 @@ class SteppedSystem(System[M]):
         self._recent = [self._extrapolation() for _ in SCHEMES[self.scheme].times]
         self._recent[-1].add(x)
 
+    def _explicit(self, step: Substep, mu: Array, u: Array | None) -> tuple[Array, Array | float]:
+        """The next stage's base, and what it carries over from the earlier one. The stages are
+        those of the enthalpy. Under feedback, its input u is not known yet."""
+        scheme, storage = SCHEMES[self.scheme], self.model.storage
+        if storage is None or not storage.nonlinear or not step.states:
+            return scheme.base(step.start, step.states), 0.0
+        u = step.inputs[0] if u is None else u
+        try:
+            return step.start, scheme.carry * storage.stored(step.start, step.states[0], mu, u)
+        except NumericalError as error:
+            raise NumericalError(f"In the implicit step, {error}.") from None
+
     def _step(self, step: Substep, held: Sequence[Array] | Array, K: Array | None) -> Substep:
         """Fills in the stages of a step, or returns an Euler step in its place."""
         scheme, solver, x = SCHEMES[self.scheme], self._solver, step.start
@@ -111,8 +124,10 @@ class SteppedSystem(System[M]):
         fall_back = partial(self._fall_back, step.dt, step.start, [step.parameters])
         try:
             for mu, given, recent in zip(step.parameters, held, self._recent, strict=True):
-                base, guess = scheme.base(step.start, step.states), recent.guess()
-                x, u = solver.solve(base, (x if guess is None else guess, x), mu, given, K)
+                guess = recent.guess()
+                base, carried = self._explicit(step, mu, given if K is None else None)
+                guesses = x if guess is None else guess, x
+                x, u = solver.solve(base, guesses, mu, given, K, carried)
                 damped, slow = damped or solver.damped, slow or solver.slow
                 recent.add(x)
                 step.states.append(x)
@@ -155,17 +170,49 @@ class SteppedSystem(System[M]):
 
     def flow(self, x: Array, forcing: Forcing, t0: float, t1: float, scale: float = 0.0) -> Flow:
         """All derivatives, side by side, go through the same stages as the state."""
-        model, scheme, n = self.model, SCHEMES[self.scheme], len(x)
-        path, setting = self.advance(x, forcing, t0, t1), model.setting
+        n, setting, path = len(x), self.model.setting, self.advance(x, forcing, t0, t1)
         D = np.eye(n, 2 * n + len(setting.unknown) + forcing.in_input * setting.inputs)
+        D = self.differentiate(path, forcing, D, np.eye(n, 2 * n, n))
+        return Flow(path[-1].states[-1], D[:, :n], D[:, n : 2 * n], D[:, 2 * n :])
+
+    def differentiate(self, path: list[Substep], forcing: Forcing, D: Array, loads: Array) -> Array:
+        """The derivatives of the state at the end of a `path`, from those at its start, D.
+
+        The last columns of D are in the constants of a `Flow`. For each column before them, `loads`
+        has the derivative of the load.
+        """
+        model, scheme = self.model, SCHEMES[self.scheme]
         for substep in path:
             h, stages = scheme.gamma * substep.dt, list[Array]()
             points = list(zip(substep.states, substep.parameters, substep.inputs, strict=True))
             if substep.fell_back:
                 h, points = substep.dt, points[-1:]
             for at in points:
-                pushes = h * np.hstack([np.eye(n, 2 * n, n), forcing.partials(model, *at)])
-                with closing(model.linearise(*at, h)) as solver:
-                    stages.append(solver.solve(model.mass(scheme.base(D, stages)) + pushes))
+                pushes = h * np.hstack([loads, forcing.partials(model, *at)])
+                if (storage := model.storage) is None:
+                    pushes += model.mass(scheme.base(D, stages))
+                    solver = model.linearise(*at, h)
+                else:
+                    x, (y, mu, u) = substep.start, at
+                    pushes -= _stored_slopes(storage, (x, y, mu, u), D, 0 * D, forcing)
+                    if stages:
+                        first = x, substep.states[0], mu, u
+                        pushes += scheme.carry * _stored_slopes(
+                            storage, first, D, stages[0], forcing
+                        )
+                    solver = storage.linearise(x, *at, h)
+                with closing(solver):
+                    stages.append(solver.solve(pushes))
             D = stages[-1]
-        return Flow(path[-1].states[-1], D[:, :n], D[:, n : 2 * n], D[:, 2 * n :])
+        return D
+
+
+def _stored_slopes(
+    storage: Storage, at: tuple[Array, Array, Array, Array], D0: Array, D1: Array, forcing: Forcing
+) -> Array:
+    """The total derivatives of what is stored between two states, whose own are D0 and D1."""
+    slopes, partials = storage.tangent(*at, D0, D1), storage.sensitivities(*at)
+    if forcing.in_input:
+        partials = np.hstack([partials, storage.inputs(*at)])
+    slopes[:, slopes.shape[1] - partials.shape[1] :] += partials
+    return slopes

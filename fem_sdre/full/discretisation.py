@@ -1,4 +1,4 @@
-"""The Galerkin semi-discretisation M x' = F(x, mu, u) of a problem, assembled by DOLFINx.
+"""The Galerkin semi-discretisation M(x, mu) x' = F(x, mu, u) of a problem, assembled by DOLFINx.
 
 This is the lower layer of the full-order model. It evaluates F, its derivatives, the outputs and
 the state-dependent matrix A(x) of the SDRE method. It solves no linear system.
@@ -21,8 +21,9 @@ from fem_sdre.full.integrals import Integrals
 from fem_sdre.full.pattern import Pattern
 from fem_sdre.full.roles import assign_roles
 from fem_sdre.full.space import Space
+from fem_sdre.full.storage import FullStorage
 from fem_sdre.linalg import kernels
-from fem_sdre.linalg.sparse import Sparse
+from fem_sdre.linalg.sparse import Solver, Sparse
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem
@@ -38,6 +39,8 @@ class Discretisation(ABC):
     as needed. Throughout, w denotes the inputs u times their gains, and the parameters of the
     boundary data (`Setting.drive`). The PETSc objects are released
     when `stack` is closed.
+
+    If a capacity varies, `storage` has the true mass matrix, and `M` is a constant reference.
     """
 
     def __init__(self, problem: Problem, stack: ExitStack) -> None:
@@ -65,6 +68,14 @@ class Discretisation(ABC):
             widest = compile_form(sum(couplings, integrals.mass()), "the two-sided terms")
         self.pattern = Pattern(space, widest)
         self.mass_values = self.pattern.values(mass)
+        self.storage: FullStorage | None = None
+        if any(field.varies for field in problem.system.values()):
+            parts = integrals, self.pattern, self.mass_values, self.own, self.step_solver
+            self.storage = FullStorage(problem, self.setting, *parts)
+            x, where = self.initial, "the initial state"
+            if self.relative:
+                x, where = self.guess, "the guess steady, which is zero unless given"
+            self.mass_values = self.storage.reference(x, self.typical, where)
         self._values = np.zeros(self.pattern.size)
         self.M, self._A = self.own(self.mass_values), self.own(self._values)
         self.M.symmetric = True
@@ -78,7 +89,8 @@ class Discretisation(ABC):
         self.degree = max(
             [term.degree for term in integrals.terms] + [a.degree + 1 for a in integrals.actuators]
         )
-        if self.degree > 1 and problem.scheme != "euler":
+        nonlinear = self.degree > 1 or (self.storage is not None and self.storage.nonlinear)
+        if nonlinear and problem.scheme != "euler":
             self.setting = replace(self.setting, rough=space.jumps(self.initial, not self.relative))
         lifted = space.lifted or self.setting.boundary
         self.homogeneous = not lifted and all(term.lowest > 0 for term in integrals.terms)
@@ -122,6 +134,29 @@ class Discretisation(ABC):
 
     def mass(self, x: Array) -> Array:
         return self.M @ x
+
+    def mass_values_at(self, x: Array, mu: Array, u: Array) -> Array:
+        """The values, on `pattern`, of the true M(x, mu)."""
+        return self.mass_values if self.storage is None else self.storage.values(x, mu, u)
+
+    def mass_matrix(self, x: Array, mu: Array, u: Array) -> Sparse:
+        """The true M(x, mu). If it varies, each call makes one that lives as long as the model."""
+        if self.storage is None:
+            return self.M
+        matrix = self.own(self.mass_values_at(x, mu, u))
+        matrix.symmetric = True
+        return matrix
+
+    def _mass_ratios(self, x: Array, target: Target) -> Array:
+        """The lumped `M` over the lumped M(x, mu). With F's rows multiplied by these, M x' = F is
+        exact for a uniform capacity, and else to the order of the elements."""
+        assert self.storage is not None
+        masses = self.storage.masses(x, target.parameters, target.input)
+        return np.divide(self._masses, masses, where=masses > 0, out=np.ones(len(x)))
+
+    @cached_property
+    def _masses(self) -> Array:
+        return self.M.absolute_row_sums()
 
     def norm(self, e: Array) -> float:
         if self.constrained:
@@ -220,7 +255,7 @@ class Discretisation(ABC):
         return values
 
     def operator(self, x: Array, target: Target) -> Sparse:
-        """A(x), as `GainSolver` defines it. The next call overwrites it."""
+        """A(x), as `GainSolver` defines it, for the constant `M`. The next call overwrites it."""
         mu, varying, values = target.parameters, self.varying, self._values
         factored = np.array([target.zero and part.bilinear is not None for part in varying.parts])
         if factored.any():
@@ -237,7 +272,14 @@ class Discretisation(ABC):
                 self.actuation.set_weights(weight * w[self.actuation.owners], mu)
                 self._add_slopes(varying, values)
                 self._add_slopes(self.actuation, values)
+        if self.storage is not None:
+            values[:] = self.storage.scale_rows(values, self._mass_ratios(x, target))
         return self._A
+
+    def input_operator(self, x: Array, target: Target) -> Array:
+        """B(x), which goes with `operator`."""
+        B = self.inputs(x, target.parameters, target.input)
+        return B if self.storage is None else B * self._mass_ratios(x, target)[:, None]
 
     def holding(self, values: Array) -> Sparse:
         """The matrix with these values on `pattern`. It shares its storage with `operator`."""
@@ -254,5 +296,10 @@ class Discretisation(ABC):
         """The PETSc options of a linear solve to that relative tolerance."""
 
     @abstractmethod
-    def pencil(self, rtol: float = 0.03) -> Pencil:
-        """A new pencil with the mass matrix M, for shifted solves to that relative tolerance."""
+    def step_solver(self, mass: Array, x: Array, mu: Array, u: Array, dt: float) -> Solver:
+        """A solver for the matrix with the values `mass`, less dt times the Jacobian of F."""
+
+    @abstractmethod
+    def pencil(self, rtol: float = 0.03, mass: Sparse | None = None) -> Pencil:
+        """A new pencil with that `mass` matrix, by default `M`, for shifted solves to that relative
+        tolerance."""

@@ -60,7 +60,7 @@ class FullGains:
     def _matrices(self, x: Array, target: Target) -> tuple[Sparse, Array]:
         """A(x), and B(x) with the weight R folded in."""
         model = self._model
-        B = model.inputs(x, target.parameters, target.input).dot(self._L)
+        B = model.input_operator(x, target).dot(self._L)
         A = model.operator(x, target)
         if not np.isfinite(A.mat.norm() + model.ranks.norm(B)):
             raise RiccatiError("A(x) or B(x) holds values that are not finite at this state.")
@@ -86,8 +86,8 @@ def growth_rate(model: Discretisation, target: Target, start: Array, log: Warnin
     Where nothing grows at the target, as under a diffusion that vanishes there, only a failure at
     the `start` too shows that no feedback can work.
     """
-    B = [model.inputs(x, target.parameters, target.input) for x in (target.state, start)]
-    inputs = np.hstack(B) if model.actuation else B[0]
+    B = [model.input_operator(x, target) for x in (target.state, start)]
+    inputs = np.hstack(B) if model.actuation or model.storage else B[0]
     for x in (target.state, start):
         rate = 0.0
         try:

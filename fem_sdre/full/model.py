@@ -17,12 +17,12 @@ from fem_sdre.full.sensors import FullSensors, stated_sensors
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.units import field_scales
 from fem_sdre.linalg.multigrid import Coarsenings
-from fem_sdre.linalg.sparse import Solver, solver_options
+from fem_sdre.linalg.sparse import Solver, Sparse, solver_options
 from fem_sdre.mesh.layout import MULTIPLIER, Sites
 from fem_sdre.problem.statement import Problem
 from fem_sdre.riccati.hautus import UNREACHABLE
 from fem_sdre.riccati.pencil import Pencil
-from fem_sdre.support import Array
+from fem_sdre.support import Array, InputError
 
 
 class FullModel(Discretisation):
@@ -44,9 +44,19 @@ class FullModel(Discretisation):
             self.guess = with_initial_amounts(self)
             self.at_rest = self.at_rest and not self.ranks.norm(self.guess)
             self.stated_sensors = stated_sensors(problem, self) if problem.probes else None
+            self._require_uniform_capacities()
         except BaseException:
             stack.close()
             raise
+
+    def _require_uniform_capacities(self) -> None:
+        """The reading of a multiplier is the balance of forces under one mass matrix."""
+        sensors, storage = self.stated_sensors, self.storage
+        if storage and not storage.uniform and sensors and sensors.adjoints is not None:
+            raise InputError(
+                "A sensor reads a field that enforces a constraint, as a pressure does. Then a "
+                "Capacity may hold parameters, but neither the state nor the position."
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -74,7 +84,10 @@ class FullModel(Discretisation):
         return solver_options(space.unknowns, dimension, self.ranks.size, rtol, pivoting)
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Solver:
-        values = self.mass_values - dt * self.jacobian(x, mu, u)
+        return self.step_solver(self.mass_values_at(x, mu, u), x, mu, u, dt)
+
+    def step_solver(self, mass: Array, x: Array, mu: Array, u: Array, dt: float) -> Solver:
+        values = mass - dt * self.jacobian(x, mu, u)
         if dt > self.setting.t_end:  # no mass hides a steady solve's error, nor makes it definite
             return Solver(self.pattern.wrap(values), "sdre_step_", self.solver_options(1e-8))
         return self.solver(values, self.solver_options(5e-3))
@@ -85,10 +98,10 @@ class FullModel(Discretisation):
         mat = self.pattern.wrap(values)
         return Solver(mat, "sdre_step_", options, self._coarsenings.lend(options, mat))
 
-    def pencil(self, rtol: float = 0.03) -> Pencil:
+    def pencil(self, rtol: float = 0.03, mass: Sparse | None = None) -> Pencil:
         keys, shift = self.space.layout.keys, 10 / self.setting.t_end
         options = self.solver_options(rtol)
-        return Pencil(self.M, keys, shift, options, self._scales, self._coarsenings)
+        return Pencil(mass or self.M, keys, shift, options, self._scales, self._coarsenings)
 
     def sensors(self, sites: Sites | None = None) -> FullSensors:
         """Point sensors at those sites, or by default the problem's own."""

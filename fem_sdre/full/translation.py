@@ -1,5 +1,4 @@
-"""Translates a UFL expression into the expression tree that the reduced model evaluates without
-FEniCS."""
+"""Translates a UFL expression into the expression tree that NumPy evaluates without FEniCS."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,8 +39,22 @@ def _root(node: Any) -> Any:
 def translate(integral: Integral, integrals: Integrals, factored: bool = False) -> Translation:
     """Translates the integrand or, if `factored`, the coefficient. Raises if it holds an operation
     that the reduced model lacks."""
-    y, label = integrals.space.field, integral.label
-    expression = integral.coefficient if factored else integral.integrand
+    y, expression = integrals.space.field, integral.coefficient if factored else integral.integrand
+    refusal = (
+        f"The reduced model cannot evaluate {integral.label}: it holds {{}}. Write it with y, its "
+        "derivatives, position and elementary functions, or do without reduction (--controller "
+        "full, with --known or --regression strong)."
+    )
+    result = translate_expression(expression, integrals, refusal)
+    if not result.states:  # a function of parameters alone still has its points
+        result.states.append(y if not y.ufl_shape else y[0])
+    return result
+
+
+def translate_expression(expression: Any, integrals: Integrals, refusal: str) -> Translation:
+    """If it holds an operation that trees lack, this raises the `refusal`, with the operation's
+    name in place of {}."""
+    y = integrals.space.field
     # UFL's expand_indices would give every component of a tensor variable the first one's value.
     result, expression = (
         Translation(),
@@ -81,16 +94,10 @@ def translate(integral: Integral, integrals: Integrals, factored: bool = False) 
             return visit(node.ufl_operands[0], side)
         name = type(node).__name__.lower().removesuffix("value").removesuffix("condition")
         if name not in OPERATIONS:
-            raise InputError(
-                f"The reduced model cannot evaluate {label}: it holds {type(node).__name__}. Write "
-                "it with y, its derivatives, position and elementary functions, or do without "
-                "reduction (--controller full, with --known or --regression strong)."
-            )
+            raise InputError(refusal.replace("{}", type(node).__name__))
         return [name, *(visit(operand, side) for operand in node.ufl_operands)]
 
     result.tree = visit(expression)
     for leaf in leaves:
         leaf[1] += len(result.data)
-    if not result.states:  # a function of parameters alone still has its points
-        result.states.append(y if not y.ufl_shape else y[0])
     return result

@@ -21,9 +21,9 @@ from fem_sdre.support.lockstep import call_user
 _UNKNOWN_TO_FFCX = (
     *(ufl.classes.CellAvg, ufl.classes.FacetAvg, ufl.classes.BesselI, ufl.classes.BesselK),
 )
-_ENTHALPY = (
-    "For a capacity c(T) of the state, give its integral H(T) a field of its own, and T a field "
-    "without capacity, tied by the term (y.H - H(y.T)) * v.T."
+_OF_THE_STATE = (
+    "For a capacity that depends on the state or on parameters, write "
+    "fs.Capacity(lambda T, *, cp: cp * (1 + T))."
 )
 
 
@@ -125,7 +125,7 @@ def _at_positions(what: str, capacity: Callable[..., Any], x: Array) -> Array | 
     try:
         return at_points(what, capacity, x.T)
     except InputError as error:
-        raise InputError(f"{str(error).removesuffix('.')}. {_ENTHALPY}") from error.__cause__
+        raise InputError(f"{str(error).removesuffix('.')}. {_OF_THE_STATE}") from error.__cause__
 
 
 def capacity_field(
@@ -136,7 +136,7 @@ def capacity_field(
     mesh = space.mesh
     if _takes_state(capacity, state_names, space):
         raise InputError(
-            f"{what} must be a function of position, as in lambda x: 1 + x[0]. {_ENTHALPY}"
+            f"{what} must be a function of position, as in lambda x: 1 + x[0]. {_OF_THE_STATE}"
         )
     element = basix.ufl.element("DG", mesh.basix_cell(), 0)
     if degree:

@@ -15,7 +15,7 @@ def add_adjoints(model: FullModel, store: Store, sample: Sample, start: Array) -
     closed loop from `start`. Both are integrated by at most 30 implicit Euler steps."""
     target, K, count = sample.target, sample.gain, min(30, model.setting.steps)
     shift = count / model.setting.t_end
-    B = model.inputs(target.state, target.parameters, target.input)
+    B = model.input_operator(target.state, target)
     A = model.operator(target.state, target)
     with closing(model.pencil(max(store.tolerance / 10, 1e-10))) as pencil:
         with closing(A.transposed()) as AT:

@@ -74,7 +74,7 @@ class ReducedModel(Versioned):
     readout: Readout | None = None
     """Of the problem's own sensors, if it has any."""
     ranks = SERIAL
-    factorisation_cost = 4
+    factorisation_cost, storage = 4, None
 
     def __post_init__(self) -> None:
         r, (rows, columns) = self.rank, self.equations.linear.shape[1:]
