@@ -66,7 +66,9 @@ class Compensator(Stateful):
             if state.is_nodal and not (applied is None and reduced.feedthrough_cost.any()):
                 outside = self.monitor.see(state, centre, belief.mean, u, now)
             if belief.load is not None and self.law is not None and not self._is_reduced:
-                load = self.law.system.model.mass(reduced.basis.modes @ belief.load)
+                model, rate = self.law.system.model, reduced.basis.modes @ belief.load
+                storage = model.storage
+                load = storage.times(self._x, belief.mean, u, rate) if storage else model.mass(rate)
                 belief = replace(belief, load=load)
         if self.selector is not None:
             self.selector.see(belief, self._x, outside if self._is_reduced else None)
