@@ -14,7 +14,7 @@ from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.square_root import STOP, faded, updated, within
-from fem_sdre.support import Array
+from fem_sdre.support import Array, InputError
 
 if TYPE_CHECKING:
     from fem_sdre.full.model import FullModel
@@ -42,6 +42,11 @@ class StrongRegression:
     def __init__(self, config: Configuration, system: "SteppedSystem[FullModel]") -> None:
         self._system, self._model, self._forgetting = system, system.model, config.forgetting
         model, setting = system.model, system.model.setting
+        for j in sorted({*(model.storage.inner if model.storage else ())} & {*setting.unknown}):
+            raise InputError(
+                f"The strong regression cannot learn {setting.names[j]!r}, which is in a capacity. "
+                "Give its value, or use the weak regression."
+            )
         if model.ranks.sum(config.noise.sum()):
             config.log.add(
                 "strong",
@@ -79,12 +84,21 @@ class StrongRegression:
         model, scheme, setting = self._model, SCHEMES[self._system.scheme], self._model.setting
         mu, dt = partial(setting.complete, theta), setting.samples(self._time, now) * setting.dt
         if not self._staged:
-            return model.mass(new - x) / dt - model.rate(new, mu(self._time), u)
+            return self._stored(x, new, mu(self._time), u) / dt - model.rate(new, mu(self._time), u)
         with closing(self._system):
             last = self._system.advance(x, Forcing(u, mu), self._time, now)[-1]
         base, h = scheme.base(last.start, last.states[:-1]), scheme.gamma * last.dt
-        rate = model.rate(new, last.parameters[-1], last.inputs[-1])
-        return (model.mass(new - base) - h * rate) / dt
+        at = last.parameters[-1], last.inputs[-1]
+        if model.storage is None:
+            return (model.mass(new - base) - h * model.rate(new, *at)) / dt
+        stored = self._stored(last.start, new, *at)
+        for stage in last.states[:-1]:
+            stored -= scheme.carry * self._stored(last.start, stage, *at)
+        return (stored - h * model.rate(new, *at)) / dt
+
+    def _stored(self, x: Array, new: Array, mu: Array, u: Array) -> Array:
+        storage = self._model.storage
+        return self._model.mass(new - x) if storage is None else storage.stored(x, new, mu, u)
 
     def _regression(
         self, x: Array, new: Array, u: Array, now: float, theta: Array
