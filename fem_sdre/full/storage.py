@@ -55,7 +55,8 @@ class FullStorage:
         self._work = np.zeros(pattern.size)
         self._matrix = own(self._work)
         self._kept: dict[bytes, tuple[Array, Array]] = {}
-        self._references: dict[FieldCapacity, Array] = {}
+        self.references: dict[FieldCapacity, Array] = {}
+        """The capacities in the reference mass matrix."""
 
     @cached_property
     def _entry_rows(self) -> Array:
@@ -71,6 +72,14 @@ class FullStorage:
     def scale_rows(self, values: Array, factors: Array) -> Array:
         """Of the matrix with these values on the pattern."""
         return values * factors[self._entry_rows]
+
+    def unit_of(self, part: FieldCapacity) -> Array:
+        """The values of one field's mass matrix, for the capacity 1."""
+        return self.scale_rows(self._unit, self._rows[part])
+
+    def fixed(self) -> Array:
+        """The values of the mass matrix of the fields whose capacities do not vary."""
+        return self._unit - sum(map(self.unit_of, self.parts))
 
     def _states(self, part: FieldCapacity, x: Array, mu: Array, u: Array) -> Array:
         if part.nonlinear:
@@ -107,8 +116,8 @@ class FullStorage:
             sizes = np.max(self._ranks.everyones(abs(y).max(axis=1, initial=0.0)), axis=0)
             shift = _BESIDE * np.where(sizes, sizes, 1.0)[:, None]
             around = np.array([part.at(y + side * shift, mu) for side in (-1, 0, 1)])
-            self._references[part] = np.median(np.where(_is_positive(around), around, c), axis=0)
-        moving = (part.matrix(self._references[part]) for part in self._moving)
+            self.references[part] = np.median(np.where(_is_positive(around), around, c), axis=0)
+        moving = (part.matrix(self.references[part]) for part in self._moving)
         return sum(map(self._pattern.values, moving), self._without_state(mu)[1].copy())
 
     def _factors(self, mu: Array) -> Array:
@@ -144,7 +153,7 @@ class FullStorage:
         total = self._without_state(mu)[1].copy()
         for part in self._moving:
             c = part.at(self._states(part, x, mu, u), mu)
-            c = np.where(_is_positive(c), c, self._references[part])
+            c = np.where(_is_positive(c), c, self.references[part])
             total += self._pattern.values(part.matrix(c))
         return total
 

@@ -11,13 +11,17 @@ import scipy
 
 from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import Layout
+from fem_sdre.offline.capacities import mass_signature
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.projection import problem_parts
 from fem_sdre.offline.sensors import affine_readout
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.capacities import ExplicitEquations
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.reduced.readout import Readout
 from fem_sdre.support import Array, InputError, length
+
+_OTHER_MASS = "mesh, capacity or quadrature, with another mass matrix"
 
 
 def _refusal(why: str) -> InputError:
@@ -43,6 +47,7 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     if theirs.boundary != setting.boundary:
         raise _refusal("problem, with other parameters or ranges in its boundary data")
     frame = Frame(model, _basis(saved.basis, model), saved.reference)
+    _require_capacities(saved, frame)
     now, inputs = problem_parts(frame, saved.probe), setting.drives
     labels = [f"term {name or None!r}" for name in setting.names]
     labels += ["actuator"] * inputs + ["output"]
@@ -52,6 +57,19 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
         if not length(ours - before) <= 1e-7 * length(before) + 1e-12 * floor:
             raise _refusal(f"problem, with a different {label} or other boundary data")
     return replace(saved, **now, readout=_readout(saved, frame)).under(setting)
+
+
+def _require_capacities(saved: ReducedModel, frame: Frame) -> None:
+    """Those that vary must have the same formulas, and give the same mass matrix at the probe."""
+    storage, equations = frame.model.storage, saved.equations
+    mass = equations.mass if isinstance(equations, ExplicitEquations) else None
+    ours = [part.tree for part in storage.parts] if storage else []
+    if ours != ([part.coefficient.tree for part in mass.parts] if mass else []):
+        raise _refusal("problem, with another formula for a capacity")
+    if mass is not None:
+        change = mass_signature(frame, saved.probe) - mass.signature
+        if not length(change) <= 1e-7 * length(mass.signature):
+            raise _refusal(_OTHER_MASS)
 
 
 def _readout(saved: ReducedModel, frame: Frame) -> Readout | None:
@@ -79,14 +97,17 @@ def _basis(source: Basis, model: FullModel) -> Basis:
     size = int(source.ranks.sum(len(source.modes)))
     if size != space.unknowns:
         raise _refusal(f"mesh, degree or boundary, with {size} unknowns and not {space.unknowns}")
-    arrays = {name: getattr(source, name) for name in ("modes", "origin", "extra")}
+    names = "modes", "origin", "extra", *["duals"] * (model.storage is not None)
+    arrays = {name: getattr(source, name) for name in names}
     if (rows := _rows(source.layout, layout)) is not None:
         arrays = {name: source.ranks.stack(array)[rows] for name, array in arrays.items()}
+    if model.storage is not None:  # its reference mass depends on the start and the bounds
+        return replace(source, layout=layout, readout=model.costs.C.T, **arrays)
     scales = source.scales[: source.modes.shape[1]]
     duals = model.mass(arrays["modes"]) / scales**2
     scaled = model.ranks.dot(duals, arrays["modes"]) * scales[:, None] / scales
     if not np.allclose(scaled, np.eye(len(scales)), rtol=0, atol=1e-7):
-        raise _refusal("mesh, capacity or quadrature, with another mass matrix")
+        raise _refusal(_OTHER_MASS)
     return replace(source, duals=duals, layout=layout, readout=model.costs.C.T, **arrays)
 
 

@@ -13,12 +13,14 @@ from fem_sdre.dynamics import Progress, term_label
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.translation import translate
 from fem_sdre.mesh.layout import DYNAMIC
+from fem_sdre.offline.capacities import project_mass
 from fem_sdre.offline.frame import Frame
 from fem_sdre.offline.modes import choose_basis
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sensors import project_sensors
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.terms import TermProjector, is_quadratic
+from fem_sdre.reduced.capacities import ExplicitEquations
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import Array, WarningLog, heap, length
@@ -55,6 +57,7 @@ class Reducer:
         probe = (states[:, largest] + states[:, len(states.T) // 3]) / 2
         integrals = *model.varying.parts, *model.actuation.parts, *self._readings
         inside = {j for part in integrals for j in part.inner}
+        inside |= {*(model.storage.inner if model.storage else ())}
         fields = model.space.named(DYNAMIC)
         bulks = [store.bulks[name] / (store.peaks[name] or np.inf) for name in fields]
         parts = problem_parts(frame, probe)
@@ -74,6 +77,9 @@ class Reducer:
             readout=project_sensors(frame, choice, probe, balance, log),
         )
         _check_interpolation(reduced, log)
+        if model.storage is not None:
+            mass = project_mass(frame, choice, probe, options.deim_points, log)
+            reduced = replace(reduced, equations=ExplicitEquations.of(equations, mass))
         reduced.warnings = (*model.warnings, *snapshots.warnings, *log.messages)
         return reduced
 

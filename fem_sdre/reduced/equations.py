@@ -71,6 +71,14 @@ class Equations:
     def jacobian(self, s: Array, mu: Array, w: Array) -> Array:
         return self.slope(s[:, None], _ONE, mu, w)
 
+    def factored(
+        self, near: Array, far: Array, rule: tuple[Array, Array], mu: Array, w: Array, zero: bool
+    ) -> Array:
+        """A, for which F(far) - F(near) = A (far - near): the mean of the Jacobians by a quadrature
+        `rule`. If `near` is `zero`, the terms that the user has factored give their own matrix."""
+        states = near[:, None] + (far - near)[:, None] * rule[0]
+        return self.slope(states, rule[1], mu, w, far if zero else None)
+
     def slope(
         self, states: Array, weights: Array, mu: Array, w: Array, factor_at: Array | None = None
     ) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from fem_sdre.dynamics import Setting, Table
 from fem_sdre.reduced.archive import read_arrays, read_header
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.capacities import ExplicitEquations, ReducedMass
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.migration import migrate
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
@@ -36,6 +37,9 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     _pack_setting(fields["setting"], header, arrays)
     _pack_basis(basis, header, arrays)
     _pack_equations(fields["equations"], "", header, arrays)
+    header["capacities"] = []
+    if isinstance(fields["equations"], ExplicitEquations):
+        _pack_mass(fields["equations"].mass, header, arrays)
     if readout is not None:
         arrays |= {f"sensor_{n}": getattr(readout, n) for n in ("H", "offset", "signature")}
         _pack_parts(readout.parts, "reading", header, arrays)
@@ -57,6 +61,15 @@ def _pack_equations(
     arrays |= {prefix + name: getattr(equations, name) for name in ("linear", "constant", "B")}
     for group in GROUPS:
         _pack_parts(getattr(equations, group), prefix + group, header, arrays)
+
+
+def _pack_mass(mass: ReducedMass, header: dict[str, Any], arrays: dict[str, Array]) -> None:
+    arrays |= {"mass_fixed": mass.fixed, "mass_signature": mass.signature}
+    for k, part in enumerate(mass.parts):
+        header["capacities"].append({"tree": part.coefficient.tree})
+        own = {n: getattr(part.coefficient, n) for n in ("modes", "data", "origin", "scales")}
+        own |= {"tensor": part.tensor, "limits": part.limits}
+        arrays |= {f"capacity{k}_{name}": array for name, array in own.items()}
 
 
 def _pack_parts(

@@ -64,7 +64,7 @@ class ReducedModel(Versioned):
     truncation_error: float
     """The relative error of the main snapshots' projection on the basis."""
     trained: Mapping[str, tuple[float, float]]
-    """The range of each parameter inside a term, for which that term was interpolated."""
+    """The range of each parameter inside a term or a capacity, for which that was reduced."""
     reference: Array
     probe: Array
     signature: Array
@@ -124,8 +124,9 @@ class ReducedModel(Versioned):
             values, slack = setting.span(name), 0.1 * (high - low) + 1e-9 * abs(high)
             if values[0] < low - slack or values[1] > high + slack:
                 raise InputError(
-                    f"The parameter {name!r} is inside a term, which this model has interpolated "
-                    f"only from {low:g} to {high:g}. Reduce again with the values that you need."
+                    f"The parameter {name!r} is inside a term or a capacity, which this model has "
+                    f"interpolated only from {low:g} to {high:g}. Reduce again with the values "
+                    "that you need."
                 )
         return replace(self, setting=setting)
 
@@ -293,10 +294,8 @@ class ReducedModel(Versioned):
         """A(x), as `GainSolver` defines it."""
         mu, u = target.parameters, target.input
         near, far = self.extend(target.state, mu, u), self.extend(x, mu, u)
-        shares, weights = line_rule(self.degree)
-        states = near[:, None] + (far - near)[:, None] * shares
         w = self.setting.drive(u, mu)
-        A = self.equations.slope(states, weights, mu, w, far if target.zero else None)
+        A = self.equations.factored(near, far, line_rule(self.degree), mu, w, target.zero)
         return self._eliminate(A, A[:, : self.rank])
 
     def linearise(self, x: Array, mu: Array, u: Array, dt: float) -> Inverse:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.dynamics import SCHEMES, Channel, Quantity, Setting, Signal, Table
+from fem_sdre.dynamics.expression import leaves
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
 from fem_sdre.reduced.basis import Basis
+from fem_sdre.reduced.capacities import ExplicitEquations, ReducedCapacity, ReducedMass
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
@@ -66,13 +68,16 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
     )
     for name in header["trained"]:
         require_choice("parameter", name, setting.names)
+    equations = _equations(header, arrays, "", rows, columns)
+    if header["capacities"] or "mass_fixed" in arrays:
+        equations = ExplicitEquations.of(equations, _mass(header, arrays, rank, columns))
     vectors = (arrays[name] for name in ("origin", "extra", "scales", "importance", "readout"))
     return {field: arrays[name] for name, field in MODEL_ARRAYS.items()} | {
         "setting": setting,
         "basis": Basis(
             arrays["modes"], arrays["duals"], arrays["singular_values"], layout, *vectors
         ),
-        "equations": _equations(header, arrays, "", rows, columns),
+        "equations": equations,
         "readout": _readout(header, arrays, columns) if setting.sensors else None,
         "degree": math.inf
         if header["degree"] is None
@@ -105,6 +110,29 @@ def _parts(header: Header, arrays: Arrays, group: str, owners: int, shape: tuple
         if not 0 <= part.owner < owners or shapes != (shape[:1], shape):
             raise ValueError("an interpolant does not match its model")
     return parts
+
+
+def _mass(header: Header, arrays: Arrays, rank: int, columns: int) -> ReducedMass:
+    _require_shapes(arrays, "mass_", fixed=(rank, rank), signature=(rank, rank))
+    parts, state, mu = [], np.zeros(columns), arrays["reference"]
+    for k, entry in enumerate(header["capacities"]):
+        coefficient = _coefficient(entry, prefix := f"capacity{k}_", arrays)
+        count, points = coefficient.origin.shape
+        shapes = {"modes": (count, points, columns), "tensor": (points, rank, rank)}
+        _require_shapes(arrays, prefix, limits=(2,), **shapes)
+        part = ReducedCapacity(coefficient, arrays[prefix + "tensor"], arrays[prefix + "limits"])
+        inner = {header["names"][j] for j in leaves(entry["tree"], "parameter")}
+        if not (0 < part.limits[0] < part.limits[1] and inner <= {*header["trained"]}):
+            raise ValueError("a capacity does not match its model")
+        part.values(state[:, None], mu)  # fails if the tree reads what is not there
+        parts.append(part)
+    pieces = np.concatenate([[arrays["mass_fixed"]], *(part.tensor for part in parts)])
+    pieces = pieces * np.outer(arrays["scales"][:rank], 1 / arrays["scales"][:rank])
+    sizes = np.linalg.eigvalsh(pieces + pieces.transpose(0, 2, 1))
+    total = np.linalg.eigvalsh(pieces.sum(axis=0) + pieces.sum(axis=0).T)
+    if not (parts and total[0] > 0 and (sizes[:, 0] >= -1e-8 * sizes[:, -1] - 1e-14).all()):
+        raise ValueError("its mass matrix is not positive definite")
+    return ReducedMass(arrays["mass_fixed"], tuple(parts), arrays["mass_signature"])
 
 
 def _readout(header: Header, arrays: Arrays, columns: int) -> Readout:
@@ -212,10 +240,7 @@ def _layout(header: Header, arrays: Arrays, size: int) -> Layout:
     return Layout(tuple(components), arrays["nodes"], arrays["kinds"])
 
 
-def _part(entry: Header, prefix: str, arrays: Arrays) -> Part:
-    owner = whole("an owner", entry["owner"], 0)
-    if entry["kind"] == "quadratic":
-        return Quadratic(owner, arrays[prefix + "tensor"])
+def _coefficient(entry: Header, prefix: str, arrays: Arrays) -> Coefficient:
     modes, data = arrays[prefix + "modes"], arrays[prefix + "data"]
     shapes = {"origin": modes.shape[:2], "scales": modes.shape[:1]}
     _require_shapes(arrays, prefix, data=(len(data), modes.shape[1]), **shapes)
@@ -225,6 +250,14 @@ def _part(entry: Header, prefix: str, arrays: Arrays) -> Part:
     coefficient = Coefficient(entry["tree"], modes, data, *own)
     if not (np.isfinite(data).all() or np.isfinite(coefficient.at_origin).all()):
         raise ValueError(f"{prefix}data does not hold finite numbers where its term needs them")
+    return coefficient
+
+
+def _part(entry: Header, prefix: str, arrays: Arrays) -> Part:
+    owner = whole("an owner", entry["owner"], 0)
+    if entry["kind"] == "quadratic":
+        return Quadratic(owner, arrays[prefix + "tensor"])
+    coefficient = _coefficient(entry, prefix, arrays)
     if entry["kind"] == "sampled":
         return Sampled(owner, coefficient, arrays[prefix + "left"])
     require_choice("kind of term", entry["kind"], ["factored"])
