@@ -12,12 +12,15 @@ from fem_sdre.support import Array, Stateful
 
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""
+_BEYOND = 1e-3
+"""The share of its range by which a signal may pass it, as the peak of a sampled course does."""
+
 _ISOLATED = 4.0
 """A node that leaves the basis by this many times more than any other has spiked."""
 
 
 class BasisMonitor(Stateful):
-    """Watches the projection error of the whole measured state."""
+    """Watches the projection error of the whole measured state, and the signals' ranges."""
 
     STATE = ("_peaks", "_rest")
 
@@ -25,6 +28,10 @@ class BasisMonitor(Stateful):
         self._log, self._noise, self._model = config.log, config.noise, model
         self._peaks: dict[str, float] = {}
         self._rest: Array | None = None
+        setting = config.setting
+        ranges = {setting.names[j]: model.trained.get(setting.names[j]) for j in setting.varying}
+        ranges |= {name: (low, high) for name, low, high in setting.signals}
+        self._ranges = [(n, setting.names.index(n), *ends) for n, ends in ranges.items() if ends]
 
     def see(self, state: State, centre: State | None, mu: Array, u: Array, now: float) -> Array:
         """Warns if the error is large, and returns what it adds to the outputs."""
@@ -51,6 +58,17 @@ class BasisMonitor(Stateful):
                     "or reduce again with this run's start among the starts.",
                 )
         return basis.ranks.dot(basis.readout, rest)
+
+    def see_known(self, mu: Array, now: float) -> None:
+        """Warns of a signal or a known parameter outside the range that the model was made for."""
+        for name, j, low, high in self._ranges:
+            if not low - (slack := _BEYOND * (high - low or abs(high))) <= mu[j] <= high + slack:
+                self._log.add(
+                    f"range of {name}",
+                    f"At t = {now:g}, {name!r} was {mu[j]:g}, outside the range from {low:g} to "
+                    f"{high:g} that the reduced model covers. Reduce again with a wider one, as in "
+                    f"signals={{{name!r}: (lower, upper)}}.",
+                )
 
     def screened(self, values: Array, now: float) -> Array:
         """With NaN for a node that has spiked."""
