@@ -42,7 +42,9 @@ def problem(unknown=("k", "h", "eta", "offset"), delays=(10, 10), late=(0, 0, 0,
         ],
         "sensors": {
             name: fs.Sensor(fs.Point(x), noise=0.3, lag=15, delay=delay, offset=offset)
-            for (name, x), delay, offset in zip(COUPLES.items(), late, (0, "offset", 0, 0), strict=True)
+            for (name, x), delay, offset in zip(
+                COUPLES.items(), late, (0, "offset", 0, 0), strict=True
+            )
         },
         "outputs": [fs.Output(fs.Point(x), setpoint=recipe) for x in (0.12, 0.27)],
         "control_weight": 0.1,

@@ -14,12 +14,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.classes import Coefficient, GeometricQuantity
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from fem_sdre.dynamics.expression import evaluator, leaves
 from fem_sdre.dynamics.path_mean import PathMean
 from fem_sdre.full import analysis
 from fem_sdre.full.compiler import compile_expression, compile_form
-from fem_sdre.full.integrals import Integrals
+from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.translation import translate_expression
 from fem_sdre.problem.fields import Ode
 from fem_sdre.problem.statement import Problem
@@ -73,7 +75,8 @@ class FieldCapacity:
         self._states, self.uniform = translation.states, not (self.nonlinear or self._data)
         self.integrable = self._holds_only(self.kinds if len(self.kinds) == 1 else [])
         self._evaluate, self._mean = evaluator(self.tree), PathMean(self.tree)
-        if isinstance(field, Ode):
+        self._is_ode = isinstance(field, Ode)
+        if self._is_ode:
             self._require_no_position(what)
 
     def _holds_only(self, kinds: Iterable[int]) -> bool:
@@ -84,7 +87,8 @@ class FieldCapacity:
     def _require_no_position(self, what: str) -> None:
         fields = enumerate(self._problem.components.values())
         odes = [k for k, name in fields if isinstance(self._problem.system[name], Ode)]
-        constant = all(ufl.checks.is_cellwise_constant(leaf) for leaf in self._data)
+        terminals = (node for leaf in self._data for node in traverse_unique_terminals(leaf))
+        constant = not any(isinstance(n, GeometricQuantity | Coefficient) for n in terminals)
         if not (constant and self._holds_only(odes)):
             raise InputError(
                 f"{what} belongs to an Ode, so it cannot hold the position or a field on the mesh. "
@@ -92,34 +96,47 @@ class FieldCapacity:
             )
 
     @cached_property
-    def _values(self) -> Any:
-        """The function at the quadrature points that stands for the capacity in the forms."""
-        mesh, degree = self._space.mesh, 0 if self._problem.lumped else 2 * self._field.degree + 2
-        points, weights = _rule(mesh.basix_cell(), degree)
-        element = basix.ufl.quadrature_element(
-            mesh.basix_cell(), points=points, weights=weights, degree=max(degree, 1)
-        )
+    def _quadrature(self) -> tuple[Array, Array]:
+        """The points and weights on the reference cell. An Ode needs just one."""
+        cell = self._space.mesh.basix_cell()
+        if self._is_ode:
+            return basix.geometry(cell).mean(axis=0)[None], np.ones(1)
+        return _rule(cell, 0 if self._problem.lumped else 2 * self._field.degree + 2)
+
+    def _holder(self) -> Any:
+        """A new coefficient of the forms, with a value at each point."""
+        mesh, (points, weights) = self._space.mesh, self._quadrature
+        if self._is_ode:
+            return fem.Constant(mesh, 0.0)
+        element = basix.ufl.quadrature_element(mesh.basix_cell(), points=points, weights=weights)
         return fem.Function(fem.functionspace(mesh, element))
+
+    def _fill(self, holder: Any, values: Array) -> None:
+        if self._is_ode:
+            holder.value = self._space.ranks.sum(values.sum())
+        else:
+            holder.x.array[self._dofs] = values
+
+    @cached_property
+    def _values(self) -> Any:
+        """What stands for the capacity in the forms."""
+        return self._holder()
 
     @cached_property
     def _cells(self) -> Array:
-        """This rank's own cells on which the field lives."""
-        mesh, values = self._space.mesh, self._values
+        """This rank's own cells on which the field lives. An Ode takes one cell of one rank."""
+        mesh, shares = self._space.mesh, self._integral.cover.shares
         cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        if self._field.region is None:
-            return cells
-        ones = fem.Function(self._space.functions)
-        ones.x.array[:] = 1
-        total = ufl.action(ufl.action(self._form, ones), ones)
-        weights = fem.assemble_vector(compile_form(ufl.derivative(total, values), self.label)).array
-        return cells[weights[values.function_space.dofmap.list[cells]].any(axis=1)]
+        if self._is_ode:
+            return cells[: int(self._space.ranks.offset(len(cells)) == 0)]
+        return cells if shares is None else cells[shares[cells] > 0]
 
     @cached_property
     def _dofs(self) -> Array:
         return self._values.function_space.dofmap.list[self._cells].ravel()
 
     def _compiled(self, expressions: list[Any], middle: bool = False) -> Any:
-        points = self._values.ufl_element().custom_quadrature()[0]
+        points = self._quadrature[0]
         points = 0 * points + points.mean(axis=0) if middle else points
         return compile_expression(ufl.as_vector(expressions), points, self._space.mesh, self.label)
 
@@ -136,7 +153,7 @@ class FieldCapacity:
         """The tree's data, as (leaves, points). Under the vertex rule they are taken in the middle
         of each cell, since a vertex may lie between two materials."""
         if not self._data:
-            return np.empty((0, 1 if self.uniform else len(self._dofs)))
+            return np.empty((0, 1 if self.uniform else len(self._cells) * len(self._quadrature[1])))
         return self._at_points(self._compiled(self._data, self._problem.lumped))
 
     def positions(self) -> Array:
@@ -157,9 +174,9 @@ class FieldCapacity:
         return self._mean(y0, y1, self.data, mu) if self.nonlinear else self.at(y1, mu)
 
     @cached_property
-    def _form(self) -> Any:
+    def _integral(self) -> Integral:
         product = self._values * self._integrals.product(self.kinds)
-        return self._integrals.over(None, product, self.label).form
+        return self._integrals.over(None, product, self.label)
 
     @cached_property
     def _change(self) -> Any:
@@ -167,26 +184,26 @@ class FieldCapacity:
 
     @cached_property
     def _matrix(self) -> Any:
-        return compile_form(self._form, self.label)
+        return compile_form(self._integral.form, self.label)
 
     @cached_property
     def _action(self) -> Any:
-        return compile_form(ufl.action(self._form, self._change), self.label)
+        return compile_form(ufl.action(self._integral.form, self._change), self.label)
 
     def matrix(self, values: Array) -> Any:
         """The compiled form of the field's mass matrix, with these values of the capacity."""
-        self._values.x.array[self._dofs] = values
+        self._fill(self._values, values)
         return self._matrix
 
     def times(self, values: Array, e: Array) -> Array:
         """That matrix times a change e of the state."""
-        self._values.x.array[self._dofs] = values
+        self._fill(self._values, values)
         self._space.load(e, into=self._change, data=False)
         return self._space.vector(self._action)
 
     @cached_property
     def _slopes(self) -> list[Any]:
-        return [self._values.copy() for _ in self._states]
+        return [self._holder() for _ in self._states]
 
     @cached_property
     def _coupling(self) -> Any:
@@ -194,7 +211,7 @@ class FieldCapacity:
         pairs = zip(self._slopes, self._states, strict=True)
         change = sum(slope * ufl.replace(leaf, swap) for slope, leaf in pairs)
         product = ufl.replace(integrals.product(self.kinds), {integrals.trial: self._change})
-        form = self._form + integrals.over(None, change * product, self.label).form
+        form = self._integral.form + integrals.over(None, change * product, self.label).form
         return compile_form(form, f"the Jacobian of {self.label}")
 
     def jacobian(self, y0: Array, y1: Array, e: Array, mu: Array) -> Any:
@@ -207,7 +224,7 @@ class FieldCapacity:
         steps = np.diag(_STEP * np.where(sizes, sizes, 1e-6))[:, :, None]
         for slope, h in zip(self._slopes, steps, strict=True):
             change = self.mean(y0, y1 + h, mu) - self.mean(y0, y1 - h, mu)
-            slope.x.array[self._dofs] = np.nan_to_num(change / (2 * h.sum()), posinf=0, neginf=0)
-        self._values.x.array[self._dofs] = self.mean(y0, y1, mu)
+            self._fill(slope, np.nan_to_num(change / (2 * h.sum()), posinf=0, neginf=0))
+        self._fill(self._values, self.mean(y0, y1, mu))
         self._space.load(e, into=self._change, data=False)
         return self._coupling

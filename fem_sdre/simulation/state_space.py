@@ -119,7 +119,11 @@ def _with_rig(
     if not (extra := acts.size + senses.size):
         return found
     (Aq, Bq), (As, Bs) = acts.matrices(mu), senses.matrices(mu)
-    blocks: list[list[Any]] = [[core.A, core.B @ acts.C, None], [None, Aq, None], [Bs @ H, Bs @ D @ acts.C, As]]
+    blocks: list[list[Any]] = [
+        [core.A, core.B @ acts.C, None],
+        [None, Aq, None],
+        [Bs @ H, Bs @ D @ acts.C, As],
+    ]
     sparse = scipy.sparse.issparse(core.A)
     return replace(
         found,

@@ -99,7 +99,9 @@ def after_a_step_of_the_air(problem, **plant):
 
 def test_a_measured_step_of_the_air_is_fed_forward():
     sensors = {name: replace(s, lag=0) for name, s in rod.problem().sensors.items()}
-    quick = rod.problem(("k", "h"), (0, 0), sensors=sensors, parameters=rod.TRUTH | {"air": 300, "lag": 0})
+    quick = rod.problem(
+        ("k", "h"), (0, 0), sensors=sensors, parameters=rod.TRUTH | {"air": 300, "lag": 0}
+    )
     problems = quick, replace(quick, signals={"air": (280, 350)})
     blind, told = (after_a_step_of_the_air(p, delays=(0, 0), lags=(0, 0)) for p in problems)
     assert told < blind / 5
@@ -149,7 +151,9 @@ WRONG = [
 @pytest.mark.parametrize("law", ["sdre", "optimal"])
 def test_a_wrong_step_is_named_and_changes_nothing_and_nor_does_a_pickle(weathered, law, tmp_path):
     weathered.save(tmp_path / "rod.npz")
-    (calm,), (tried,) = (controllers(m, law=law) for m in (weathered, fs.load_model(tmp_path / "rod.npz")))
+    (calm,), (tried,) = (
+        controllers(m, law=law) for m in (weathered, fs.load_model(tmp_path / "rod.npz"))
+    )
     right = {"measurement": [300, 303, 300, 301], "signals": {"air": lambda time: 300 + time}}
     for step in range(8):
         for changes, message in WRONG if step == 3 else ():

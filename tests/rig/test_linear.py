@@ -30,7 +30,13 @@ def least_cost(lags, delays):
     plain, parts = fs.state_space(problem()), 4
     n, late = len(plain.A), np.rint(np.array(delays) / DT * parts).astype(int)
     rates, depth = np.diag(1 / np.array(lags)), late.max() // parts + 1
-    M = np.block([[plain.A, plain.B, np.zeros((n, 2))], [np.zeros((2, n)), -rates, rates], [np.zeros((2, n + 4))]])
+    M = np.block(
+        [
+            [plain.A, plain.B, np.zeros((n, 2))],
+            [np.zeros((2, n)), -rates, rates],
+            [np.zeros((2, n + 4))],
+        ]
+    )
     H = scipy.linalg.block_diag(plain.Q, np.zeros((4, 4)))
     h = DT / parts / 20
     step = scipy.linalg.expm(M * h / 2)
@@ -45,7 +51,9 @@ def least_cost(lags, delays):
         now = z[: n + 2]
     S = np.vstack([now, np.eye(size)[n + 4 :]])
     G[-2:, -2:] += DT * plain.R
-    X = scipy.linalg.solve_discrete_are(S[:, :-2], S[:, -2:], G[:-2, :-2], G[-2:, -2:], s=G[:-2, -2:])
+    X = scipy.linalg.solve_discrete_are(
+        S[:, :-2], S[:, -2:], G[:-2, :-2], G[-2:, -2:], s=G[:-2, -2:]
+    )
     x = 0.3 * np.sin(np.pi * plain.nodes[:, 0])
     return x @ X[:n, :n] @ x
 
@@ -61,7 +69,9 @@ def test_each_law_is_as_good_as_the_exact_sampled_optimum(controller, delays):
 
 def test_a_delay_line_has_the_phase_of_its_dead_time():
     setting = problem().setting
-    chain = Chain(setting, [Channel("", delay=0.01), Channel("", delay=0.1)], True, np.array([1, 7.0]))
+    chain = Chain(
+        setting, [Channel("", delay=0.01), Channel("", delay=0.1)], True, np.array([1, 7.0])
+    )
     A, B = chain.matrices(np.ones(2))
     for frequency in np.pi / DT * np.array([0.01, 0.3, 0.7]):
         response = chain.C @ np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B) + chain.D
@@ -82,12 +92,18 @@ SENSORS = {
 def test_state_space_has_the_lags_and_the_sensors_rows(source):
     stated = problem((0.05, 0), (0.01, 0), sensors=SENSORS, outputs=[fs.Norm(), fs.Point(0.3)])
     plain = fs.state_space(problem(outputs=[fs.Point(0.3), fs.Point(0.05)]))
-    found = fs.state_space(fs.reduce(stated) if source == "reduced" else stated, sparse=source == "sparse")
+    found = fs.state_space(
+        fs.reduce(stated) if source == "reduced" else stated, sparse=source == "sparse"
+    )
     A, E, Q = (m.toarray() if source == "sparse" else m for m in (found.A, found.E, found.Q))
     s = 3j
     response = found.C @ np.linalg.solve(s * E - A, found.B) + found.D
-    points = plain.C @ np.linalg.solve(s * np.eye(len(plain.A)) - plain.A, plain.B) / [1 + 0.05 * s, 1]
-    assert relative(response, np.array([points[0], points[0] / (1 + 2 * s), points[1] / 0.05])) < 1e-4
+    points = (
+        plain.C @ np.linalg.solve(s * np.eye(len(plain.A)) - plain.A, plain.B) / [1 + 0.05 * s, 1]
+    )
+    assert (
+        relative(response, np.array([points[0], points[0] / (1 + 2 * s), points[1] / 0.05])) < 1e-4
+    )
     assert found.sensors == {"slow": 1, "flux": 2}
     assert [*found.input_delays, *found.output_delays] == [0.01, 0, 0, 0.03, 0]
     A, B = np.linalg.solve(E, A), np.linalg.solve(E, found.B)
@@ -104,7 +120,10 @@ def test_inspect_has_the_slow_lags_and_the_steady_readings():
 
 
 def test_the_plants_readings_lag_and_come_late(tmp_path):
-    sensors = {"true": fs.Point(0.5), "slow": fs.Sensor(fs.Point(0.5), lag=0.2, delay=0.05, offset=1)}
+    sensors = {
+        "true": fs.Point(0.5),
+        "slow": fs.Sensor(fs.Point(0.5), lag=0.2, delay=0.05, offset=1),
+    }
     stated = problem(sensors=sensors, t_end=0.6)
     result = fs.run(stated, controller="none", substeps=4, out=tmp_path)
     rate, time = fs.inspect(stated).eigenvalues[0].real, np.maximum(result.times - 0.05, 0)
