@@ -101,7 +101,8 @@ class Storage(Protocol):
     """Whether M depends on x."""
 
     def capacities(self, x: Array, mu: Array, u: Array, /) -> Array:
-        """Their values at this rank's quadrature points."""
+        """Their values at this rank's quadrature points. Either every rank gets an array that it
+        has had before, or none does."""
 
     def times(self, x: Array, mu: Array, u: Array, X: Array, /) -> Array:
         """M(x, mu) X, for a vector or for columns."""

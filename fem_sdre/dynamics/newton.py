@@ -186,7 +186,10 @@ class StageSolver(Stateful):
 
     def _is_stale(self, x: Array) -> bool:
         assert self._storage is not None
-        ratios = self._storage.capacities(x, self._mu, self._input(x)) / self._capacities
+        capacities = self._storage.capacities(x, self._mu, self._input(x))
+        if capacities is self._capacities:
+            return False
+        ratios = capacities / self._capacities
         alike = (ratios < _STALE) & (ratios > 1 / _STALE)
         return bool(self._model.ranks.sum(float(not alike.all())))
 
@@ -195,9 +198,9 @@ class StageSolver(Stateful):
         method with a line search."""
         assert self._storage is not None
         with suppress(NumericalError, np.linalg.LinAlgError):
-            if self._solver is None or self._is_stale(guess):
+            if stale := self._solver is None or self._is_stale(guess):
                 self._factorise(last)
-            found = None if self._is_stale(guess) else self._frozen_newton(guess, last)
+            found = None if stale and self._is_stale(guess) else self._frozen_newton(guess, last)
             if not self._storage.nonlinear or (found is not None and not self._is_stale(found)):
                 return found
             self.slow = self._model.degree > 1

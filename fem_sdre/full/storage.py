@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ above and below it. So it leaves out a latent heat in which the start lies."""
 
 def _is_positive(values: Array) -> Array:
     return (values > 0) & (values < np.inf)
+
+
+class _Stateless(NamedTuple):
+    """The rows whose capacities hold no state: what multiplies each if it is uniform, the values of
+    M in them, and those capacities at their points."""
+
+    factors: Array
+    values: Array
+    capacities: Array
 
 
 class FullStorage:
@@ -54,7 +64,9 @@ class FullStorage:
         self._unit, self._unit_matrix = unit, own(unit)
         self._work = np.zeros(pattern.size)
         self._matrix = own(self._work)
-        self._kept: dict[bytes, tuple[Array, Array]] = {}
+        self._kept: dict[bytes, _Stateless] = {}
+        self._in_still = np.array([j for part in self._still for j in part.inner], dtype=int)
+        self._scaled = all(part.uniform for part in self._still)
         self.references: dict[FieldCapacity, Array] = {}
         """The capacities in the reference mass matrix."""
 
@@ -118,7 +130,7 @@ class FullStorage:
             around = np.array([part.at(y + side * shift, mu) for side in (-1, 0, 1)])
             self.references[part] = np.median(np.where(_is_positive(around), around, c), axis=0)
         moving = (part.matrix(self.references[part]) for part in self._moving)
-        return sum(map(self._pattern.values, moving), self._without_state(mu)[1].copy())
+        return sum(map(self._pattern.values, moving), self._without_state(mu).values.copy())
 
     def _factors(self, mu: Array) -> Array:
         """What multiplies each row of `unit`: zero where a capacity is not uniform."""
@@ -127,17 +139,16 @@ class FullStorage:
             factors[rows] = self._checked(part, part.at(part.states(), mu)) if part.uniform else 0.0
         return factors
 
-    def _without_state(self, mu: Array) -> tuple[Array, Array]:
-        """The `_factors`, and the values of M in the rows whose capacities hold no state. They are
-        kept for the last two sets of parameters, as a step has two stages."""
-        key = mu[[j for part in self._still for j in part.inner]].tobytes()
-        if key not in self._kept:
+    def _without_state(self, mu: Array) -> _Stateless:
+        """It is kept for the last two sets of parameters, as a step has two stages."""
+        if (key := mu[self._in_still].tobytes()) not in self._kept:
             values = self.scale_rows(self._unit, factors := self._factors(mu))
-            for part in self._still:
+            capacities = [self._checked(part, part.at(part.states(), mu)) for part in self._still]
+            for part, c in zip(self._still, capacities, strict=True):
                 if not part.uniform:
-                    c = self._checked(part, part.at(part.states(), mu))
                     values += self._pattern.values(part.matrix(c))
-            self._kept = dict([*self._kept.items()][-1:]) | {key: (factors, values)}
+            found = _Stateless(factors, values, np.concatenate([[], *capacities]))
+            self._kept = dict([*self._kept.items()][-1:]) | {key: found}
         return self._kept[key]
 
     def _product(self, values: Array, X: Array) -> Array:
@@ -145,12 +156,14 @@ class FullStorage:
         return self._matrix @ X
 
     def capacities(self, x: Array, mu: Array, u: Array) -> Array:
-        return np.concatenate([part.at(self._states(part, x, mu, u), mu) for part in self.parts])
+        still = self._without_state(mu).capacities
+        moving = [part.at(self._states(part, x, mu, u), mu) for part in self._moving]
+        return np.concatenate([still, *moving]) if moving else still
 
     def values(self, x: Array, mu: Array, u: Array) -> Array:
         """Of M(x, mu) on the pattern. Where a capacity is not positive, as it may be at a guess,
         the reference stands in."""
-        total = self._without_state(mu)[1].copy()
+        total = self._without_state(mu).values.copy()
         for part in self._moving:
             c = part.at(self._states(part, x, mu, u), mu)
             c = np.where(_is_positive(c), c, self.references[part])
@@ -159,7 +172,7 @@ class FullStorage:
 
     def times(self, x: Array, mu: Array, u: Array, X: Array) -> Array:
         if self.uniform:
-            return ((self._unit_matrix @ X).T * self._without_state(mu)[0]).T
+            return ((self._unit_matrix @ X).T * self._without_state(mu).factors).T
         return self._product(self.values(x, mu, u), X)
 
     def masses(self, x: Array, mu: Array, u: Array) -> Array:
@@ -167,11 +180,11 @@ class FullStorage:
         return self._product(abs(self.values(x, mu, u)), np.ones(len(x)))
 
     def stored(self, x0: Array, x1: Array, mu: Array, u: Array) -> Array:
-        e, (factors, values) = x1 - x0, self._without_state(mu)
-        if all(part.uniform for part in self._still):
-            total = factors * (self._unit_matrix @ e)
+        e, still = x1 - x0, self._without_state(mu)
+        if self._scaled:
+            total = still.factors * (self._unit_matrix @ e)
         else:
-            total = self._product(values, e)
+            total = self._product(still.values, e)
         for part in self._moving:
             y0, y1 = (self._states(part, x, mu, u) for x in (x0, x1))
             c = np.where(_is_positive(part.at(y1, mu)), part.mean(y0, y1, mu), np.nan)
@@ -180,7 +193,7 @@ class FullStorage:
 
     def _jacobian(self, x0: Array, x1: Array, mu: Array, u: Array) -> Array:
         """The values of the derivative of `stored` in x1."""
-        total = self._without_state(mu)[1].copy()
+        total = self._without_state(mu).values.copy()
         for part in self._moving:
             y0, y1 = (self._states(part, x, mu, u) for x in (x0, x1))
             total += self._pattern.values(part.jacobian(y0, y1, x1 - x0, mu))
