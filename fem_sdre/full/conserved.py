@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from fem_sdre.full.discretisation import Discretisation
+from fem_sdre.full.enthalpy import with_initial_enthalpy
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.support import Array
 from fem_sdre.support.noise import uniform
@@ -28,7 +29,8 @@ def with_initial_amounts(model: Discretisation) -> Array:
         ranks.dot(ones, model.mass(ones)).diagonal(),
         ranks.dot(ones, model.mass(model.initial - guess)),
     )
-    if (abs(gaps) <= 1e-10 * ranks.dot(ones, abs(model.mass(model.initial)))).all():
+    matches = (abs(gaps) <= 1e-10 * ranks.dot(ones, abs(model.mass(model.initial)))).all()
+    if matches and model.storage is None:
         return guess
     rates, sizes = _probed_rates(model, ones)
     units = np.where(sizes.any(axis=1), sizes.max(axis=1), 1.0)
@@ -41,9 +43,10 @@ def with_initial_amounts(model: Discretisation) -> Array:
     if not np.isfinite(rates).all() or not C.size:
         return guess
     if ranks.norm(guess):  # the least change of the user's guess
-        return guess + ones @ C @ np.linalg.solve(C.T @ (volumes[:, None] * C), C.T @ gaps)
+        x = guess + ones @ C @ np.linalg.solve(C.T @ (volumes[:, None] * C), C.T @ gaps)
+        return with_initial_enthalpy(model, x, ones @ C)
     involved = abs(C * units[:, None]).max(axis=1) > 1e-6
-    return ones @ (involved * gaps / volumes)
+    return with_initial_enthalpy(model, ones @ (involved * gaps / volumes), ones[:, involved])
 
 
 def _probed_rates(model: Discretisation, ones: Array) -> tuple[Array, Array]:

@@ -51,7 +51,7 @@ class Discretisation(ABC):
         self.ranks, space = self.space.ranks, self.space
         kernels.agree(self.ranks)
         self.integrals = integrals = Integrals(problem, space)
-        self.warnings = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
+        self.warnings: tuple[str, ...] = (*as_tagged(problem.mesh).warnings, *integrals.warnings)
         self.degrees = {name: field.degree for name, field in problem.system.items()}
         self.constrained = not all(field.dynamic for field in problem.system.values())
         if self.constrained:
