@@ -25,6 +25,9 @@ _MOVED = 0.1
 _STALE = 1.3
 """A factorisation is stale once a capacity has changed by this factor at any point. One that holds
 a latent heat which the point has left would make a large error look small."""
+_CROSSINGS, _UPHILL = 5000, 20
+"""The most Newton steps across a latent heat: if it is very narrow, each may free only one point.
+So many that go uphill show that the stage minimises no energy."""
 _FLAT, _TRIALS = 0.2, 60
 """A search across a latent heat ends once the slope has fallen to this share, or after so many
 trials."""
@@ -211,11 +214,13 @@ class StageSolver(Stateful):
         """Newton steps, each cut short where it would overshoot. Under diffusion the stage
         minimises a convex energy, so they converge whatever the capacity."""
         model, defect, was_small = self._model, self._defect(x), False
-        for _ in range(_DESCENTS):
-            if not model.ranks.norm(defect) < np.inf:
+        uphill = 0
+        for _ in range(_CROSSINGS):
+            if uphill > _UPHILL or not model.ranks.norm(defect) < np.inf:
                 break
             self._factorise(x)
             step = self._correction(defect, self._feedback_response(x))
+            uphill += model.ranks.dot(step, defect) < 0
             errors, (wanted, noise) = model.sizes(step), self._limits(x)
             small = bool((errors <= (np.maximum(wanted, noise) if was_small else wanted)).all())
             if small and (was_small or not self._is_stale(x + step)):

@@ -22,7 +22,7 @@ _UNKNOWN_TO_FFCX = (
     *(ufl.classes.CellAvg, ufl.classes.FacetAvg, ufl.classes.BesselI, ufl.classes.BesselK),
 )
 _OF_THE_STATE = (
-    "For a capacity that depends on the state or on parameters, write "
+    "For a capacity c(T) of the state, or one with parameters, write "
     "fs.Capacity(lambda T, *, cp: cp * (1 + T))."
 )
 

@@ -173,6 +173,17 @@ def test_steps_across_a_narrow_peak_conserve_energy(shape, scheme):
     assert energy(after) - energy(before) == pytest.approx(6.0, rel=1e-9)
 
 
+def test_newton_melts_most_of_a_plate_in_one_step():
+    values = {"diffusion": 1.0, "latent": 5.0, "width": 1e-4}
+    plate = {"mesh": unit_mesh("triangle", 10), "actuators": [fs.Box((0, 0), (0.5, 0.5))]}
+    problem = bar(fs.Capacity(box), parameters=values, initial=-0.2, dt=1, **plate)
+    with stepping(problem, "euler") as (model, system):
+        at = problem.values(0), np.array([20.0])
+        T = system.advance(model.initial, Forcing(at[1], problem.values), 0, 1)[-1].states[-1]
+        assert 0.5 < np.mean(T > 1e-4) < 1
+        assert model.storage.stored(model.initial, T, *at).sum() == pytest.approx(5, rel=1e-9)
+
+
 def test_a_smooth_capacity_keeps_the_second_order():
     """Of the state and of time, against SciPy's integration of the lumped equations."""
 
@@ -260,6 +271,17 @@ def test_the_derivatives_of_a_flow_match_differences(kind, scheme):
         for e in [np.r_[np.sin(1 + np.arange(n)), 0, 0, 0], *np.eye(n + 3)[n:]]:
             change = flow(z + 1e-5 * e).state - flow(z - 1e-5 * e).state
             assert relative(found @ e, change / 2e-5) < 1e-6
+
+
+def test_a_closed_rod_aims_at_the_energy_of_its_start():
+    """The mean of H = T + T^3 is 10 at the start, so the rod ends at T = 2."""
+    start = brentq(lambda a: a / 2 + a**3 / 4 - 10, 0, 5)
+    pump = fs.Actuator(fs.Box(0, 1), lambda y, x: x[0] - 0.5)
+    closed = {"actuators": [pump], "initial": lambda x: start * x[0]}
+    with FullModel(bar(fs.Capacity(lambda T: 1 + 3 * T**2), **closed)) as model:
+        assert model.guess == pytest.approx(2, rel=1e-10) and not model.warnings
+    with FullModel(bar(BUMP, **closed | UNKNOWN)) as model:
+        assert "may be out of reach" in model.warnings[0]
 
 
 def test_the_true_mass_matrix():
