@@ -98,7 +98,9 @@ class Compensator(Stateful):
             return
         if (load := belief.load) is not None:
             if reduced is not None and not self._is_reduced:
-                load = core_of(self._model).mass(reduced.basis.modes @ load)
+                core, rate = core_of(self._model), reduced.basis.modes @ load
+                storage = core.storage
+                load = storage.times(self._x, belief.mean, u, rate) if storage else core.mass(rate)
             belief = replace(belief, load=padded(self._model, load))
         x = padded(self._model, self._x)
         self.selector.see(belief, x, outside if self._is_reduced else None)

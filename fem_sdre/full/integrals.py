@@ -109,7 +109,7 @@ class Integrals:
         return sum(u[k] * v[k] for k in kinds)
 
     def mass(self) -> Any:
-        """The form of M."""
+        """The form of M, with 1 for each capacity that varies."""
         problem, forms = self._problem, []
         for name, field in problem.system.items():
             product, capacity = self.product(problem.select(name, "")), field.capacity
@@ -120,7 +120,7 @@ class Integrals:
                 if degree:
                     forms.append(self.over(None, product, "the mass", exactness=degree).form)
                     continue
-            elif capacity != 1:
+            elif capacity != 1 and not field.varies:
                 product *= fem.Constant(self.space.mesh, float(capacity))
             forms.append(self.over(None, product, "the mass").form)
         return sum(forms)
