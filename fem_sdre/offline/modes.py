@@ -14,14 +14,12 @@ from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.linalg.replicated import from_first
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC
-from fem_sdre.offline.pod import LEFT_OUT, IncrementalPod, numerical_rank, signed_svd
+from fem_sdre.offline.pod import LEFT_OUT, MOST_MODES, IncrementalPod, numerical_rank, signed_svd
 from fem_sdre.offline.snapshots import Snapshots
 from fem_sdre.offline.store import ROUGH, FieldProduct
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.support import Array, InputError, Ranks, WarningLog, length
 
-_MOST = 80
-"""The most main modes by default. With more, a step costs as much as a small full model's."""
 _GRAM_TOLERANCE = 0.1
 """How far the Gram matrix of the modes may be from the identity after their projection onto the
 constraints."""
@@ -131,7 +129,7 @@ def _directions(
     everyones = np.sort(np.concatenate(values))[::-1]
     if wanted is not None and wanted < len(fields):
         raise InputError(f"rank must be at least {len(fields)}: each field has modes of its own.")
-    usual = min(numerical_rank(everyones), _MOST)
+    usual = min(numerical_rank(everyones), MOST_MODES)
 
     def rest(counts: list[int]) -> list[tuple[Array, Array]]:
         found = []
@@ -140,7 +138,7 @@ def _directions(
             for _ in range(2):
                 upsets -= U[:, :count] @ (U[:, :count].T @ upsets)
             V, sizes = from_first(ranks, signed_svd, upsets)
-            most = 2 * snapshots.upsets.count if snapshots.upsets else 0
+            most = snapshots.upsets.most if snapshots.upsets else 0
             found.append((V[:, :most][:, sizes[:most] > ROUGH], sizes[:most][sizes[:most] > ROUGH]))
         return found
 

@@ -14,6 +14,9 @@ from fem_sdre.support import Array, Ranks
 
 _MOST = 320
 """The most vectors that are stored."""
+MOST_MODES = 80
+"""The most main modes by default. With more, a step costs as much as a small full model's."""
+
 LEFT_OUT = 1e-6
 """The relative size of the first direction that is left out, unless a count is given."""
 

@@ -352,6 +352,7 @@ class SnapshotCollector:
         sample = self._central()
         upsets = Upsets(self._model, self.store, self._options.upsets)
         upsets.add_adjoints(self._nominal, self._samples)
+        upsets.add_input_moments(self._nominal)
         shifts, dither = enumerate(upsets.shifts(self._start), start=1), self._dither()
         runs = [Run(sample.gain, shift, main=False, dither=dither, seed=k) for k, shift in shifts]
         self._try(sample, runs)

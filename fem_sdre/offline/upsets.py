@@ -1,7 +1,8 @@
 """Basis enrichment for upsets: disturbances of other shapes and signs than the problem's start.
 
 The basis gets smooth Laplacian eigenfunctions, short runs from random mixes of them, the left
-unstable modes, and the functional gains (the Riesz representatives of the feedback).
+unstable modes, the functional gains (the Riesz representatives of the feedback), and where
+needed a Krylov space of the inputs.
 """
 
 from contextlib import closing
@@ -12,9 +13,13 @@ from fem_sdre.dynamics import Target
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.model import FullModel
 from fem_sdre.full.shapes import smooth_shapes, usual_count
+from fem_sdre.offline.pod import MOST_MODES, numerical_rank
 from fem_sdre.offline.samples import Sample
 from fem_sdre.offline.store import Store
 from fem_sdre.support import Array
+
+_SHIFT = 8.0
+"""The Krylov space's step lies midway, on a log scale, between dt and this fraction of a run."""
 
 _MIXES = 3
 """The number of runs from random shapes. They show how the plant transports and deforms a shape."""
@@ -41,11 +46,12 @@ def input_sizes(model: FullModel, moves: Array, shift: Array, used: Array) -> Ar
 
 class Upsets:
     """The smooth `shapes`, `count` for each field. They are scaled so that their sum with standard
-    normal weights is about as large as each field's peak."""
+    normal weights is about as large as each field's peak. All upsets together may add the
+    `most` modes to a field."""
 
     def __init__(self, model: FullModel, store: Store, count: int | None) -> None:
         self._model, self._store, self.count = model, store, count or usual_count(model)
-        blocks = []
+        self.most, blocks = 2 * self.count, []
         for field, shapes in smooth_shapes(model, self.count).items():
             size = np.linalg.norm([store.lengths(x)[field] for x in shapes.T])
             blocks.append(shapes * (store.peaks[field] or 1e-2 * store.bulks[field]) / size)
@@ -66,6 +72,35 @@ class Upsets:
             store.add(x, main=False, weight=3.0)
         for x in self.shapes.T:
             store.add(x, main=False)
+
+    def add_input_moments(self, nominal: Target) -> None:
+        """Stores a Krylov space of the inputs, if the problem has sensors and its snapshots need
+        more modes than they get.
+
+        The reduced model then matches moments of the response to the inputs (Grimme, 1997). A
+        sensor beside an actuator reads mostly that response, and an error in it can hide the weak
+        trace of a distant mode.
+        """
+        model, store, m = self._model, self._store, self._model.setting.inputs
+        main = np.array([record.main for record in store.records])
+        values = np.concatenate([pod.decomposition(main)[1] for pod in store.pods.values()])
+        if model.stated_sensors is None or numerical_rank(values) <= MOST_MODES:
+            return
+        at = nominal.state, nominal.parameters, nominal.input
+        step = np.sqrt(model.setting.dt * model.setting.t_end / _SHIFT)
+        Q, MQ = np.zeros((2, len(nominal.state), 0))
+        with closing(model.linearise(*at, step)) as solver:
+            block = solver.solve(step * model.effects(*at)[:, :m])
+            block -= store.lifts[:, :m] if store.lifts.shape[1] else 0.0
+            while Q.shape[1] < self.most:
+                for x in block.T:
+                    for _ in range(2):
+                        x = x - Q @ model.ranks.dot(MQ, x)
+                    x = x / (abs(model.ranks.dot(x, model.mass(x))) ** 0.5 or 1.0)
+                    Q, MQ = np.column_stack([Q, x]), np.column_stack([MQ, model.mass(x)])
+                    store.add(x, main=False, weight=1e3)  # so that no rank cuts it off
+                block = solver.solve(MQ[:, -m:])
+        self.most += Q.shape[1]
 
     def shifts(self, start: Array) -> list[Array]:
         """The starts of the upset runs: `start` with the other sign, and random shapes of about
