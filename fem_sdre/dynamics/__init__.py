@@ -13,6 +13,7 @@ from fem_sdre.dynamics.model import (
     Progress,
     Storage,
     Target,
+    coupled_move,
     line_rule,
     no_progress,
     parameter_step,

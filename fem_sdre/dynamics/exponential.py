@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from fem_sdre.dynamics.model import DenseModel
+from fem_sdre.dynamics.model import DenseModel, coupled_move
 from fem_sdre.dynamics.schedule import Inputs
 from fem_sdre.dynamics.schemes import CONTINUOUS
 from fem_sdre.dynamics.setting import NUDGE
@@ -106,6 +106,8 @@ class ContinuousSystem(System[D]):
     def _step(self, x: Array, forcing: Forcing, time: float, h: float) -> Flow:
         model, phi, (u, mu, load, _) = self.model, self._phi, forcing
         first, middle, last = mu(time), mu(time + h / 2), mu(time + h * (1 - NUDGE))
+        if model.coupling is not None:
+            load = load + coupled_move(model, first, last) / h
         rate, before = model.rate(x, first, u), forcing.partials(model, x, first, u)
         if phi is None or phi.step != h or self._has_moved(x, middle):
             J, self._seen, self._age = model.jacobian(x, middle, u), (x, middle), 0

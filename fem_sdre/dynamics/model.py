@@ -139,6 +139,9 @@ class Model(Protocol):
     """Of F as a polynomial in the state, or infinite."""
     factorisation_cost: int
     """What `linearise` costs, in Newton iterations."""
+    coupling: Array | None
+    """What x' gains, through the mass matrix, from the rate of each parameter of the boundary data.
+    None if there is none."""
 
     @property
     def storage(self) -> Storage | None:
@@ -214,6 +217,13 @@ def line_rule(degree: float) -> tuple[Array, Array]:
     exact up to degree 8, and beyond it give a factorisation that is close to exact."""
     points, weights = np.polynomial.legendre.leggauss(max(int(min(degree, 8) + 1) // 2, 1))
     return (points + 1) / 2, weights / 2
+
+
+def coupled_move(model: Model, before: Array, after: Array) -> Array | float:
+    """How far the `coupling` moves the state as the parameters change. Also for columns of them."""
+    if model.coupling is None:
+        return 0.0
+    return model.coupling @ (after - before)[[j for j, _ in model.setting.boundary]]
 
 
 def parameter_step(setting: Setting, j: int, mu: Array) -> float:

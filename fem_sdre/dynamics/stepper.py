@@ -12,10 +12,10 @@ import numpy as np
 
 from fem_sdre.dynamics.extrapolation import Extrapolation, extrapolation_for
 from fem_sdre.dynamics.fallback import EulerSteps, is_resolved
-from fem_sdre.dynamics.model import Storage
+from fem_sdre.dynamics.model import Model, Storage, coupled_move
 from fem_sdre.dynamics.newton import StageSolver
 from fem_sdre.dynamics.schedule import Inputs, pieces
-from fem_sdre.dynamics.schemes import SCHEMES
+from fem_sdre.dynamics.schemes import SCHEMES, Scheme
 from fem_sdre.dynamics.system import Flow, Forcing, M, Sensors, System
 from fem_sdre.support import Array, NumericalError
 
@@ -30,6 +30,36 @@ class Substep(NamedTuple):
     parameters: list[Array]
     inputs: list[Array]
     fell_back: bool = False
+
+
+def stage_drift(model: Model, scheme: Scheme, parameters: Sequence[Array]) -> Array | None:
+    """What boundary data that change add to each stage, from the parameters of all stages. A
+    scheme of first order does without."""
+    if model.coupling is None or len(parameters) == 1:
+        return None
+    move = coupled_move(model, parameters[0], parameters[-1])
+    return np.asarray(scheme.gamma / (1 - scheme.gamma) * move)
+
+
+def explicit_part(
+    model: Model,
+    scheme: Scheme,
+    x: Array,
+    earlier: Sequence[Array],
+    mu: Array,
+    u: Array,
+    drift: Array | None,
+) -> tuple[Array, Array | float]:
+    """The base of the stage that follows the `earlier` ones of a step from x, and what it carries
+    over from them. If a capacity depends on the state, the stages are those of the enthalpy."""
+    storage = model.storage
+    if storage is None or not storage.nonlinear:
+        return scheme.base(x, earlier) if drift is None else scheme.base(x, earlier) + drift, 0.0
+    try:
+        carried = scheme.carry * storage.stored(x, earlier[0], mu, u) if earlier else 0.0
+    except NumericalError as error:
+        raise NumericalError(f"In the implicit step, {error}.") from None
+    return x, carried if drift is None else carried + storage.times(x, mu, u, drift)
 
 
 class SteppedSystem(System[M]):
@@ -104,28 +134,20 @@ class SteppedSystem(System[M]):
         self._recent = [self._extrapolation() for _ in SCHEMES[self.scheme].times]
         self._recent[-1].add(x)
 
-    def _explicit(self, step: Substep, mu: Array, u: Array | None) -> tuple[Array, Array | float]:
-        """The next stage's base, and what it carries over from the earlier one. The stages are
-        those of the enthalpy. Under feedback, its input u is not known yet."""
-        scheme, storage = SCHEMES[self.scheme], self.model.storage
-        if storage is None or not storage.nonlinear or not step.states:
-            return scheme.base(step.start, step.states), 0.0
-        u = step.inputs[0] if u is None else u
-        try:
-            return step.start, scheme.carry * storage.stored(step.start, step.states[0], mu, u)
-        except NumericalError as error:
-            raise NumericalError(f"In the implicit step, {error}.") from None
-
     def _step(self, step: Substep, held: Sequence[Array] | Array, K: Array | None) -> Substep:
         """Fills in the stages of a step, or returns an Euler step in its place."""
         scheme, solver, x = SCHEMES[self.scheme], self._solver, step.start
         damped = slow = False
+        drift = stage_drift(self.model, scheme, step.parameters)
         euler_step = partial(self._euler, step.dt, step.parameters[-1], held[-1], K)
         fall_back = partial(self._fall_back, step.dt, step.start, [step.parameters])
         try:
             for mu, given, recent in zip(step.parameters, held, self._recent, strict=True):
                 guess = recent.guess()
-                base, carried = self._explicit(step, mu, given if K is None else None)
+                at = mu, step.inputs[0] if K is not None and step.inputs else given
+                base, carried = explicit_part(
+                    self.model, scheme, step.start, step.states, *at, drift
+                )
                 guesses = x if guess is None else guess, x
                 x, u = solver.solve(base, guesses, mu, given, K, carried)
                 damped, slow = damped or solver.damped, slow or solver.slow

@@ -14,7 +14,7 @@ from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.support import Array, InputError, NumericalError
 from fem_sdre.support.noise import normal
 
-_MASS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
+MASS_OPTIONS = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10, "ksp_max_it": 500}
 """The solver's options without constraints, where the mass matrix needs no factorisation."""
 
 
@@ -35,7 +35,7 @@ class Constraints:
         kept |= pattern.block(self.dynamic, self.multipliers)
         self._jacobian = model.jacobian(x, mu, u)
         self._values = model.mass_values - kept * self._jacobian
-        options = model.solver_options(1e-10) if model.constrained else _MASS
+        options = model.solver_options(1e-10) if model.constrained else MASS_OPTIONS
         self._solver = Solver(pattern.wrap(self._values), "sdre_step_", options)
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from fem_sdre.full import analysis, guards
 from fem_sdre.full.compiler import compile_form
 from fem_sdre.full.integrals import Integral, Integrals
 from fem_sdre.full.space import Space
+from fem_sdre.full.summands import leaves
 from fem_sdre.problem.coverage import Cover
 from fem_sdre.problem.regions import Point
 from fem_sdre.problem.sensors import Sensor
@@ -79,11 +80,14 @@ def _at_points(integrals: Integrals, points: Array, integrand: Any, label: str) 
     kernel = fem.Function(fem.functionspace(mesh, element))
     cell_map = mesh.topology.index_map(mesh.topology.dim)
     shares = np.zeros(cell_map.size_local + cell_map.num_ghosts)
+    allowed, homes = np.ones(len(shares), bool), space.elements.homes
+    for leaf in leaves(expand_derivatives(integrand), space.functions):
+        allowed &= homes.get(leaf.kind, True)
     for point in points:
-        cells, places = _locate(space, point)
+        cells, places = _locate(space, point, allowed)
         if not (count := space.ranks.sum(len(cells))):
             where = ", ".join(f"{x:g}" for x in point)
-            raise InputError(f"The point of {label}, at ({where}), lies outside the mesh.")
+            raise InputError(f"The point of {label}, at ({where}), lies outside its fields.")
         for cell, place in zip(cells, places, strict=True):
             values = element.basix_element.tabulate(0, place).ravel()
             kernel.x.array[kernel.function_space.dofmap.list[cell]] += values / count
@@ -97,13 +101,13 @@ def _at_points(integrals: Integrals, points: Array, integrand: Any, label: str) 
     return Integral(0, label, integrand, measure, Cover(shares=shares), *powers, inner)
 
 
-def _locate(space: Space, point: Array) -> tuple[Array, list[Array]]:
-    """This rank's own cells that hold the point, and its reference coordinates in each."""
+def _locate(space: Space, point: Array, allowed: Array) -> tuple[Array, list[Array]]:
+    """This rank's `allowed` cells that hold the point, and its reference coordinates in each."""
     mesh, slack = space.mesh, 1e-9 * float(space.coverage.span.max())
     x, tdim = np.pad(point, (0, 3 - len(point)))[None], mesh.topology.dim
     near = geometry.compute_collisions_points(geometry.bb_tree(mesh, tdim, padding=slack), x)
     cells = near.links(0)[near.links(0) < mesh.topology.index_map(tdim).size_local]
     gaps = geometry.squared_distance(mesh, tdim, cells, x.repeat(len(cells), axis=0))
-    cells, nodes = cells[gaps <= slack**2], mesh.geometry.dofmaps[0]
+    cells, nodes = cells[(gaps <= slack**2) & allowed[cells]], mesh.geometry.dofmaps[0]
     corners = (mesh.geometry.x[nodes[cell], : len(point)] for cell in cells)
     return cells, [mesh.geometry.cmaps[0].pull_back(point[None], own) for own in corners]

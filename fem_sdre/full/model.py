@@ -13,6 +13,7 @@ from fem_sdre.full.conserved import with_initial_amounts
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.gains import FullGains
+from fem_sdre.full.mass_coupling import mass_coupling
 from fem_sdre.full.sensors import FullSensors, stated_sensors
 from fem_sdre.full.soundness import require_sound
 from fem_sdre.full.units import field_scales
@@ -43,6 +44,7 @@ class FullModel(Discretisation):
             require_sound(self)
             self.guess = with_initial_amounts(self)
             self.at_rest = self.at_rest and not self.ranks.norm(self.guess)
+            self.coupling = mass_coupling(self)
             self.stated_sensors = stated_sensors(problem, self) if problem.probes else None
             self._require_uniform_capacities()
         except BaseException:

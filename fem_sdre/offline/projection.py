@@ -119,6 +119,7 @@ def problem_parts(frame: Frame, probe: Array) -> dict[str, Any]:
         "setting": model.setting,
         "basis": basis,
         "relative": model.relative,
+        "coupling": None if model.coupling is None else ranks.dot(basis.duals, model.coupling),
         "initial": ranks.dot(basis.duals, model.initial) - basis.shift * (not model.relative),
         "C": ranks.sum(costs.C @ frame.trial) + costs.D @ frame.boundary,
         "offset": costs.outputs(basis.origin, np.zeros(driven)),

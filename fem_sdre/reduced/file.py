@@ -40,6 +40,8 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
     header["capacities"] = []
     if isinstance(fields["equations"], ExplicitEquations):
         _pack_mass(fields["equations"].mass, header, arrays)
+    if fields["coupling"] is not None:
+        arrays["coupling"] = fields["coupling"]
     if readout is not None:
         arrays |= {f"sensor_{n}": getattr(readout, n) for n in ("H", "offset", "signature")}
         _pack_parts(readout.parts, "reading", header, arrays)

@@ -73,6 +73,7 @@ class ReducedModel(Versioned):
     notes: tuple[str, ...] = ()
     readout: Readout | None = None
     """Of the problem's own sensors, if it has any."""
+    coupling: Array | None = None
     ranks = SERIAL
     factorisation_cost, storage = 4, None
 

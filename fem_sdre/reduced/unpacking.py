@@ -66,6 +66,8 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         reference=(count,),
         signature=(rows, count + inputs),
     )
+    if setting.boundary:
+        _require_shapes(arrays, coupling=(rank, len(setting.boundary)))
     for name in header["trained"]:
         require_choice("parameter", name, setting.names)
     equations = _equations(header, arrays, "", rows, columns)
@@ -78,6 +80,7 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
             arrays["modes"], arrays["duals"], arrays["singular_values"], layout, *vectors
         ),
         "equations": equations,
+        "coupling": arrays["coupling"] if setting.boundary else None,
         "readout": _readout(header, arrays, columns) if setting.sensors else None,
         "degree": math.inf
         if header["degree"] is None

@@ -36,7 +36,7 @@ class RealSensors:
         self._named = np.array([[c.offset == name for name in names] for c in channels], float)
 
     def _sensed(self, s: Array, ideal: Array, mu: Array) -> Array:
-        return self._model.sensors.output(s, ideal) + self._fixed + self._named @ mu
+        return ((self._model.sensors.output(s, ideal) + self._named @ mu).T + self._fixed).T
 
     def values(self, z: Array, u: Array, mu: Array) -> Array:
         x, q, s = self._model.parts(z)

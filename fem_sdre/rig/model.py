@@ -31,6 +31,7 @@ class RigModel:
         self.factorisation_cost = core.factorisation_cost
         self.at_rest = core.at_rest and not sensors.size
         self.guess = self.padded(core.guess)
+        self.coupling = None if core.coupling is None else self.padded(core.coupling)
 
     def parts(self, z: Array) -> tuple[Array, Array, Array]:
         """x, q and s."""

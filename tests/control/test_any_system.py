@@ -27,7 +27,7 @@ class Pendulum:
 
     setting = Setting(("gravity",), {}, {"gravity": (4.0, 12.0)}, np.eye(1), 0.02, 5.0, gains=(-1,))
     ranks, guess, at_rest, bulk = SERIAL, np.zeros(2), True, 0.0
-    Q, covariance_root, storage = np.eye(2), np.eye(2), None
+    Q, covariance_root, storage, coupling = np.eye(2), np.eye(2), None, None
     norm = staticmethod(np.linalg.norm)
 
     def start(self, target):
