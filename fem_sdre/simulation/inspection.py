@@ -84,7 +84,7 @@ def inspect(
         log = WarningLog(speak=model.ranks.rank == 0)
         for message in model.warnings:
             log.add(message, message)
-        with closing(model.pencil(1e-10)) as pencil:
+        with closing(model.pencil(1e-10, model.mass_matrix(*at))) as pencil:
             found = survey(pencil, A, model.inputs(*at), C, costs.W, count, log)
         rates = [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]
         if rates and problem.drives:

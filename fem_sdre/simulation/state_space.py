@@ -187,7 +187,7 @@ def _full(problem: Any, sparse: bool, parameters: Mapping[str, float] | None) ->
 
         target, layout = first_target(problem, model, parameters), model.space.layout
         at = target.state, target.parameters, target.input
-        A, E = whole(model.holding(model.jacobian(*at))), whole(model.M)
+        A, E = whole(model.holding(model.jacobian(*at))), whole(model.mass_matrix(*at))
         B, (C, D) = stack(model.inputs(*at)), model.observation(*at)
         C = stack(C.T).T
         root = scipy.sparse.csr_array(np.sqrt(costs.weights)[:, None] * C)
