@@ -126,8 +126,8 @@ class _Element:
     def __init__(self, reference: Array) -> None:
         self._centre = reference.mean(axis=0)
         self.simplex = reference.sum(axis=1).max() < 1.5
-        degree = len(np.unique(reference[:, 0].round(9))) - 1
-        powers = product(range(degree + 1), repeat=reference.shape[1])
+        degree = np.count_nonzero(~reference[:, 1:].round(9).any(axis=1)) - 1  # along one edge
+        powers = product(range(int(degree) + 1), repeat=reference.shape[1])
         self._powers = np.array([p for p in powers if not self.simplex or sum(p) <= degree])
         self.coefficients = np.linalg.inv(self._monomials(reference))
 

@@ -6,7 +6,6 @@ from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from fem_sdre.dynamics import no_progress
-from fem_sdre.mesh.tagged import as_tagged
 from fem_sdre.problem.statement import Problem, require_problem
 from fem_sdre.support import Ranks
 from fem_sdre.support.lockstep import call_user, in_lockstep
@@ -23,7 +22,7 @@ def collective(function: F) -> F:
 
     @wraps(function)
     def on_all_ranks(problem: Problem, *arguments: Any, **options: Any) -> Any:
-        ranks = Ranks(as_tagged(require_problem(problem).mesh).mesh.comm)
+        ranks = Ranks(require_problem(problem).comm)
         if reports and ranks.size > 1:
             options["progress"] = partial(call_user, options.get("progress") or no_progress)
         with in_lockstep(ranks):

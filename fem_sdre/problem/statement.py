@@ -7,6 +7,7 @@ and arrays.
 import keyword
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -198,6 +199,20 @@ class Problem:
     @cached_property
     def dimension(self) -> int:
         return as_tagged(self.mesh).mesh.geometry.dim
+
+    @property
+    def comm(self) -> Any:
+        """The mesh's MPI communicator."""
+        return as_tagged(self.mesh).mesh.comm
+
+    def with_higher_degree(self) -> "Problem":
+        """The same on elements of one degree more, which show the error of its own."""
+        finer, fields = replace(self, lumped=False), {n: copy(f) for n, f in self.system.items()}
+        for entry in fields.values():
+            if isinstance(entry, Field):
+                object.__setattr__(entry, "degree", entry.degree + 1)  # users get no degree 3
+        vars(finer)["system"] = fields
+        return finer
 
     @cached_property
     def system(self) -> Mapping[str, Field | Ode]:
