@@ -1,0 +1,31 @@
+"""The coordinates of a fit: each unknown parameter runs from 0 to 1 between its bounds."""
+
+import numpy as np
+
+from fem_sdre.dynamics import Setting
+from fem_sdre.support import Array
+
+
+class UnitCube:
+    """A parameter whose bounds exclude zero is on a logarithmic scale, and any other on a linear
+    one. The `candidates` are the latter, and `zero` has their coordinates at the value 0."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.names = [setting.names[j] for j in setting.unknown]
+        self._lower, self._upper = lower, upper = setting.lower, setting.upper
+        self.candidates = (lower <= 0) & (upper >= 0)
+        self._decades = np.log(np.divide(upper, lower, np.ones(len(lower)), where=~self.candidates))
+        self.zero = np.where(self.candidates, lower / (lower - upper), 0.5)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def values(self, z: Array) -> Array:
+        """The parameters at a point, or at each of some rows of points."""
+        linear = (z - self.zero) * (self._upper - self._lower)
+        found = np.where(self.candidates, linear, self._lower * np.exp(z * self._decades))
+        return np.clip(found, self._lower, self._upper)
+
+    def slopes(self, z: Array) -> Array:
+        """The derivative of each parameter in its coordinate."""
+        return np.where(self.candidates, self._upper - self._lower, self.values(z) * self._decades)
