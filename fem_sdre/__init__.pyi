@@ -2,8 +2,10 @@
 
 from fem_sdre.control.controller import Controller as Controller
 from fem_sdre.estimation.estimator import Estimate as Estimate
+from fem_sdre.fitting.fit import fit as fit
 from fem_sdre.fitting.logs.log import Log as Log
 from fem_sdre.fitting.logs.reader import read_log as read_log
+from fem_sdre.fitting.result import Fit as Fit
 from fem_sdre.mesh.tagged import read_mesh as read_mesh, unit_square as unit_square
 from fem_sdre.offline.stage import collect_snapshots as collect_snapshots, reduce as reduce
 from fem_sdre.problem.builtin import advection as advection, allen_cahn as allen_cahn

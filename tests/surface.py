@@ -13,7 +13,7 @@ DOCUMENTED = {
     "ReducedModel": "rank deim_points nodes node_fields warnings notes place_sensors save",
 }
 """The members of the classes whose others are internal."""
-RETURNED = {"ReducedModel", "Result", "Comparison", "Inspection", "StateSpace"}
+RETURNED = {"ReducedModel", "Result", "Comparison", "Inspection", "StateSpace", "Fit"}
 """Users read the fields of these, and do not make them."""
 
 
@@ -36,7 +36,9 @@ def signatures():
             continue
         found[name] = [] if name in RETURNED else _arguments(thing)
         if inspect.isclass(thing):
-            own = {*vars(thing), *getattr(thing, "__annotations__", ())}
+            bases = [base for base in thing.__mro__ if base.__module__.startswith("fem_sdre")]
+            own = {*(name for base in bases for name in vars(base))}
+            own |= {*getattr(thing, "__annotations__", ())}
             for member in DOCUMENTED.get(name, " ".join(sorted(own))).split():
                 if member in own and not member.startswith("_"):
                     value = getattr(thing, member, None)

@@ -157,7 +157,8 @@ sensors = {{
     "b": fs.Sensor(fs.Point(0.75), form=lambda y: y + y**3, delay=0.03, noise=1e-3),
     "c": fs.Sensor(fs.Box(0.4, 0.6), delay=0.01, noise=1e-3),
 }}
-parameters = dict(diffusion=0.2, growth=4, offset=0.02, lag=0.05, wall=lambda t: 0.1 * np.sin(3 * t))
+parameters = dict(diffusion=0.2, growth=4, offset=0.02, lag=0.05)
+parameters["wall"] = lambda t: 0.1 * np.sin(3 * t)
 stated = problem(
     ("lag", 0), (0.01, 0.04), sensors=sensors, parameters=parameters, t_end=0.6, signals=["wall"],
     bounds=dict(growth=(3, 6), offset=(-0.1, 0.1)),

@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.fitting.logs.cells import Mask, decimal_mark, is_blank, is_number, numbers, shown_marks
+from fem_sdre.fitting.logs.cells import (
+    Mask,
+    decimal_mark,
+    is_blank,
+    is_number,
+    numbers,
+    shown_marks,
+)
 from fem_sdre.fitting.logs.dialect import COMMENT, SPACES, is_text, is_value
 from fem_sdre.fitting.logs.layout import find_layout
 from fem_sdre.fitting.logs.names import matches

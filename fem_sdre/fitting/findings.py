@@ -1,0 +1,163 @@
+"""Says in words what a fit leaves in doubt."""
+
+import numpy as np
+
+from fem_sdre.dynamics import Setting
+from fem_sdre.fitting.coordinates import UnitCube
+from fem_sdre.fitting.procedure import Solution
+from fem_sdre.fitting.residuals import rms
+from fem_sdre.support import Array
+
+_UNDETERMINED = 0.15
+"""A deviation above this share of the range between the bounds leaves a direction undetermined.
+The bounds alone give twice that."""
+_MESH = 2e-3
+"""The mesh's error matters if it moves an estimate by over its deviation, and by this share."""
+_UNLIKE, _NOISIER = 10.0, 3.0
+"""Ratios that are worth a word: between two sensors' misfits, and of a misfit to a stated noise."""
+
+
+def warnings_of(solution: Solution, setting: Setting) -> list[str]:
+    cube = UnitCube(setting)
+    found = _undetermined(solution, cube) + _on_bounds(solution, cube, setting)
+    if not solution.best.converged:
+        found.append("The search ran out of steps before it converged. Narrow the bounds.")
+    for rival in solution.rivals:
+        found.append(
+            f"A second minimum fits the data as well: {_listed(cube, rival.point)}. Narrow the "
+            "bounds to the one that can be right, or add a sensor or an experiment."
+        )
+    return (
+        found + _mesh(solution, cube) + _weights(solution, setting) + outliers_of(solution, setting)
+    )
+
+
+def notes_of(solution: Solution, setting: Setting) -> list[str]:
+    """Remarks that need no action."""
+    notes, doubt, data = [], solution.uncertainty, solution.data
+    if doubt.inflation > 4:
+        notes.append(
+            f"The residuals are not independent: their correlation from one reading to the next is "
+            f"{doubt.memory:.3f}. The error bars allow for that, and are about "
+            f"{doubt.inflation**0.5:.2g} times as wide as independent ones would give."
+        )
+    for k, sensor in enumerate(setting.sensors):
+        own = (data.sensors == k) & ~data.outliers
+        misfit = rms((solution.best.readings - data.values)[own])
+        if not (data.sensors == k).any():
+            notes.append(f"No log has readings of the sensor {sensor.name!r}.")
+        elif sensor.noise and misfit > _NOISIER * sensor.noise:
+            notes.append(
+                f"The misfit of {sensor.name!r} is {misfit / sensor.noise:.2g} times its noise."
+            )
+    if solution.mesh_shift is None:
+        notes.append(
+            "The mesh's error could not be estimated. Fit again on another mesh to see it."
+        )
+    return notes
+
+
+def outliers_of(solution: Solution, setting: Setting) -> list[str]:
+    data = solution.data
+    return [
+        f"{own.sum()} reading(s) of {sensor.name!r} were set aside as outliers, the first at "
+        f"t = {data.times[own][0]:g}."
+        for k, sensor in enumerate(setting.sensors)
+        if (own := data.outliers & (data.sensors == k)).any()
+    ]
+
+
+def _listed(cube: UnitCube, point: Array) -> str:
+    values = zip(cube.names, cube.values(point[: len(cube)]), strict=True)
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values)
+
+
+def _undetermined(solution: Solution, cube: UnitCube) -> list[str]:
+    """Parameters are named together if they share a direction that the data leave open."""
+    count = len(cube)
+    variances, directions = np.linalg.eigh(solution.uncertainty.covariance[:count, :count])
+    loose = directions[:, variances > _UNDETERMINED**2]
+    involved = solution.uncertainty.std[:count] > _UNDETERMINED / 3
+    linked = (abs(loose @ loose.T) > 0.02) & np.outer(involved, involved)
+    groups = {
+        tuple(np.flatnonzero(row)) for row in np.linalg.matrix_power(linked, count) if row.any()
+    }
+    found = []
+    for group in sorted(groups):
+        names = [cube.names[j] for j in group]
+        if len(group) == 1:
+            found.append(
+                f"The data do not determine {names[0]}. Give it a value, or excite it more."
+            )
+            continue
+        which = f"{', '.join(names[:-1])} and {names[-1]}"
+        combination = _combination(
+            cube, solution.best.point[:count], [*map(int, group)], loose[list(group)]
+        )
+        found.append(
+            f"The data cannot tell {which} apart{combination}. Give one of them a value, or add a "
+            "sensor or an experiment."
+        )
+    return found
+
+
+def _combination(cube: UnitCube, z: Array, group: list[int], loose: Array) -> str:
+    """The product of powers, or the sum, that the data fix if they fix just one."""
+    U, sizes, _ = np.linalg.svd(loose)
+    if np.count_nonzero(sizes > 0.3) != len(group) - 1:
+        return ""
+    weights, names = U[:, -1] / cube.slopes(z)[group], [cube.names[j] for j in group]
+    if not cube.candidates[group].any():
+        powers = weights * cube.values(z)[group]
+        factors = zip(names, np.round(powers / powers[0], 1), strict=True)
+        text = " * ".join(name if power == 1 else f"{name}^{power:g}" for name, power in factors)
+        return f": they fix only {text}"
+    summands = zip(names[1:], weights[1:] / weights[0], strict=True)
+    return f": near the estimate they fix only {names[0]}" + "".join(
+        f" {w:+.2g} {n}" for n, w in summands
+    )
+
+
+def _on_bounds(solution: Solution, cube: UnitCube, setting: Setting) -> list[str]:
+    z, std = solution.best.point, solution.uncertainty.std
+    return [
+        f"The estimate of {name} sits on its {side} bound, {bound:g}, so its error bar does not "
+        "hold. Widen the bounds, unless that is a limit of nature."
+        for j, name in enumerate(cube.names)
+        for side, end, bound in zip(("lower", "upper"), (0, 1), setting.bounds[name], strict=True)
+        if solution.free[j] and abs(z[j] - end) < 1e-5 and std[j] <= _UNDETERMINED
+    ]
+
+
+def _mesh(solution: Solution, cube: UnitCube) -> list[str]:
+    if solution.mesh_shift is None:
+        return []
+    z, shift = solution.best.point[: len(cube)], solution.mesh_shift
+    moves, values = shift * cube.slopes(z), cube.values(z)
+    matter = (abs(shift) > solution.uncertainty.std[: len(cube)]) & (
+        abs(moves) > _MESH * abs(values)
+    )
+    listed = ", ".join(
+        f"{cube.names[j]} from {values[j]:.4g} to {values[j] + moves[j]:.4g}"
+        for j in np.flatnonzero(matter)
+    )
+    message = (
+        f"The mesh's error matters: elements of one degree more would move {listed}, which is "
+        "more than the error bars allow for. Refine the mesh."
+    )
+    return [message] if listed else []
+
+
+def _weights(solution: Solution, setting: Setting) -> list[str]:
+    data, errors = solution.data, solution.best.readings - solution.data.values
+    if any(sensor.noise for sensor in setting.sensors):
+        return []
+    sizes = {k: rms(errors[(data.sensors == k) & ~data.outliers]) for k in np.unique(data.sensors)}
+    least, most = min(sizes, key=sizes.__getitem__), max(sizes, key=sizes.__getitem__)
+    if sizes[most] <= _UNLIKE * sizes[least] or sizes[most] < 1e-3 * data.spread:
+        return []
+    return [
+        f"No sensor states its noise, so all count alike. But {setting.sensors[most].name!r} "
+        f"misses by {sizes[most]:.2g} and {setting.sensors[least].name!r} by {sizes[least]:.2g}. "
+        "If their units differ, give each sensor its noise."
+    ]
