@@ -7,6 +7,7 @@ import fem_sdre as fs
 from benchmarks import (
     builds,
     endurance,
+    fitting,
     full_gains,
     optimal,
     reduced_gains,
@@ -19,11 +20,12 @@ DEFAULT = (
     *(full_gains.full_gains, full_gains.wider_gains, full_gains.whole_command),
     *(reduced_gains.reduced_gains, reduced_gains.online_stage, single_gain.single_gain),
     *(release.old_scenarios, release.controller_step, scaling.mesh_size, scaling.long_run),
-    optimal.optimal_step,
+    *(optimal.optimal_step, fitting.fit_speed, fitting.fit_battery, fitting.fit_rows),
 )
 LONG = (
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
     *(scaling.wake, scaling.million, endurance.endurance, builds.conda_forge),
+    *(fitting.fit_coverage, fitting.fit_terms),
 )
 ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, *LONG)}
 

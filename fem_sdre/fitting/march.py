@@ -29,6 +29,8 @@ class TimeGrid(NamedTuple):
 
     nodes: Array
     tolerance: float
+    rough: bool = False
+    """Whether the steps are too long for it to pay to solve them to more than five digits."""
 
     def halved(self) -> "TimeGrid":
         nodes = np.sort(np.append(self.nodes, (self.nodes[:-1] + self.nodes[1:]) / 2))
@@ -69,7 +71,7 @@ class March:
         self._room = 11 * len(grid.nodes) + _MOST_ADDED
         self._nodes = [float(grid.nodes[0])]
         self._values = [self._read(X, self._columns(experiment.before), MU)]
-        self._solver.begin(X)
+        self._solver.begin(X, grid.rough)
         try:
             self._steps(grid.nodes, 0)
         finally:

@@ -18,8 +18,7 @@ from fem_sdre.fitting.experiment import Experiment
 from fem_sdre.fitting.least_squares import Minimum, Objective
 from fem_sdre.fitting.march import TimeGrid
 from fem_sdre.fitting.residuals import Residuals, deviation
-from fem_sdre.fitting.search import design, screened, search
-from fem_sdre.fitting.simulator import Simulator
+from fem_sdre.fitting.surrogate import GlobalSearch
 from fem_sdre.fitting.terms import Subset, choose_terms
 from fem_sdre.fitting.uncertainty import Uncertainty, uncertainty
 from fem_sdre.fitting.workshop import Workshop
@@ -27,11 +26,6 @@ from fem_sdre.support import Array, InputError, NumericalError, length
 
 _COARSE, _FINE = 3e-2, 3e-3
 """The tolerances of the grids of time: for the search, and for the answer."""
-_ROUNDS = 4
-"""The most reduced models, each with the snapshots at the last one's minimum too."""
-_LIKE, _LIKE_SLOPES = 0.1, 0.02
-"""A reduced model serves if it misses the full one's readings by this share of the residuals, and
-their derivatives by that share."""
 _TIME_ERROR = 3e-3
 """The steps are halved until that moves no parameter by more than this share, or by a twentieth
 of its deviation. Extrapolation then leaves far less."""
@@ -63,13 +57,13 @@ class Procedure:
         setting = workshop.full.core.setting
         self._workshop, self._cube = workshop, UnitCube(setting)
         self._data, self._rank = Residuals(experiments, setting), None
-        self._coarse = [TimeGrid(own.grid(fine=False), _COARSE) for own in experiments]
+        self._coarse = [TimeGrid(own.grid(fine=False), _COARSE, True) for own in experiments]
         self._fine = [TimeGrid(own.grid(fine=True), _FINE) for own in experiments]
         self._exact = partial(workshop.call, workshop.simulate)
         self._count, self._shown = len(self._cube), dict[str, int]()
         self._width = self._free_the_start() * len(experiments) if free_start else 0
         free = np.ones(self._count + self._width, bool)
-        self._on_full = self._objective = Objective(self._exact, self._data, self._count, free)
+        self._objective = Objective(self._exact, self._data, self._count, free)
 
     def _show(self, stage: str, total: int) -> None:
         self._shown[stage] = self._shown.get(stage, -1) + 1
@@ -88,7 +82,12 @@ class Procedure:
         return self._workshop.call(self._workshop.free_the_start, middle, misses)
 
     def solve(self, select: bool) -> Solution:
-        minima = self._search()
+        show = partial(self._show, "Searching", 40)
+        stage = GlobalSearch(self._workshop, self._objective, self._cube, self._coarse, show)
+        minima, reduced = stage.run()
+        if reduced is not None:
+            self._objective = replace(self._objective, simulate=reduced)
+            self._rank = reduced.core.rank
         coarse, subsets = minima[0].grids, list[Subset]()
         best, rivals = self._polish(minima)
         best = self._confirm(best)
@@ -107,65 +106,6 @@ class Procedure:
         best = self._settled(self._objective.at(np.zeros(self._width), self._fine))
         empty = Uncertainty(np.zeros((self._width,) * 2), 1.0, 0.0)
         return Solution(best, self._objective.free, self._data, empty, [], [], None, None)
-
-    def _search(self) -> list[Minimum]:
-        """On reduced models, until one is like the full model at its own minimum."""
-        points = np.vstack([np.full(self._count, 0.5), self._cube.zero, design(self._count)])
-        points = np.pad(
-            points[np.sort(np.unique(points, axis=0, return_index=True)[1])],
-            ((0, 0), (0, self._width)),
-        )
-        first, minima = self._first_snapshots(points), list[Minimum]()
-        with suppress(NumericalError, InputError):
-            for _ in range(_ROUNDS):
-                reduced = self._workshop.call(self._workshop.reduce)
-                objective = replace(self._on_full, simulate=reduced)
-                if not (minima := self._minima(objective, points, minima, first)):
-                    break
-                if self._is_like(reduced, minima[0]):
-                    self._objective, self._rank = objective, reduced.core.rank
-                    return minima
-        if minima := self._minima(self._on_full, points, minima, first):
-            return minima
-        raise NumericalError("No search found parameters at which the model can be followed.")
-
-    def _first_snapshots(self, points: Array) -> Array:
-        """At the first point that can be simulated, which is returned."""
-        failure = None
-        for point in points[:12]:
-            try:
-                self._coarse = self._exact(point, self._coarse, self._on_full.free, True).grids
-                return point
-            except NumericalError as error:
-                failure = failure or error
-        raise NumericalError(
-            "The model fails at all 12 values of the parameters that were tried. In the middle "
-            f"of the bounds: {failure}"
-        )
-
-    def _minima(
-        self, objective: Objective, points: Array, earlier: list[Minimum], safe: Array
-    ) -> list[Minimum]:
-        show = partial(self._show, "Searching", len(points) + 8)
-        best = screened(objective, points, [grid.frozen() for grid in self._coarse], show)
-        starts = [minimum.point for minimum in earlier[:3]] or [safe]
-        starts += [point for point in best if not np.array_equal(point, safe)]
-        return search(objective, starts, self._coarse, show)
-
-    def _is_like(self, reduced: Simulator, found: Minimum) -> bool:
-        """Compares with the full model there, whose snapshots are kept."""
-        grids, free = [grid.frozen() for grid in found.grids], self._on_full.free
-        exact = self._exact(found.point, grids, free, True)
-        own = reduced(found.point, exact.grids, free)
-        assert exact.jacobian is not None and own.jacobian is not None
-        weights, residuals = self._data.weights, self._data(exact.values)
-        allowed = _LIKE * deviation(residuals) + 1e-4 * self._data.spread
-        missed = length(weights * (own.values - exact.values)) / len(weights) ** 0.5
-        slopes = np.linalg.norm(weights[:, None] * exact.jacobian, axis=0)
-        errors = np.linalg.norm(weights[:, None] * (own.jacobian - exact.jacobian), axis=0)
-        return missed <= allowed and bool(
-            (errors <= _LIKE_SLOPES * slopes + 1e-3 * slopes.max()).all()
-        )
 
     def _settled(self, here: Minimum) -> Minimum:
         """The minimum, once its own outliers and weights no longer change."""
@@ -258,6 +198,8 @@ class Procedure:
         workshop = self._workshop
         self._show("Checking the mesh", 1)
         with suppress(NumericalError, InputError):
-            error = workshop.call(workshop.mesh_error, best.point[: self._count], grids)
+            error = workshop.call(
+                workshop.mesh_error, best.point[: self._count], workshop.sketched(grids)
+            )
             return None if error is None else self._shift(best, error)
         return None

@@ -10,7 +10,7 @@ from fem_sdre.fitting.least_squares import Minimum, Objective
 from fem_sdre.fitting.march import TimeGrid
 from fem_sdre.support import Array, NumericalError
 
-_STARTS, _AGREED, _SIMULATIONS = 8, 4, 30
+_STARTS, _AGREED, _SIMULATIONS = 8, 3, 30
 """The most local searches, of which so many end the search if they all find one minimum, and the
 most simulations of each."""
 _SAME = 0.02
@@ -18,8 +18,8 @@ _SAME = 0.02
 
 
 def design(count: int) -> Array:
-    """Rows of points that fill the unit cube evenly: a Sobol sequence."""
-    return qmc.Sobol(count, seed=0).random_base2(int(np.log2(8 * count + 24)))
+    """32 rows of points that fill the unit cube evenly: a Sobol sequence."""
+    return qmc.Sobol(count, seed=0).random_base2(5)
 
 
 def robust_cost(objective: Objective, residuals: Array) -> float:

@@ -64,9 +64,9 @@ class Simulator:
             points = point[own] + np.vstack([0 * own, np.equal.outer(columns, own) * steps[own]])
             march = March(self._model, self._solver, self._read, experiment, watch)
             X, MU = self._starts(experiment, points)
-            if k not in self._sizes:
+            if k not in self._sizes and grid.tolerance < np.inf:
                 self._sizes[k] = self._first_sizes(experiment, X[:, :1], MU[:, :1])
-            readings, grid = march.run(X, MU, grid, self._sizes[k])
+            readings, grid = march.run(X, MU, grid, self._sizes.get(k, np.zeros(1)))
             self._sizes[k] = march.moved
             jacobian = np.zeros((len(readings), len(point) * (moved is not None)))
             jacobian[:, columns] = (readings[:, 1:] - readings[:, :1]) / steps[columns]
@@ -81,7 +81,7 @@ class Simulator:
             March(self._model, self._solver, self._read, experiment),
             experiment.grid(False),
         )
-        march.run(X, MU, TimeGrid(np.unique([*nodes[::6], nodes[-1]]), np.inf), np.zeros(1))
+        march.run(X, MU, TimeGrid(np.unique([*nodes[::6], nodes[-1]]), np.inf, True), np.zeros(1))
         return march.moved
 
     def _read(self, X: Array, U: Array, MU: Array) -> Array:

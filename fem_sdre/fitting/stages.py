@@ -37,7 +37,8 @@ class CaseSolver(Protocol):
 
     step: float
 
-    def begin(self, start: Array) -> None: ...
+    def begin(self, start: Array, rough: bool) -> None:
+        """For a new simulation, which may be a `rough` one."""
 
     def solve(self, stage: Stage, guess: Array, size: float) -> Array:
         """The stage's columns. `size` is how far the state moves in the whole experiment."""
@@ -53,7 +54,7 @@ class DenseCases:
     """For a `DenseModel`: simplified Newton on all columns together, with the same iterations."""
 
     step = 1e-6
-    _TOLERANCE, _SLOW = 1e-8, 4
+    _SLOW = 4
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -63,11 +64,12 @@ class DenseCases:
         self._jacobian: Array | None = None
         self._inverses: dict[int, Array] = {}
 
-    def begin(self, start: Array) -> None:
+    def begin(self, start: Array, rough: bool) -> None:
         self.close()
+        self._tolerance = 1e-5 if rough else 1e-7
         # This turns columns into the first, and the others' differences from it, which count less.
-        self._weights = np.eye(start.shape[1]) * (1e-3 / self.step)
-        self._weights[0], self._weights[0, 0] = -1e-3 / self.step, 1.0
+        self._weights = np.eye(start.shape[1]) * (1e-2 / self.step)
+        self._weights[0], self._weights[0, 0] = -1e-2 / self.step, 1.0
 
     def _inverse(self, stage: Stage, X: Array) -> Array:
         if self._jacobian is None:
@@ -92,7 +94,7 @@ class DenseCases:
                 error = math.sqrt(errors.dot(errors))
                 ratio = error / last if iteration else 0.5
                 size = size if iteration else max(size, error)
-                if error * min(ratio, 1.0) <= self._TOLERANCE * size:
+                if error * min(ratio, 1.0) <= self._tolerance * size:
                     if iteration >= self._SLOW:
                         self.close()
                     return X
@@ -115,7 +117,7 @@ class SparseCases:
     """For any model: one column after another, each from the first's solution."""
 
     step = 1e-3
-    _TOLERANCE, _KEPT = 1e-7, 6
+    _KEPT = 6
 
     def __init__(self, model: Any) -> None:
         self._model, self._solvers = model, dict[int, _SharedSolver]()
@@ -124,14 +126,15 @@ class SparseCases:
         while self._solvers:
             self._solvers.popitem()[1].close()
 
-    def begin(self, start: Array) -> None:
+    def begin(self, start: Array, rough: bool) -> None:
         self.close()
+        self._tolerance = 1e-5 if rough and start.shape[1] == 1 else 1e-7
         self._centre = start[:, 0].copy()
 
     def _solver(self, dt: float) -> StageSolver:
         solver = self._solvers.pop(key := _bucket(dt), None)
         if solver is None:
-            solver = _SharedSolver(self._model, self._TOLERANCE, cautious=True)
+            solver = _SharedSolver(self._model, self._tolerance, cautious=True)
             if len(self._solvers) == self._KEPT:
                 self._solvers.pop(next(iter(self._solvers))).close()
         self._solvers[key], solver.centre = solver, self._centre

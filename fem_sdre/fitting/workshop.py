@@ -5,7 +5,7 @@ So no two ranks can decide differently, and then wait for each other.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from contextvars import copy_context
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -30,11 +30,15 @@ from fem_sdre.support.lockstep import alone
 
 T = TypeVar("T")
 
+_SHARED = NumericalError, InputError
+"""Collective work raises these on all ranks."""
 _STORED, _SENSITIVITY = 1e-7, 1e-2
 """The tolerance of the snapshots, and the weight of the sensitivities among them. The basis then
 holds the states to six digits, and their sensitivities to four."""
-_STATES, _SLOPES = 60, 15
-"""About so many states of a simulation are stored, and at so many of them the sensitivities."""
+_STATES = 60
+"""About so many states of a simulation are stored, and at every fourth the sensitivities."""
+_SMALL, _SKETCH = 2000, 20
+"""With more unknowns than the first, a sketch of an experiment has so many steps."""
 _FINEST = 400_000
 """The most unknowns, after their degree is raised, for which the mesh's error is estimated."""
 
@@ -73,8 +77,11 @@ class Workshop:
                 failure = error
             ranks.comm.bcast(None)
         while ranks.rank and (order := ranks.comm.bcast(None)) is not None:
-            with suppress(NumericalError, InputError, KeyboardInterrupt):  # the first has it too
+            try:
                 getattr(self, order[0])(*order[1])
+            except (Exception, KeyboardInterrupt) as error:  # if the first has it too, it decides
+                if not (isinstance(error, _SHARED) or hasattr(error, "on_all_ranks")):
+                    raise
         ranks.raise_any(failure)
         return ranks.comm.bcast(found)
 
@@ -86,6 +93,15 @@ class Workshop:
 
     def show(self, stage: str, done: int, total: int) -> None:
         self._progress(stage, done, total)
+
+    def sketched(self, grids: Sequence[TimeGrid]) -> list[TimeGrid]:
+        """Grids for snapshots and for the mesh's error, which need not follow every detail. A large
+        model takes few steps, of one length, since each length costs it a factorisation."""
+        if self._model.space.unknowns <= _SMALL:
+            return list(grids)
+        return [
+            TimeGrid(np.linspace(g.nodes[0], g.nodes[-1], _SKETCH + 1), np.inf, True) for g in grids
+        ]
 
     def _first_state(self, z: Array) -> tuple[Array, Array, Array]:
         """With its parameters and inputs, for the first experiment."""
@@ -126,7 +142,7 @@ class Workshop:
             if taken % max(steps // 20, 1) == 0:
                 self._progress("Full model", min(taken, steps), steps)
             if keep and (taken < 4 or taken % -(-steps // _STATES) == 0):
-                slopes = taken < 2 or taken % (4 * -(-steps // _STATES)) == 0
+                slopes = taken < 2 or taken % -(-4 * steps // _STATES) == 0
                 self._keep(X[:, : None if slopes else 1], MU[:, 0], U[:, 0])
             taken += 1
 

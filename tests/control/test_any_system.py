@@ -63,7 +63,7 @@ class Pendulum:
 
 def height(x, u, mu):
     """A nonlinear sensor."""
-    return Reading(np.sin(x[:1]), np.array([[np.cos(x[0]), 0]]), np.zeros((1, 1)))
+    return Reading(np.sin(x[:1]), np.array([[np.cos(x[0]), 0]]), *np.zeros((2, 1, 1)))
 
 
 @pytest.mark.parametrize("make", [RiccatiLaw, MpcLaw])

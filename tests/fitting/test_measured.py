@@ -1,46 +1,54 @@
-"""Public measured logs, against NumPy's reader with each file's layout spelt out."""
+"""Fits of public measured logs, against those that others made by other methods."""
 
+from functools import cache
+
+import measured
 import numpy as np
 import pytest
-from support import DATA
 
 import fem_sdre as fs
 
-LOGS = DATA / "logs"
-pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason=f"the measured logs are not in {LOGS}")
-WELLS = [*(f"dalem_p{r}" for r in (30, 60, 90, 120)), "piezometer_h30", "piezometer_h90"]
+slow = pytest.mark.slow
+REFERENCES = {
+    ("korendijk",): ({"k": 66.09, "Ss": 2.541e-5}, 0.05006),
+    ("dalem",): ({"k": 45.33, "Ss": 4.762e-5, "c": 331}, 0.005917),
+    ("battery", 1): ({"k": 0.3865, "cp": 1134, "h": 37.20}, 0.262),
+    ("battery", 2): ({"k": 0.3914, "cp": 1107, "h": 37.67}, 0.217),
+    ("wall",): ({"R": 0.4391, "C": 3.134e5}, 2.45),
+    ("borehole",): ({"k": 3.092, "Rb": 0.1649, "Cf": 5760, "Cg": 33_600}, 0.0502),
+    ("borehole", 26): ({"k": 2.892, "Rb": 0.1596, "Cf": 5750, "Cg": 30_400}, 0.0383),
+    ("insulation",): ({"k0": 0.05967, "b": 1.071, "h": 35.1}, 3.06),
+}
 
 
+@cache
+def fitted(name, *arguments):
+    return fs.fit(*getattr(measured, name)(*arguments))
+
+
+@pytest.mark.filterwarnings("ignore:The data do not determine")
 @pytest.mark.parametrize(
-    ("name", "layout", "first"),
-    [
-        *((f"aquifer/{well}.txt", {}, "head") for well in WELLS),
-        ("borehole/Beier_Smith_Spitler_2011_SandBox.txt", {"skiprows": 2}, "1"),
-        ("insulation/Black-Copper_q50_Temp.csv", {"skiprows": 2, "delimiter": ","}, "Temperature"),
-        (
-            "insulation/Black-Insulation_q50_Temp.csv",
-            {"skiprows": 2, "delimiter": ","},
-            "Temperature_x_5-72mm",
-        ),
-    ],
+    "case", [pytest.param(c, marks=[slow] * (c != ("korendijk",))) for c in REFERENCES], ids=str
 )
-def test_tables(name, layout, first):
-    times, *columns = np.loadtxt(LOGS / name, **layout).T
-    log = fs.read_log(LOGS / name)
-    assert np.array_equal(log[first][1], columns[0]) and log.notes == ()
-    assert np.array_equal([*log.values()], [(times, column) for column in columns])
+def test_the_reference_fit_is_found_from_wide_bounds(data, case):
+    fit, (values, rms) = fitted(*case), REFERENCES[case]
+    assert {name: own.mean for name, own in fit.parameters.items()} == pytest.approx(values, 0.01)
+    assert measured.pooled(fit.curves[0]) <= 1.02 * rms
+    assert fit.rank is not None and not any(own.outliers.any() for own in fit.curves[0].values())
 
 
-def test_the_wall():
-    path = LOGS / "wall" / "DataOWall.csv"
-    cells = np.loadtxt(path, str, delimiter=",", skiprows=3)
-    dates = cells[:, 0].astype("datetime64[s]")
-    times = (dates - dates[0]).astype(float)
-    log = fs.read_log(path)
-    assert [*log] == ["Q_in", "Q_out", "T_int", "T_ext"] and log.origin == dates[0].item()
-    assert np.array_equal([*log.values()], [(times, c) for c in cells[:, 1:].astype(float).T])
+def gaps(one, other):
+    (a, s), (b, t) = (np.transpose([*fit.parameters.values()]) for fit in (one, other))
+    return abs(a - b) / np.hypot(s, t), np.maximum(s / a, t / b)
 
 
-def test_a_matlab_file_is_refused_by_name():
-    with pytest.raises(fs.InputError, match="MATLAB file"):
-        fs.read_log(LOGS / "battery" / "Temperature_data.mat")
+@slow
+def test_the_batterys_cycles_agree_and_one_predicts_the_other(data):
+    distances, widths = gaps(fitted("battery", 1), fitted("battery", 2))
+    assert distances.max() < 2.5 and widths.max() < 0.06
+    assert measured.pooled(fitted("battery", 1).validate(measured.battery(2)[1]).curves) < 0.26
+
+
+@slow
+def test_the_boreholes_half_agrees_with_the_whole(data):
+    assert gaps(fitted("borehole", 26), fitted("borehole"))[0].max() < 2.5

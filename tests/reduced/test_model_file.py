@@ -70,12 +70,12 @@ def test_damage_is_refused_or_harmless(saved, share, cut):
 
 def test_the_file_holds_no_true_value_of_an_unknown_parameter(saved):
     header = json.loads(np.load(saved[2])["header"].tobytes())
-    assert (header["version"], header["known"]) == (2, {"diffusion": 0.5})
+    assert (header["version"], header["known"]) == (3, {"diffusion": 0.5})
 
 
 def test_a_newer_format_is_refused(saved, tmp_path):
-    with pytest.raises(fs.InputError, match="version 3.*newer.*Upgrade"):
-        fs.load_model(rewritten(saved[2], tmp_path, {"version": 3}))
+    with pytest.raises(fs.InputError, match="version 4.*newer.*Upgrade"):
+        fs.load_model(rewritten(saved[2], tmp_path, {"version": 4}))
 
 
 def test_loading_runs_no_code(saved, tmp_path):
