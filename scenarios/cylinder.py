@@ -22,14 +22,17 @@ TAYLOR_HOOD = {"u": fs.Field(degree=2, vector=True), "p": fs.Field(capacity=0)}
 
 
 def wall_sensors(wall: fs.Group, normal: FacetNormal) -> dict[str, fs.Sensor]:
-    """The lift and four pressure taps, each with noise of 1% of the dynamic pressure."""
+    """The lift and four pressure taps. The noise of each is 1% of the root mean square by which it
+    swings when the wake sheds vortices at Reynolds number 60."""
 
     def lift(y, *, viscosity):
         return y.p * normal[1] - 2 * viscosity * dot(sym(grad(y.u)), normal)[1]
 
-    taps = {f"tap {a}": 0.5 * np.exp(1j * np.radians(a)) for a in (45, 135, 225, 315)}
-    sensors = {n: fs.Sensor(fs.Point((z.real, z.imag)), "p", noise=0.005) for n, z in taps.items()}
-    return {"lift": fs.Sensor(wall, form=lift, total=True, noise=0.005)} | sensors
+    sensors = {"lift": fs.Sensor(wall, form=lift, total=True, noise=5e-4)}
+    for angle, noise in ((45, 2.4e-4), (135, 1.6e-4), (225, 1.6e-4), (315, 2.4e-4)):
+        point = 0.5 * np.cos(np.radians(angle)), 0.5 * np.sin(np.radians(angle))
+        sensors[f"tap {angle}"] = fs.Sensor(fs.Point(point), "p", noise=noise)
+    return sensors
 
 
 def problem(reynolds: float = 60, fine: bool = False, taps: bool = False) -> fs.Problem:

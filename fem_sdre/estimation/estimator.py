@@ -70,7 +70,7 @@ class Estimator(Protocol):
 
 
 class Known:
-    """The whole state is measured, and no parameter is learnt."""
+    """No parameter is learnt. The whole state is measured, or else no law needs it."""
 
     def __init__(self, config: Configuration, system: object) -> None:
         self._setting = setting = config.setting
@@ -82,10 +82,9 @@ class Known:
     def update(
         self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float
     ) -> State:
-        assert isinstance(measurement, State)
         self.belief = Belief.of(self._setting, now, *np.empty((4, 0)))
         if self._setting.sluggish:
             for u, t0, t1 in () if applied is None else pieces(applied, self._time, now):
                 self._acting = self._lags.relaxed(self._acting, u, self.belief.mean, t1 - t0)
             self._time, self.belief = now, replace(self.belief, acting=self._acting)
-        return measurement
+        return measurement if isinstance(measurement, State) else State(None)

@@ -31,8 +31,12 @@ def report_figure(result: Result, failure: str | None = None) -> Figure:
         partial(signals.draw_distance, result=result),
         *(partial(signals.draw_outputs, result=result, field=field) for field in outputs),
         *(partial(draw_curve, scene=scene, name=name) for name in scene.curves),
-        partial(signals.draw_inputs, result=result),
+        *[partial(signals.draw_inputs, result=result)] * bool(result.inputs.size),
         partial(signals.draw_cost, result=result),
+        *(
+            partial(signals.draw_named, result=result, kind=kind, series=series)
+            for kind, series in signals.rig_panels(result)
+        ),
     ]
     roles = dict.fromkeys(mark.role for mark in scene.marks if scene.hull is not None)
     estimates: list[Panel] = [

@@ -41,7 +41,7 @@ from fem_sdre.support.threads import single_thread
 def run(problem: Problem, **options: Any) -> Result:
     """Simulate the plant under u = u* - K(x) (x - x*), while the unknown parameters are learnt."""
     start, chosen = time.perf_counter(), RunOptions(**options)
-    require_problem(problem).require("A run")
+    require_problem(problem).require("A run", *("dt", "t_end") * (chosen.controller == "none"))
     values = problem.values
     values(0.0)
     chosen = chosen.for_rig(problem.setting)
@@ -77,7 +77,8 @@ def run(problem: Problem, **options: Any) -> Result:
 
 
 def _estimator(regression: str | None, options: RunOptions) -> Entry:
-    if regression is None and options.sensors is None:
+    unused = options.controller == "none" and are_names(options.sensors)
+    if regression is None and (options.sensors is None or unused):
         return Entry(Known)
     return REGRESSIONS[regression or "weak"]  # its filter finds the state from few sensors
 
@@ -96,6 +97,8 @@ def _model(
         with full.ranks.together():
             model = model if isinstance(model, ReducedModel) else load_model(model)
         model = compatible_model(model, full)
+    if needed:
+        problem.require("A reduced model")
     reducer = Reducer(full) if needed and model is None else None
     require_target(full, truth, options.controller != "none", log)
     if reducer is not None:

@@ -145,13 +145,27 @@ def test_format_version_1_opens_and_controls():
 
 @pytest.fixture(scope="module")
 def contents(tmp_path_factory):
-    """Of files of both versions, between them with every kind of part."""
+    """Of files of the first and the present version, between them with every kind of part."""
     found = [dict(np.load(VERSION_1))]
     for kind in ("furnace", "film"):
         path = tmp_path_factory.mktemp("fuzz") / kind
         fs.reduce(GENERAL[kind](), rank=6).save(path)
         found.append(dict(np.load(path)))
-    return found
+    sensors = {
+        "a": fs.Sensor(fs.Point(0.3), form=lambda y: y**3, lag="lag", delay=0.01, offset=1),
+        "b": fs.Sensor(fs.Box(0.5, 0.8), noise=0.1),
+    }
+    rig = rod(
+        12,
+        sensors=sensors,
+        signals={"g": (-0.1, 0.1)},
+        capacity=fs.Capacity(lambda y: 1 + y**2),
+        dirichlet=[fs.Dirichlet(fs.Boundary(), "g")],
+        actuators=[fs.Actuator(fs.Box(0.1, 0.4), name="u", lag=0.02)],
+        bounds={"lag": (0.01, 0.1)},
+    )
+    fs.reduce(rig, rank=6).save(path)
+    return [*found, dict(np.load(path))]
 
 
 ODD = [None, True, -1, 0, 2**70, 1e308, float("nan"), "", "y", [], {}, [[]], ["state", 10**9]]
@@ -179,7 +193,7 @@ def mutated_array(array, random):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_mutated_file_opens_or_is_refused_in_bounded_memory(contents, tmp_path, seed):
     """The archive's checksums are right, so only the checks of the contents stand guard."""
     random, refused = np.random.default_rng(seed), 0
