@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_sdre.dynamics import Setting
 from fem_sdre.fitting.coordinates import UnitCube
-from fem_sdre.fitting.procedure import Solution
+from fem_sdre.fitting.procedure import Optimum
 from fem_sdre.fitting.residuals import rms
 from fem_sdre.support import Array
 
@@ -13,13 +13,15 @@ _UNDETERMINED = 0.15
 The bounds alone give twice that."""
 _MESH = 2e-3
 """The mesh's error matters if it moves an estimate by over its deviation, and by this share."""
+_POOR = 0.5
+"""A misfit of this share of the readings' spread leaves a quarter of their variance unexplained."""
 _UNLIKE, _NOISIER = 10.0, 3.0
 """Ratios that are worth a word: between two sensors' misfits, and of a misfit to a stated noise."""
 
 
-def warnings_of(solution: Solution, setting: Setting) -> list[str]:
+def warnings_of(solution: Optimum, setting: Setting) -> list[str]:
     cube = UnitCube(setting)
-    found = _undetermined(solution, cube) + _on_bounds(solution, cube, setting)
+    found = _poor(solution) + _undetermined(solution, cube) + _on_bounds(solution, cube, setting)
     if not solution.best.converged:
         found.append("The search ran out of steps before it converged. Narrow the bounds.")
     for rival in solution.rivals:
@@ -32,7 +34,7 @@ def warnings_of(solution: Solution, setting: Setting) -> list[str]:
     )
 
 
-def notes_of(solution: Solution, setting: Setting) -> list[str]:
+def notes_of(solution: Optimum, setting: Setting) -> list[str]:
     """Remarks that need no action."""
     notes, doubt, data = [], solution.uncertainty, solution.data
     if doubt.inflation > 4:
@@ -57,7 +59,7 @@ def notes_of(solution: Solution, setting: Setting) -> list[str]:
     return notes
 
 
-def outliers_of(solution: Solution, setting: Setting) -> list[str]:
+def outliers_of(solution: Optimum, setting: Setting) -> list[str]:
     data = solution.data
     return [
         f"{own.sum()} reading(s) of {sensor.name!r} were set aside as outliers, the first at "
@@ -67,12 +69,24 @@ def outliers_of(solution: Solution, setting: Setting) -> list[str]:
     ]
 
 
+def _poor(solution: Optimum) -> list[str]:
+    """Noise may be as large as the data's swings. A misfit that lasts should not."""
+    data, memory = solution.data, solution.uncertainty.memory
+    if (share := data.noise / data.spread) < _POOR or memory < 0.5:
+        return []
+    return [
+        f"The fit is poor: the model misses by {share:.0%} of the readings' own spread, and not at "
+        "random. Check the terms, the units and the columns, and whether each experiment begins as "
+        'assumed. start="free" estimates that.'
+    ]
+
+
 def _listed(cube: UnitCube, point: Array) -> str:
     values = zip(cube.names, cube.values(point[: len(cube)]), strict=True)
     return ", ".join(f"{name} = {value:.4g}" for name, value in values)
 
 
-def _undetermined(solution: Solution, cube: UnitCube) -> list[str]:
+def _undetermined(solution: Optimum, cube: UnitCube) -> list[str]:
     """Parameters are named together if they share a direction that the data leave open."""
     count = len(cube)
     variances, directions = np.linalg.eigh(solution.uncertainty.covariance[:count, :count])
@@ -118,7 +132,7 @@ def _combination(cube: UnitCube, z: Array, group: list[int], loose: Array) -> st
     )
 
 
-def _on_bounds(solution: Solution, cube: UnitCube, setting: Setting) -> list[str]:
+def _on_bounds(solution: Optimum, cube: UnitCube, setting: Setting) -> list[str]:
     z, std = solution.best.point, solution.uncertainty.std
     return [
         f"The estimate of {name} sits on its {side} bound, {bound:g}, so its error bar does not "
@@ -129,7 +143,7 @@ def _on_bounds(solution: Solution, cube: UnitCube, setting: Setting) -> list[str
     ]
 
 
-def _mesh(solution: Solution, cube: UnitCube) -> list[str]:
+def _mesh(solution: Optimum, cube: UnitCube) -> list[str]:
     if solution.mesh_shift is None:
         return []
     z, shift = solution.best.point[: len(cube)], solution.mesh_shift
@@ -148,7 +162,7 @@ def _mesh(solution: Solution, cube: UnitCube) -> list[str]:
     return [message] if listed else []
 
 
-def _weights(solution: Solution, setting: Setting) -> list[str]:
+def _weights(solution: Optimum, setting: Setting) -> list[str]:
     data, errors = solution.data, solution.best.readings - solution.data.values
     if any(sensor.noise for sensor in setting.sensors):
         return []

@@ -12,7 +12,7 @@ from fem_sdre.fitting.coordinates import UnitCube
 from fem_sdre.fitting.experiment import Experiment
 from fem_sdre.fitting.findings import notes_of, warnings_of
 from fem_sdre.fitting.logs.log import Log
-from fem_sdre.fitting.procedure import Solution
+from fem_sdre.fitting.procedure import Optimum
 from fem_sdre.fitting.replay import chosen_start, curves_of, misfits, signal_ranges, solved
 from fem_sdre.fitting.result import Choice, Fit
 from fem_sdre.problem.collective import collective
@@ -43,11 +43,8 @@ def fit(
     select: whether to drop each parameter whose bounds hold zero, unless the data call for it.
     progress: called with a stage, its part done, and its total.
     """
-    began, start, cube = (
-        time.perf_counter(),
-        chosen_start(problem, start),
-        UnitCube(problem.setting),
-    )
+    began, stated = time.perf_counter(), start
+    start, cube = chosen_start(problem, stated), UnitCube(problem.setting)
     if not logs:
         raise InputError("A fit needs at least one log, as fs.read_log returns.")
     if not len(cube):
@@ -55,6 +52,12 @@ def fit(
     if select not in (True, False) or (select and not cube.candidates.any()):
         raise InputError("select=True needs candidates: parameters whose bounds hold zero.")
     log = WarningLog(speak=problem.comm.rank == 0)
+    if stated is None and start == "initial" and any(map(_is_cut, logs)):
+        log.add(
+            "cut",
+            "A log was cut, but its experiment begins at the problem's initial state. If the rig "
+            'was not in that state then, give start="free" or "steady". If it was, give "initial".',
+        )
     solution, setting, experiments = solved(
         problem, logs, start, progress, log, lambda own: own.solve(select)
     )
@@ -86,7 +89,15 @@ def fit(
     )
 
 
-def _runners_up(solution: Solution, cube: UnitCube, order: Sequence[int]) -> tuple[Choice, ...]:
+def _is_cut(log: object) -> bool:
+    return (
+        isinstance(log, Log)
+        and log.start > 0
+        and any((log.uncut(n)[0] < log.start).any() for n in log)
+    )
+
+
+def _runners_up(solution: Optimum, cube: UnitCube, order: Sequence[int]) -> tuple[Choice, ...]:
     choices = []
     for free, minimum, score in solution.subsets[1:5]:
         values, kept = cube.values(minimum.point[: len(cube)]), [j for j in order if free[j]]

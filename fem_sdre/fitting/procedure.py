@@ -33,7 +33,7 @@ _AS_GOOD = 9.0
 """A minimum whose chi-squared is within this of the best is as good."""
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     """The `best` minimum of the `free` coordinates. `rivals` are as good, and `subsets` are the
     choices of terms, if any were made. `mesh_shift` is how far finer elements would move the point.
     `rank` is that of the reduced model, if one served."""
@@ -81,7 +81,7 @@ class Procedure:
             misses[k] = max(misses[k], first, 3 * deviation(swing))
         return self._workshop.call(self._workshop.free_the_start, middle, misses)
 
-    def solve(self, select: bool) -> Solution:
+    def solve(self, select: bool) -> Optimum:
         show = partial(self._show, "Searching", 40)
         stage = GlobalSearch(self._workshop, self._objective, self._cube, self._coarse, show)
         minima, reduced = stage.run()
@@ -99,13 +99,13 @@ class Procedure:
             best = self._confirm(subsets[0].minimum)
         found, shift = self._uncertainty(best), self._mesh_shift(best, coarse)
         free = self._objective.free
-        return Solution(best, free, self._data, found, rivals, subsets, shift, self._rank)
+        return Optimum(best, free, self._data, found, rivals, subsets, shift, self._rank)
 
-    def predict(self) -> Solution:
+    def predict(self) -> Optimum:
         """Where no parameter is unknown, only a free start is fitted."""
         best = self._settled(self._objective.at(np.zeros(self._width), self._fine))
         empty = Uncertainty(np.zeros((self._width,) * 2), 1.0, 0.0)
-        return Solution(best, self._objective.free, self._data, empty, [], [], None, None)
+        return Optimum(best, self._objective.free, self._data, empty, [], [], None, None)
 
     def _settled(self, here: Minimum) -> Minimum:
         """The minimum, once its own outliers and weights no longer change."""

@@ -10,7 +10,7 @@ from fem_sdre.dynamics import Progress, Setting, no_progress
 from fem_sdre.fitting.experiment import Experiment
 from fem_sdre.fitting.findings import outliers_of
 from fem_sdre.fitting.logs.log import Log
-from fem_sdre.fitting.procedure import Procedure, Solution
+from fem_sdre.fitting.procedure import Optimum, Procedure
 from fem_sdre.fitting.residuals import rms
 from fem_sdre.fitting.simulator import STARTS
 from fem_sdre.fitting.workshop import Workshop
@@ -78,8 +78,8 @@ def solved(
     start: str,
     progress: Progress | None,
     warnings: WarningLog,
-    work: Callable[[Procedure], Solution],
-) -> tuple[Solution, Setting, list[Experiment]]:
+    work: Callable[[Procedure], Optimum],
+) -> tuple[Optimum, Setting, list[Experiment]]:
     """Does that `work` of the procedure."""
     if not problem.probes:
         raise InputError("A fit needs the problem's sensors, named as the log's columns are.")
@@ -107,7 +107,7 @@ def solved(
     return solution, setting, experiments
 
 
-def curves_of(solution: Solution, setting: Setting) -> list[dict[str, Curve]]:
+def curves_of(solution: Optimum, setting: Setting) -> list[dict[str, Curve]]:
     """For each log, by sensor."""
     data = solution.data
     curves: list[dict[str, Curve]] = [{} for _ in range(data.experiments[-1] + 1)]

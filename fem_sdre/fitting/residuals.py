@@ -46,7 +46,7 @@ class Residuals:
         self._levels = np.where(
             self._stated[self.sensors] > 0, self._stated[self.sensors], unstated
         )
-        self.outliers = np.zeros(len(self.values), bool)
+        self.outliers, self._runs = np.zeros(len(self.values), bool), bool(len(setting.unknown))
         self.weights = 1 / self._levels
         self.spread = (
             rms(self._swings * self.weights) or deviation(self.values * self.weights) or 1.0
@@ -60,7 +60,7 @@ class Residuals:
         """Sets outliers aside, and measures the noise. Says whether any weight changed much."""
         errors, before = readings - self.values, self.weights
         for own in self.series:
-            self.outliers[own] = _outliers(errors[own], self._swings[own][0])
+            self.outliers[own] = _outliers(errors[own], self._swings[own][0], self._runs)
         for k in np.flatnonzero(self._stated == 0) if self._stated.any() else ():
             own = self.sensors == k
             self._levels[own] = rms(errors[own & ~self.outliers]) or 1.0
@@ -73,8 +73,9 @@ def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if len(values) else 0.0
 
 
-def _outliers(errors: Array, swing: float) -> Array:
-    """Readings that no smooth error of the model explains: lone spikes, and wild runs."""
+def _outliers(errors: Array, swing: float, runs: bool) -> Array:
+    """Readings that no smooth error of the model explains: lone spikes, and maybe wild `runs`.
+    Where a model is only being validated, a run may be its own failure, and must count."""
     if len(errors) < 2 * _WINDOW:
         return np.zeros(len(errors), bool)
     usual = deviation(errors) + 1e-6 * swing
@@ -82,4 +83,4 @@ def _outliers(errors: Array, swing: float) -> Array:
     steps = abs(np.diff(errors, prepend=errors[1]))
     rough = np.maximum(median_filter(steps, 3 * _WINDOW, mode="mirror"), deviation(steps) / 2**0.5)
     spikes = (abs(jumps) > _SPIKE * rough) & (abs(errors) > _FAR * usual)
-    return spikes | (abs(errors) > max(_SPIKE * usual, 3 * swing))
+    return spikes | runs & (abs(errors) > max(_SPIKE * usual, 3 * swing))

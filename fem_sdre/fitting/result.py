@@ -1,14 +1,14 @@
 """The `Fit` of a problem's parameters to measured logs."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from fem_sdre.dynamics import Progress
 from fem_sdre.estimation.estimator import Estimate
 from fem_sdre.fitting.logs.log import Log
 from fem_sdre.fitting.replay import Curve, Validation, chosen_start, replay
 from fem_sdre.problem.statement import Problem
-from fem_sdre.support import Array
+from fem_sdre.support import Array, InputError
 
 FIT_VERSION = 1
 
@@ -58,6 +58,9 @@ class Fit:
             f"{name}={mean:.6g} +- {std:.2g}" for name, (mean, std) in self.parameters.items()
         )
         return f"Fit({', '.join(listed)})"
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError("A Fit holds a mesh, and cannot be pickled. Save it with fs.write_fit.")
 
     def validate(
         self, log: Log, *, start: str | None = None, progress: Progress | None = None

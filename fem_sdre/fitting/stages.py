@@ -18,6 +18,9 @@ from fem_sdre.support import Array, NumericalError
 
 _PER_OCTAVE = 8
 """Steps share a factorisation if their lengths lie in the same of so many parts of an octave."""
+_KEPT, _SLOW = 6, 4
+"""The most sparse factorisations that are kept, and the iterations after which a dense one is
+renewed."""
 
 
 class Stage(NamedTuple):
@@ -54,7 +57,6 @@ class DenseCases:
     """For a `DenseModel`: simplified Newton on all columns together, with the same iterations."""
 
     step = 1e-6
-    _SLOW = 4
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -95,7 +97,7 @@ class DenseCases:
                 ratio = error / last if iteration else 0.5
                 size = size if iteration else max(size, error)
                 if error * min(ratio, 1.0) <= self._tolerance * size:
-                    if iteration >= self._SLOW:
+                    if iteration >= _SLOW:
                         self.close()
                     return X
                 if not ratio < 0.7:
@@ -117,7 +119,6 @@ class SparseCases:
     """For any model: one column after another, each from the first's solution."""
 
     step = 1e-3
-    _KEPT = 6
 
     def __init__(self, model: Any) -> None:
         self._model, self._solvers = model, dict[int, _SharedSolver]()
@@ -135,7 +136,7 @@ class SparseCases:
         solver = self._solvers.pop(key := _bucket(dt), None)
         if solver is None:
             solver = _SharedSolver(self._model, self._tolerance, cautious=True)
-            if len(self._solvers) == self._KEPT:
+            if len(self._solvers) == _KEPT:
                 self._solvers.pop(next(iter(self._solvers))).close()
         self._solvers[key], solver.centre = solver, self._centre
         solver.stretch(SCHEME.gamma * dt)

@@ -98,6 +98,17 @@ def test_several_experiments_each_with_an_unknown_start():
     assert means(fit) == pytest.approx(HEAT, rel=0.1) and fit.curves[0]["s0"].times[0] >= 0.25
 
 
+def test_a_cut_log_from_the_wrong_start_is_warned_of():
+    fit = fs.fit(logged.problem(around(HEAT)), logged.log(HEAT).between(0.6, 2))
+    assert "A log was cut" in fit.warnings[0] and "The fit is poor" in fit.warnings[1]
+
+
+def test_validation_counts_a_lasting_miss(heat):
+    log = logged.log(HEAT)
+    times, values = log["s1"]
+    assert heat.validate(fs.Log({**log, "s1": (times, values + 5 * (times > 1.7))})).rms["s1"] > 1
+
+
 def test_a_steady_start_is_at_the_first_input():
     def drive(times):
         return 1.0 + (times > 40.5)
