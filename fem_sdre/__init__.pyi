@@ -27,6 +27,8 @@ from fem_sdre.problem.statement import Problem as Problem
 from fem_sdre.problem.terms import Actuator as Actuator, Term as Term, upwind as upwind
 from fem_sdre.reduced.model import ReducedModel as ReducedModel, load_model as load_model
 from fem_sdre.report.comparison import Comparison as Comparison
+from fem_sdre.report.fit_folder import write_fit as write_fit
+from fem_sdre.report.fit_plots import plot_fit as plot_fit
 from fem_sdre.report.plots import plot_estimate as plot_estimate, plot_state as plot_state
 from fem_sdre.report.result import Result as Result
 from fem_sdre.riccati.lqr import LqrSolution as LqrSolution, lqr_gain as lqr_gain
