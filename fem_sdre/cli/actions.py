@@ -1,4 +1,4 @@
-"""The subcommands run, compare, reduce and inspect. Each calls the library with its flags."""
+"""The subcommands run, compare, reduce, inspect and fit. Each calls the library with its flags."""
 
 import time
 from collections.abc import Callable
@@ -76,9 +76,16 @@ def _inspect(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -
     return Outcome(summary, lambda: terminal.print_inspection(summary))
 
 
+def _fit(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -> Outcome:
+    from fem_sdre.cli.fit import fit_logs  # the other subcommands need not wait for this import
+
+    return Outcome(*fit_logs(problem, ranks, progress, **flags))
+
+
 ACTIONS: dict[str, Callable[..., Outcome]] = {
     "run": _run,
     "compare": _compare,
     "reduce": _reduce,
     "inspect": _inspect,
+    "fit": _fit,
 }

@@ -61,7 +61,37 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--out", metavar="FILE", required=True, help="the model file")
     inspect = command("inspect", "find the target, and the modes that grow there")
     inspect.add_argument("--modes", type=int, metavar="N", help="eigenvalues at least. Default: 6")
+    _add_fit_flags(command("fit", "fit the unknown parameters to measured logs"))
     return top
+
+
+def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument
+    add("logs", nargs="+", metavar="LOG", help="one experiment: a file, or several as a.csv+b.csv")
+    add("--validate", action="append", metavar="LOG", help="a log to predict, and not to fit")
+    add("--select", action="store_true", help="drop the terms that the data do not call for")
+    add("--start", metavar="STATE", help="how each experiment begins: initial, steady or free")
+    add("--out", metavar="PATH", help="a folder for the report and the numbers")
+    add = fit.add_argument_group("How the logs are read.").add_argument
+    add(
+        "--column",
+        action="append",
+        metavar="NAME=HEADER",
+        help="the header, or the position from 0, of a sensor, an actuator or a signal. "
+        "NAME=FILE:HEADER holds for one file. Default: the header that is the name",
+    )
+    add("--time", metavar="HEADER", help="the header or the position of the times. Default: 0")
+    add("--time-unit", type=ratio, metavar="X", help="multiplies the times, as 60 or 1/1440")
+    add("--decimal", metavar="MARK", help="a point or a comma, where a file leaves it open")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where a file leaves it open")
+
+
+def ratio(text: str) -> float:
+    """A number, or one over another. The parser's message for a bad one has this name in it."""
+    above, slash, below = text.partition("/")
+    if slash and not float(below):
+        raise ValueError(text)
+    return float(above) / float(below) if slash else float(above)
 
 
 def _add_flags(add: Any, group: Any, without: Collection[str]) -> None:
