@@ -122,7 +122,7 @@ def test_a_saved_model_reads_them_as_the_full_one_does(tmp_path):
         "control_weight": 0.01,
     }
     gust = {
-        "disturbance": lambda x: np.sin(np.pi * x[0]) * x[1] * (1 - x[1]),
+        "disturbance": lambda x: np.sin(np.pi * x[0] ** 2) * x[1] * (1 - x[1]),
         "dt": 0.01,
         "t_end": 0.2,
     }
@@ -133,7 +133,8 @@ def test_a_saved_model_reads_them_as_the_full_one_does(tmp_path):
         for plant in ("full", "reduced")
     )
     full, reduced = (fs.run(problem, controller="none", **options).readings for options in runs)
-    assert all(abs(reduced[n] - full[n]).max() < 1e-3 * np.ptp(full[n]) for n in READINGS)
+    for name in READINGS:
+        assert abs(reduced[name] - full[name]).max() < 1e-3 * np.ptp(full[name]), name
     other = plate(
         **control,
         **gust,
