@@ -87,6 +87,10 @@ class WeakRegression(Stateful):
     def belief(self) -> Belief:
         return self._ekf.belief if self._ahead is None else self._ahead[1]
 
+    def reading_covariance(self, e: Array) -> Array:
+        """What the filter assumes of the readings' errors, at the distance e from the target."""
+        return self._noise(e)
+
     def _noise(self, e: Array) -> Array:
         """The covariance of a measurement's errors, at the distance e from the target."""
         return self._covariance + np.diag(self._truncation.variance(e) * self._heights**2)
