@@ -1,0 +1,1 @@
+"""Stability margins of the sampled loop, linearised at its target."""
