@@ -1,6 +1,7 @@
 # The public names. __init__.py reads this list too, and loads each name when it is first used.
 
 from fem_sdre.control.controller import Controller as Controller
+from fem_sdre.control.margins.result import Margins as Margins
 from fem_sdre.estimation.estimator import Estimate as Estimate
 from fem_sdre.fitting.fit import fit as fit
 from fem_sdre.fitting.logs.log import Log as Log

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, require_use
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.control.diagnostics import parameter_warnings
+from fem_sdre.control.margins.analysis import margins_of
+from fem_sdre.control.margins.result import Margins
 from fem_sdre.control.named import by_name, input_values
 from fem_sdre.control.predictor import design_system
 from fem_sdre.dynamics import CONTINUOUS, NUDGE, Course
@@ -181,6 +183,12 @@ class Controller(Stateful):
         if basis.ranks.sum(float(np.isnan(values).any())):
             return Readings(basis.ranks.stack(values))
         return State(basis, full=values)
+
+    def margins(self) -> Margins:
+        """The stability margins of the sampled loop with its filter, at the present target, and the
+        worst over the parameters' present range. It changes nothing, and needs no step first."""
+        with single_thread(), in_lockstep(self._model.basis.ranks):
+            return margins_of(self._compensator)
 
     def doubts(self) -> dict[str, str]:
         """Those of the `warnings` that are about the present estimates, by kind."""
