@@ -1,7 +1,7 @@
 """Linear stability analysis of a problem's target steady state, without a simulation.
 
 It finds the rightmost eigenvalues of the linearisation, and tests whether each mode is controllable
-by the actuators and observable in the cost.
+by the actuators and observable in the cost, and how well the sensors see it if it grows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,8 @@ from fem_sdre.full.dolfinx_export import DolfinxExport
 from fem_sdre.full.model import FullModel
 from fem_sdre.problem.collective import collective
 from fem_sdre.problem.statement import Problem, require_problem
-from fem_sdre.riccati.spectra.survey import Mode, survey
+from fem_sdre.riccati.spectra.survey import Mode, eigenspaces, rightmost_first
+from fem_sdre.simulation.visibility import Visibility, visibilities
 from fem_sdre.support import Array, WarningLog
 from fem_sdre.support.checks import whole
 from fem_sdre.support.threads import single_thread
@@ -31,6 +32,10 @@ class Inspection:
     `fields` has the target as DOLFINx functions by name. `inputs` are the steady inputs that hold
     it, `outputs` are its outputs, and `readings` what each of the problem's sensors reads there.
     A lag's eigenvalue is among the `modes` if it is as slow as they are.
+
+    If the problem states sensors, `visibility` says how well they see each mode that does not
+    decay, as (value, sensed, readings, threshold): whether any sees it, what each reads of it at a
+    peak of 1, and the peak at which it rises above their noise.
     """
 
     unknowns: int
@@ -43,6 +48,7 @@ class Inspection:
     outputs: Array
     warnings: tuple[str, ...]
     readings: dict[str, float] | None = None
+    visibility: tuple[Visibility, ...] = ()
 
     def __repr__(self) -> str:
         return f"Inspection(unknowns={self.unknowns}, rightmost={self.modes[0].value:.6g})"
@@ -63,6 +69,15 @@ class Inspection:
             "inputs": self.inputs.tolist(),
             "outputs": self.outputs.tolist(),
             "readings": dict(self.readings or {}),
+            "visibility": [
+                {
+                    "eigenvalue": [mode.value.real, mode.value.imag],
+                    "sensed": mode.sensed,
+                    "readings": dict(mode.readings),
+                    "threshold": mode.threshold if mode.sensed else None,
+                }
+                for mode in self.visibility
+            ],
             "warnings": list(self.warnings),
         }
 
@@ -85,13 +100,21 @@ def inspect(
         for message in model.warnings:
             log.add(message, message)
         with closing(model.pencil(1e-10, model.mass_matrix(*at))) as pencil:
-            found = survey(pencil, A, model.inputs(*at), C, costs.W, count, log)
+            spaces = eigenspaces(pencil, A, model.inputs(*at), C, costs.W, count, log)
+            found, visibility = rightmost_first(spaces), visibilities(model, pencil, target, spaces)
         rates = [mode.value.real for mode in found if mode.value.real > 0 and not mode.reached]
         if rates and problem.drives:
             log.add(
                 "unreachable",
                 f"No actuator reaches {len(rates)} of the growing modes, the fastest at the rate "
                 f"{rates[0]:.4g}, so no feedback can hold this target. Add or move an actuator.",
+            )
+        if rates := [own.value.real for own in visibility if own.value.real and not own.sensed]:
+            log.add(
+                "unsensed",
+                f"No sensor sees {len(rates)} of the growing modes, the fastest at the rate "
+                f"{rates[0]:.4g}, so no feedback from these sensors can hold this target. Add or "
+                "move a sensor.",
             )
         fields = DolfinxExport(model.space).filled(target.state, model.boundary_inputs(*at[1:]))
         return Inspection(
@@ -104,6 +127,7 @@ def inspect(
             model.outputs(*at),
             log.messages,
             _readings(model, target),
+            visibility,
         )
 
 

@@ -51,6 +51,27 @@ class Mode(NamedTuple):
     seen: bool
 
 
+class Eigenspace(NamedTuple):
+    """The `modes` of one eigenvalue and its conjugate. A X = E X T, and the singular values of
+    T - eigenvalue that are below `radius` count as zero."""
+
+    modes: list[Mode]
+    X: Array
+    T: Array
+    radius: float
+
+    def shapes(self, pencil: Pencil) -> Array:
+        """The right eigenvectors, as columns. A defective eigenvalue has fewer than copies."""
+        nilpotent = self.T - np.trace(self.T) / len(self.T) * np.eye(len(self.T))
+        _, sizes, V = from_first(pencil.ranks, np.linalg.svd, nilpotent)
+        return self.X @ V[sizes <= max(self.radius, sizes[-1])].conj().T
+
+
+def rightmost_first(spaces: list[Eigenspace]) -> list[Mode]:
+    found = [mode for space in spaces for mode in space.modes]
+    return sorted(found, key=lambda mode: (-mode.value.real, -mode.value.imag))
+
+
 def survey(
     pencil: Pencil,
     A: Sparse,
@@ -60,7 +81,20 @@ def survey(
     count: int,
     log: WarningLog | None = None,
 ) -> list[Mode]:
-    """Every unstable eigenvalue of (A, E), and at least `count` in all, rightmost first.
+    """The modes of the `eigenspaces`, rightmost first."""
+    return rightmost_first(eigenspaces(pencil, A, B, C, weight, count, log))
+
+
+def eigenspaces(
+    pencil: Pencil,
+    A: Sparse,
+    B: Array,
+    C: Array,
+    weight: Sparse | None,
+    count: int,
+    log: WarningLog | None = None,
+) -> list[Eigenspace]:
+    """Those of every unstable eigenvalue of (A, E), and of at least `count` in all.
 
     A real part that round-off cannot tell from zero is returned as zero. If that may hide
     a rate that matters, the `log` is told.
@@ -73,7 +107,7 @@ def survey(
     rate = float(abs(modes.T).max())
     B = pencil.constraints.lift(B)[0] if pencil.constraints else B
     inputs, outputs = B / input_sizes(pencil, B, rate), _unit_outputs(pencil, C, rate)
-    found, waiting = [], values.imag >= -_EQUAL * abs(values) - modes.zero
+    spaces, waiting = [], values.imag >= -_EQUAL * abs(values) - modes.zero
     while waiting.any():
         value = complex(values[waiting][0])
         radius = _EQUAL * abs(value) + modes.zero
@@ -94,11 +128,13 @@ def survey(
         reached = from_first(ranks, _rank, left / scale, _inner(pencil, W, inputs))
         sight = np.hstack([_inner(pencil, X, outputs), _weighted(pencil, weight, X)])
         seen = from_first(ranks, _rank, T.conj().T / scale, sight)
+        found = []
         for k, copy in enumerate(copies):
             real = copy.real if abs(copy.real) > modes.zero else 0.0
             for imag in (abs(copy.imag), -abs(copy.imag)) if value.imag else (0.0,):
                 found.append(Mode(complex(real, imag), k < reached, k < seen))
-    return sorted(found, key=lambda mode: (-mode.value.real, -mode.value.imag))
+        spaces.append(Eigenspace(found, X, T, 10 * radius))
+    return spaces
 
 
 def _rightmost(
