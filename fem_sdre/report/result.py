@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fem_sdre.control.margins.result import Margins
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.report.scene import Scene
 from fem_sdre.support import Array, InputError, Ranks
@@ -58,6 +59,9 @@ class Result(Versioned):
     and `stds` follow `names`, and those of `inputs` follow `actuator_names`. If the problem's own
     sensors were used, `readings` has what each of them gave, by name.
 
+    `margins` are those of the sampled loop at the end, with the last estimates. If it has none, as
+    under a held gain, `no_margins` says why.
+
     `final_state` and `target_state` have the last values at `nodes`, of the fields
     `node_fields`, and `states` has them at every time if the run kept them. Under MPI these hold
     this rank's nodes; all else is the same on every rank. `rank` is None if no reduced model took
@@ -92,6 +96,8 @@ class Result(Versioned):
     unitless_norms: Array | None = None
     actuator_names: tuple[str, ...] = ()
     readings: dict[str, Array] | None = None
+    margins: Margins | None = None
+    no_margins: str | None = None
 
     def __repr__(self) -> str:
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"
@@ -127,6 +133,8 @@ class Result(Versioned):
             "seconds": dict(self.seconds),
             "warnings": list(self.warnings),
             "notes": list(self.notes),
+            "margins": None if self.margins is None else self.margins.summary(),
+            "no_margins": self.no_margins,
         }
 
     def distance(self, reference: "Result") -> float:

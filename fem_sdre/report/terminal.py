@@ -15,6 +15,8 @@ from fem_sdre.report.result import Result
 from fem_sdre.report.verdict import percent, saturation, setpoints
 from fem_sdre.support import Array
 
+_SENSORS_SHOWN = 4
+
 
 @contextmanager
 def progress_display() -> Iterator[Progress]:
@@ -58,6 +60,12 @@ def print_result(result: Result, truth: Array) -> None:
         shares = zip(result.actuator_names, saturation(result), strict=True)
         held = [f"input {k} for {percent(share)} of the time" for k, share in shares if share]
         facts.add_row("at a limit", Text(", ".join(held) or "never"))
+    if (margins := result.margins) is not None:
+        facts.add_row("margins", str(margins))
+        if result.stds[-1].any():
+            facts.add_row("at worst", str(margins.worst))
+    elif result.no_margins:
+        facts.add_row("margins", Text(f"none: {result.no_margins}"))
     console.print(facts)
     table = Table("output", "setpoint", "at the end", "miss", box=box.SIMPLE_HEAD)
     for number, setpoint, value, _ in setpoints(result):
@@ -93,6 +101,18 @@ def print_inspection(summary: dict[str, Any]) -> None:
         summary["eigenvalues"], summary["reached"], summary["seen"], strict=True
     ):
         if imaginary >= 0:
-            value = f"{real:.6g}" + (f" +- {imaginary:.6g}i" if imaginary else "")
-            table.add_row(value, *("yes" if flag else "no" for flag in flags))
+            table.add_row(_eigenvalue(real, imaginary), *("yes" if f else "no" for f in flags))
     console.print(table)
+    heads = "mode", "sensors see it", "readings at a peak of 1", "above the noise from"
+    table = Table(*heads, box=box.SIMPLE_HEAD)
+    for mode in summary["visibility"]:
+        best = sorted(mode["readings"].items(), key=lambda pair: -pair[1])[:_SENSORS_SHOWN]
+        readings = Text(", ".join(f"{name} {size:.2g}" for name, size in best))
+        seen, peak = ("yes", f"{mode['threshold']:.2g}") if mode["sensed"] else ("no", "never")
+        table.add_row(_eigenvalue(*mode["eigenvalue"]), seen, readings, peak)
+    if table.row_count:
+        console.print(table)
+
+
+def _eigenvalue(real: float, imaginary: float) -> str:
+    return f"{real:.6g}" + (f" +- {imaginary:.6g}i" if imaginary else "")

@@ -9,6 +9,8 @@ from typing import Any
 
 from fem_sdre.control.catalogue import LAWS, REGRESSIONS, Entry
 from fem_sdre.control.compensator import Compensator
+from fem_sdre.control.margins.analysis import margins_of, why_no_margins
+from fem_sdre.control.margins.result import Margins
 from fem_sdre.control.predictor import design_system
 from fem_sdre.dynamics import CONTINUOUS, NUDGE, System, no_progress
 from fem_sdre.dynamics.stepper import SteppedSystem
@@ -31,7 +33,7 @@ from fem_sdre.simulation.plant import Plant, Truth, noisy_regressors
 from fem_sdre.simulation.preflight import require_fit, require_target
 from fem_sdre.simulation.record import Record
 from fem_sdre.simulation.regret import Regret
-from fem_sdre.support import NumericalError, WarningLog
+from fem_sdre.support import InputError, NumericalError, WarningLog
 from fem_sdre.support.options import takes
 from fem_sdre.support.threads import single_thread
 
@@ -166,8 +168,22 @@ def _simulate(
     }
     _blame_the_scheme(plant, compensator)
     notes = regret.report(first, row.cost)
+    margins, why = _margins(compensator)
     result = record.result(seconds)
-    return replace(result, notes=result.notes + notes)
+    return replace(result, notes=result.notes + notes, margins=margins, no_margins=why)
+
+
+def _margins(compensator: Compensator) -> tuple[Margins | None, str | None]:
+    """The margins, with a warning if they are thin. Or why there are none, which spoils no run."""
+    if why := why_no_margins(compensator):
+        return None, why
+    try:
+        margins = margins_of(compensator)
+    except (NumericalError, InputError) as error:
+        return None, f"they could not be found. {error}"
+    if warning := margins.warning():
+        compensator.log.add("margins", warning)
+    return margins, None
 
 
 def _blame_the_scheme(plant: Plant, compensator: Compensator) -> None:
