@@ -40,6 +40,10 @@ class FullModel(Discretisation):
         self._coarsenings = stack.enter_context(closing(Coarsenings()))
         try:
             super().__init__(problem, stack)
+            if self.setting.boundary:
+                # Named data are a reference value plus a change, so their zero has round-off.
+                held = abs(self.space.boundary.held).max(initial=0.0)
+                self.bulk = 1e-3 * float(max(self.ranks.everyones(held)))
             self._scales = field_scales(self)
             require_sound(self)
             self.guess = with_initial_amounts(self)
