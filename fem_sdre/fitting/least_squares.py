@@ -134,7 +134,8 @@ class Objective:
 
         grids, (lower, upper) = [here.grids], self._limits()
         start = np.clip(here.point[self.free], lower + 1e-9, upper - 1e-9)
-        if not len(start) or evaluated(start) is None:
+        first = evaluated(start) if len(start) else None
+        if first is None or not (first.residuals @ first.jacobian[:, self.free]).any():
             return here
         loss = {"loss": "soft_l1", "f_scale": self.data.spread} if robust else {}
         tolerances = {"ftol": 1e-4 if robust else 1e-8, "xtol": 1e-6, "gtol": None}

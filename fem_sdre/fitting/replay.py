@@ -86,6 +86,11 @@ def solved(
     labels = ["the log"] if len(logs) == 1 else [f"log {k + 1}" for k in range(len(logs))]
     setting, pairs = problem.setting, zip(logs, labels, strict=True)
     experiments = [Experiment(log, setting, label, warnings) for log, label in pairs]
+    if (count := sum(len(own.values) for own in experiments)) <= len(setting.unknown):
+        raise InputError(
+            f"The logs have {count} reading(s), and a fit needs more than its "
+            f"{len(setting.unknown)} unknown parameter(s)."
+        )
     length = max(own.end - own.start for own in experiments) or 1.0
     spacing = min(length / (len(own.grid(fine=True)) + 1) for own in experiments)
     signals = signal_ranges(problem, experiments)

@@ -279,6 +279,7 @@ WRONG = [
         {"start": "initial"},
         "needs the problem's initial",
     ),
+    ({}, lambda: [fs.Log({"s0": ([1], [0]), "u": ([0], [1])})], {}, "more than its 2 unknown"),
     ({"sensors": None}, lambda: [without("x")], {}, "needs the problem's sensors"),
     ({"bounds": {}, "parameters": HEAT}, lambda: [without("x")], {}, "needs unknown parameters"),
     ({"actuators": [fs.Box(0, 1)]}, lambda: [without("x")], {}, "Actuator 1 needs name="),
@@ -303,3 +304,42 @@ def test_a_model_that_blows_up_everywhere_says_so():
         fs.NumericalError, match="fails at all .* cannot be followed beyond t = 0.0"
     ):
         fs.fit(problem, logged.log(HEAT))
+
+
+def test_a_plant_at_rest_determines_nothing():
+    times, noise = np.linspace(0, 1, 30), np.random.default_rng(0).normal(0, 1e-3, 30)
+    with pytest.warns(fs.SdreWarning, match="do not determine"):
+        fit = fs.fit(
+            logged.problem(around(HEAT), initial=0), fs.Log({"s0": (times, noise), "u": ([0], [0])})
+        )
+    assert all(std > 0.5 * abs(mean) for mean, std in fit.parameters.values())
+
+
+@slow
+def test_a_flow_that_a_signal_starts_from_rest():
+    def inertia(y, v):
+        return ufl.div(y.u) * v.p + y.p * ufl.div(v.u) - ufl.dot(ufl.grad(y.u) * y.u, v.u)
+
+    def cavity(cells):
+        lid = fs.Dirichlet(fs.Box((0, 1), (1, 1)), (lambda x: 4 * x[0] * (1 - x[0]), 0), gain="U")
+        return fs.Problem(
+            mesh=unit_mesh("triangle", cells),
+            fields={"u": fs.Field(2, True), "p": fs.Field(capacity=0)},
+            terms=[
+                fs.Term("nu", lambda y, v: -ufl.inner(ufl.grad(y.u), ufl.grad(v.u))),
+                fs.Term(None, inertia),
+            ],
+            parameters={"nu": 0.05, "U": lambda t: 1 - np.cos(3 * t)},
+            signals=["U"],
+            dirichlet=[lid, fs.Box((0, 0), (1, 0)), fs.Box((0, 0), (0, 1))],
+            sensors={"speed": fs.Sensor(fs.Point((0.5, 0.75)), "u[0]")},
+            initial=0,
+            scheme="second-order",
+            dt=0.04,
+            t_end=1,
+        )
+
+    run = fs.run(cavity(12), controller="none")
+    log = fs.Log({"speed": (run.times, run.readings["speed"])})
+    fit = fs.fit(replace(cavity(8), bounds={"nu": (0.01, 0.5)}), log)
+    assert fit.parameters["nu"].mean == pytest.approx(0.05, rel=0.03)
