@@ -11,8 +11,9 @@ import numpy as np
 from fem_sdre.control.diagnostics import BasisMonitor
 from fem_sdre.control.law import Feedback, Law
 from fem_sdre.control.predictor import Predictor
+from fem_sdre.control.probing import Probing, UnsureGains, probing_for
 from fem_sdre.control.target_selector import TargetSelector
-from fem_sdre.dynamics import Inputs, Schedule
+from fem_sdre.dynamics import Inputs, Schedule, Target
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Estimator
 from fem_sdre.estimation.measurement import Measurement, State
@@ -36,7 +37,7 @@ class Compensator(Stateful):
 
     STATE = (
         *("time", "state", "log", "estimator", "law", "selector", "monitor"),
-        *("start", "before", "schedule", "predictor"),
+        *("start", "before", "schedule", "predictor", "probing"),
     )
 
     def __init__(
@@ -55,6 +56,8 @@ class Compensator(Stateful):
         self.monitor = None if reduced is None else BasisMonitor(config, reduced)
         setting = config.setting
         self.predictor = Predictor(law.system) if law is not None and setting.sluggish else None
+        self._gains = None if model is None else UnsureGains(core_of(model))
+        self.probing = probing_for(config, reduced, law is not None)
         self.state, self._no_input = State(None), np.zeros(setting.inputs)
         self._delays = np.array([a.delay for a in setting.actuators] or self._no_input)
         self.lateness = shared_delay(config.channels)
@@ -94,8 +97,9 @@ class Compensator(Stateful):
             # The input before the first step is not known, and may have moved the whole state.
             if state.is_nodal and not (applied is None and reduced.feedthrough_cost.any()):
                 outside = self.monitor.see(state, centre, belief.mean, u, now)
-        if self.selector is None:
+        if self.selector is None or self._gains is None:
             return
+        belief = self._gains.off_zero(belief)
         if (load := belief.load) is not None:
             if reduced is not None and not self._is_reduced:
                 core, rate = core_of(self._model), reduced.basis.modes @ load
@@ -136,7 +140,14 @@ class Compensator(Stateful):
         u, K = feedback
         if config.holds_gain:
             return feedback
+        u = u if self.probing is None else u + self._probe(self.probing)
         return Feedback(self._limited(u if K is None else u - law.system.model.ranks.sum(K @ x)))
+
+    def _probe(self, probing: Probing) -> Array:
+        centre, target = self.target(), self.selector and self.selector.target
+        assert centre is not None and target
+        reduced = Target(centre.reduced, target.input, target.parameters)
+        return self._agreed(probing.signal(self.estimator.belief, reduced, self.time))
 
     def _agreed(self, value: T) -> T:
         """The first rank's. Each rank repeats the reduced work, and unlike processors round it

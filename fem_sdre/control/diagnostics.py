@@ -4,12 +4,15 @@ import numpy as np
 
 from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.configuration import Configuration
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.measurement import State
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.support import Array, Stateful
 
+UNDETERMINED = 0.1
+"""A deviation above this share of its range leaves a parameter undetermined."""
 _OUTSIDE = 0.1
 """The share of the state that may lie outside the POD space."""
 _BEYOND = 1e-3
@@ -92,13 +95,22 @@ class BasisMonitor(Stateful):
         return np.where(np.arange(len(values)) == worst, np.nan, values)
 
 
+def spreads(setting: Setting, belief: Belief) -> Array:
+    """The error to expect of each unknown parameter, as a share of its range. Where the bounds span
+    more than a decade, that is the range of its logarithm, if it gives more."""
+    cube, doubt = UnitCube(setting), belief.doubt[setting.unknown]
+    ranges = setting.upper - setting.lower
+    local = abs(cube.slopes(cube.point(belief.mean[setting.unknown])))
+    return doubt / np.where(cube.wide, np.minimum(ranges, local), ranges)
+
+
 def parameter_warnings(setting: Setting, belief: Belief) -> dict[str, str]:
     """Warnings about the present estimates, by kind."""
     undetermined, outside = [], []
-    for j in setting.unknown:
+    for j, spread in zip(setting.unknown, spreads(setting, belief), strict=True):
         name = setting.names[j]
         lower, upper = setting.bounds[name]
-        if belief.doubt[j] > 0.1 * (upper - lower):
+        if spread > UNDETERMINED:
             undetermined.append(name)
         elif belief.excess[j] > max(4 * belief.doubt[j], 0.02 * (upper - lower)):
             outside.append(name)
@@ -106,7 +118,8 @@ def parameter_warnings(setting: Setting, belief: Belief) -> dict[str, str]:
     if undetermined:
         found["undetermined"] = (
             f"The data did not determine {', '.join(undetermined)}: the uncertainty is more "
-            "than a tenth of the range. More sensors, less noise or a larger state would help."
+            "than a tenth of the range. More sensors, less noise or a larger state would help, "
+            "and so would probing=0.02, which excites the plant for 2% more cost."
         )
     if outside:
         found["bounds"] = (

@@ -34,6 +34,8 @@ class Configuration:
     guess: Array | None = None
     loads: Array | None = None
     forgetting: float = 1.0
+    probing: float = 0.0
+    refit: bool | None = None
     first_input: str = "zero"
     horizon: float | None = None
     end: float = np.inf
@@ -99,7 +101,8 @@ def configure(
         kinds = layout.kinds if sites is None else sites.kinds
         noise = noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
     guess = None if model is None else _guess(options.initial_guess, model)
-    own = {name: getattr(options, name) for name in ("forgetting", "first_input", "horizon")}
+    copied = "forgetting", "probing", "refit", "first_input", "horizon"
+    own = {name: getattr(options, name) for name in copied}
     limits = options.limits(setting.inputs)
     return Configuration(
         setting=setting, noise=noise, sites=sites, limits=limits, guess=guess, stated=stated, **own

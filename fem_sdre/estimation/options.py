@@ -17,6 +17,16 @@ def _share(name: str, value: Any) -> None:
         raise InputError(f"{name} must lie in (0, 1], where 1 forgets nothing, not {value!r}.")
 
 
+def _probing(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not_negative(name, value) > 1:
+        raise InputError(f"{name} is a share of the cost, such as 0.02 for 2%, not {value!r}.")
+
+
+def _switch(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True, False or None, not {value!r}.")
+
+
 def levels(name: str, value: Any) -> None:
     """A number, a list of them, or a dict."""
     entries = value.values() if isinstance(value, Mapping) else value
@@ -66,6 +76,18 @@ class LoopOptions(Options):
         "the weight that old data keep at each step: try 0.95 against drift",
         _share,
         flag=float,
+    )
+    probing: float = option(
+        0.0,
+        "the share of the cost to spend on exciting the plant, until the parameters are determined",
+        _probing,
+        flag=float,
+    )
+    refit: bool | None = option(
+        None,
+        "whether to fit the recent data again, from several starts, as the filter learns. Default: "
+        "unless the parameters are few, and mere factors within narrow bounds",
+        _switch,
     )
     initial_guess: Any = option(
         None,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_sdre.dynamics import Setting
-from fem_sdre.fitting.coordinates import UnitCube
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.fitting.procedure import Optimum
 from fem_sdre.fitting.residuals import rms
 from fem_sdre.support import Array

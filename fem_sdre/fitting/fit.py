@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_sdre.dynamics import Progress
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.estimation.estimator import Estimate
-from fem_sdre.fitting.coordinates import UnitCube
 from fem_sdre.fitting.experiment import Experiment
 from fem_sdre.fitting.findings import notes_of, warnings_of
 from fem_sdre.fitting.logs.log import Log

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fem_sdre.dynamics import Sensors, SteadyStates, Target
-from fem_sdre.fitting.coordinates import UnitCube
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.fitting.experiment import Experiment
 from fem_sdre.fitting.march import March, TimeGrid, Watcher
 from fem_sdre.fitting.stages import DenseCases, SparseCases

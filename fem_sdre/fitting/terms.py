@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.fitting.coordinates import UnitCube
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.fitting.least_squares import Minimum, Objective
 from fem_sdre.support import Array, NumericalError
 

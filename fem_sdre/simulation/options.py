@@ -83,7 +83,7 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
         if self.hold == "gain" and not self.holds_gain:
             raise InputError(
                 "Holding the gain needs the exact state throughout each step. With sensor noise, "
-                "sensors or an input limit, hold the input."
+                "sensors, probing or an input limit, hold the input."
             )
         if self.animate and self.out is None:
             raise InputError("The animation is a file among the results: give out, a folder.")
@@ -118,5 +118,5 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
     def holds_gain(self) -> bool:
         if LAWS[self.controller].plans:
             return False
-        exact = not any_level(self.sensor_noise) and self.sees_all
+        exact = not any_level(self.sensor_noise) and self.sees_all and not self.probing
         return exact and self.max_input is None and self.min_input is None and self.hold != "input"

@@ -8,7 +8,8 @@ from fem_sdre.support import Array
 
 class UnitCube:
     """A parameter whose bounds exclude zero is on a logarithmic scale, and any other on a linear
-    one. The `candidates` are the latter, and `zero` has their coordinates at the value 0."""
+    one. The `candidates` are the latter, and `zero` has their coordinates at the value 0. Those
+    that are `wide` span more than a decade."""
 
     def __init__(self, setting: Setting) -> None:
         self.names = [setting.names[j] for j in setting.unknown]
@@ -16,6 +17,7 @@ class UnitCube:
         self.candidates = (lower <= 0) & (upper >= 0)
         self._decades = np.log(np.divide(upper, lower, np.ones(len(lower)), where=~self.candidates))
         self.zero = np.where(self.candidates, lower / (lower - upper), 0.5)
+        self.wide = abs(self._decades) > np.log(10.01)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -25,6 +27,12 @@ class UnitCube:
         linear = (z - self.zero) * (self._upper - self._lower)
         found = np.where(self.candidates, linear, self._lower * np.exp(z * self._decades))
         return np.clip(found, self._lower, self._upper)
+
+    def point(self, values: Array) -> Array:
+        """The reverse of `values`."""
+        z, scaled = (values - self._lower) / (self._upper - self._lower), ~self.candidates
+        z[scaled] = np.log(values[scaled] / self._lower[scaled]) / self._decades[scaled]
+        return z
 
     def slopes(self, z: Array) -> Array:
         """The derivative of each parameter in its coordinate."""
