@@ -4,6 +4,7 @@ A point is located by inverting the isoparametric map of each nearby cell with N
 basis functions of the cell that contains it give the interpolation weights.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from fem_sdre.support import Array, InputError, Ranks
 
 ONE_NODE = np.zeros((1, 2), dtype=np.int32), np.array([[0.0], [1.0]])
 """The cells and the reference cell of an ODE state's grid: a segment whose ends are one node."""
+_BATCH = 256
+"""So many points are located at once, which is fast and takes little memory."""
 
 
 class BoundingBox(NamedTuple):
@@ -90,21 +93,11 @@ class Grid:
             weights[:, np.arange(count) + ranks.offset(count) == self.rows[0]] = 1
             feed = np.zeros((len(points), self.driven.shape[1]))
             return Probe(csr_array(weights), np.zeros(len(points)), feed)
-        element = _Element(self.reference)
-        corners = self.points[self.cells]
-        low, high = corners.min(axis=1), corners.max(axis=1)
-        margin = 0.25 * (high - low).max(axis=1, keepdims=True)
-        low, high = low - margin, high + margin
-        found: list[tuple[Any, ...] | None] = []
-        for point in points:
-            near = np.flatnonzero(((low <= point) & (point <= high)).all(axis=1))
-            if not len(near):
-                found.append(None)
-                continue
-            miss, weights = element.locate(corners[near], point)
-            nodes, weights = self.cells[near[np.argmin(miss)]], weights[np.argmin(miss)]
+        found: list[tuple[Any, ...] | None] = [None] * len(points)
+        for i, cell, miss, weights in self._located(points):
+            nodes = self.cells[cell]
             fixed = weights @ self.held[nodes], weights @ self.driven[nodes]
-            found.append((miss.min(), self.rows[nodes], weights, fixed))
+            found[i] = miss, self.rows[nodes], weights, fixed
         first, entries, boundary = ranks.offset(count), [], []
         for i, offers in enumerate(zip(*ranks.everyones(found), strict=True)):
             valid = [offer for offer in offers if offer is not None and offer[0] < 0.1]
@@ -118,6 +111,27 @@ class Grid:
         values, sensors, columns = (np.concatenate(part) for part in zip(*entries, strict=True))
         matrix = csr_array((values, (sensors, columns)), shape=(len(points), count))
         return Probe(matrix, *map(np.array, zip(*boundary, strict=True)))
+
+    def _located(self, points: Array) -> Iterator[tuple[int, int, float, Array]]:
+        """For each point that is near this rank's cells: its number, the cell that it misses by
+        least, that miss, and the basis values there."""
+        element, corners = _Element(self.reference), self.points[self.cells]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        margin = 0.25 * (high - low).max(axis=1, keepdims=True)
+        low, high = low - margin, high + margin
+        for start in range(0, len(points), _BATCH):
+            batch = points[start : start + _BATCH]
+            near = np.flatnonzero(((low <= batch.max(0)) & (batch.min(0) <= high)).all(axis=1))
+            below, above = low[near], high[near]
+            cells = [near[((below <= p) & (p <= above)).all(axis=1)] for p in batch]
+            counts, pairs = [len(own) for own in cells], np.concatenate(cells)
+            if not len(pairs):
+                continue
+            miss, weights = element.locate(corners[pairs], np.repeat(batch, counts, axis=0))
+            for i, (end, count) in enumerate(zip(np.cumsum(counts), counts, strict=True)):
+                if count:
+                    best = end - count + np.argmin(miss[end - count : end])
+                    yield start + i, pairs[best], miss[best], weights[best]
 
 
 class _Element:
@@ -137,16 +151,19 @@ class _Element:
     def _basis(self, X: Array) -> Array:
         return self._monomials(X) @ self.coefficients
 
-    def locate(self, cells: Array, point: Array) -> tuple[Array, Array]:
-        """How far `point` lies outside each cell, in cell widths, and the basis values there."""
+    def locate(self, cells: Array, points: Array) -> tuple[Array, Array]:
+        """How far each of the `points` lies outside its cell, in cell widths, and the basis values
+        there."""
         X = np.tile(self._centre, (len(cells), 1))
-        cells = cells - point
+        cells = cells - points[:, None]
         steps = 1e-4 * np.eye(X.shape[1])
         for _ in range(8):
             slopes = [(self._basis(X + h) - self._basis(X - h)) / 2e-4 for h in steps]
             jacobian = np.einsum("tcn,cng->cgt", np.array(slopes), cells)
             gap = np.einsum("cn,cng->cg", self._basis(X), cells)
-            X = np.clip(X - np.einsum("ctg,cg->ct", np.linalg.pinv(jacobian), gap), -1, 2)
+            X, old = np.clip(X - np.einsum("ctg,cg->ct", np.linalg.pinv(jacobian), gap), -1, 2), X
+            if abs(X - old).max() < 1e-10:
+                break
         beyond = X.sum(axis=1) if self.simplex else X.max(axis=1)
         outside = np.maximum(np.maximum(beyond - 1, -X.min(axis=1)), 0)
         weights = self._basis(X)
