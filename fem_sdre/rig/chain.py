@@ -7,6 +7,7 @@ share needs no line, since a shift of the clock deals with it exactly.
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -36,11 +37,12 @@ class Chain:
     def __init__(
         self, setting: Setting, channels: Sequence[Channel], lines: bool, units: Array
     ) -> None:
-        extra = [(channel.delay - shared_delay(channels)) * lines for channel in channels]
+        shared = shared_delay(channels)
+        extra = [(channel.delay - shared) * lines for channel in channels]
         terms = [_terms(length / setting.dt) for length in extra]
         self.size = size = sum(terms) + sum(bool(channel.lag) for channel in channels)
         self.A, self.B = np.zeros((size, size)), np.zeros((size, len(units)))
-        self.C, self.D, self.rest = self.B.T.copy(), np.eye(len(units)), self.B.copy()
+        self.C, self.direct, self.rest = self.B.T.copy(), np.ones(len(units)), self.B.copy()
         self._lines: list[tuple[int, slice, float]] = []
         constants: list[Quantity] = []
         for k, (channel, length, count) in enumerate(zip(channels, extra, terms, strict=True)):
@@ -57,18 +59,23 @@ class Chain:
         self._named = np.array(named, dtype=int)
         self._fixed = np.array([0.0 if isinstance(c, str) else c for c in constants])
 
+    @cached_property
+    def D(self) -> Array:
+        """It is the diagonal matrix of `direct`, which serves where there are many channels."""
+        return np.diag(self.direct)
+
     def _add_line(self, k: int, rows: slice, length: float) -> None:
         orders = np.arange(rows.stop - rows.start)
         roots, signs = np.sqrt(2 * orders + 1), (-1.0) ** orders
         pattern = np.where(np.less.outer(orders, orders), 1.0, np.outer(signs, signs))
         self.A[rows, rows], self.B[rows, k] = -np.outer(roots, roots) * pattern, roots * signs
-        self.C[k, rows], self.D[k, k], self.rest[rows.start, k] = roots, 0.0, 1.0
+        self.C[k, rows], self.direct[k], self.rest[rows.start, k] = roots, 0.0, 1.0
         self._lines.append((k, rows, length))
 
     def _add_lag(self, k: int, row: int) -> None:
-        self.A[row], self.B[row] = self.C[k], self.D[k]
+        self.A[row], self.B[row, k] = self.C[k], self.direct[k]
         self.A[row, row], self.rest[row, k] = -1.0, 1.0
-        self.C[k], self.D[k, k] = np.arange(self.size) == row, 0.0
+        self.C[k], self.direct[k] = np.arange(self.size) == row, 0.0
 
     def rates(self, mu: Array) -> Array:
         """One over each state's time constant. mu is a vector, or has a column for each case."""
@@ -79,7 +86,7 @@ class Chain:
         return self.rates(mu) * (self.A @ z + self.B @ v)
 
     def output(self, z: Array, v: Array) -> Array:
-        return self.C @ z + self.D @ v
+        return self.C @ z + (self.direct * v.T).T
 
     def matrices(self, mu: Array) -> tuple[Array, Array]:
         """The derivatives of `rate` in z and in v."""

@@ -45,7 +45,7 @@ class RealSensors:
     def __call__(self, z: Array, u: Array, mu: Array) -> Reading:
         model, actuators, chain = self._model, self._model.actuators, self._model.sensors
         x, q, s = model.parts(z)
-        ideal, direct = self._ideal(x, actuators.output(q, u), mu), chain.D.diagonal()[:, None]
+        ideal, direct = self._ideal(x, actuators.output(q, u), mu), chain.direct[:, None]
         H = direct * (ideal.state.toarray() if issparse(ideal.state) else ideal.state)
         D = direct * ideal.inputs
         return Reading(
