@@ -14,12 +14,13 @@ def by_name(what: str, given: Mapping[str, Any], names: Sequence[str]) -> Array:
     values = np.full(len(names), np.nan)
     if not names:
         raise InputError(f"These {what}s have no names. Give their values as a list.")
+    places = {name: k for k, name in enumerate(names)}
     for name, value in given.items():
-        require_choice(what, name, names)
+        require_choice(what, name, places)
         number = real_array(f"The value of {what} {name!r}", value, allow_nan=True)
         if number.size != 1:
             raise InputError(f"The value of {what} {name!r} must be one number, not {value!r}.")
-        values[names.index(name)] = number.item()
+        values[places[name]] = number.item()
     return values
 
 

@@ -66,13 +66,13 @@ class RigModel:
     def _values(self, x: Array, mu: Array, v: Array) -> Array:
         """h, where the sensors' chain needs it."""
         if self.ideal is None or not self.sensors.size:
-            return np.zeros((len(self.sensors.D), *x.shape[1:]))
+            return np.zeros((len(self.sensors.C), *x.shape[1:]))
         return self.ideal.values(x, v, mu)
 
     def _reading(self, x: Array, mu: Array, v: Array) -> Reading:
         if self.ideal is not None and self.sensors.size:
             return self.ideal(x, v, mu)
-        count, sizes = len(self.sensors.D), (len(x), len(self.setting.unknown), len(v))
+        count, sizes = len(self.sensors.C), (len(x), len(self.setting.unknown), len(v))
         return Reading(np.zeros(count), *(np.zeros((count, size)) for size in sizes))
 
     def settled(self, x: Array, mu: Array, u: Array) -> Array:
