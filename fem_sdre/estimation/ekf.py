@@ -27,15 +27,17 @@ from fem_sdre.dynamics import (
 )
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.estimation.consistency import TrendTest, WhitenessTest
+from fem_sdre.estimation.consistency import LoadTest, TrendTest, WhitenessTest
 from fem_sdre.estimation.estimator import Belief
-from fem_sdre.estimation.faults import Faults, chi_squared_limit
+from fem_sdre.estimation.faults import Faults
 from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
+from fem_sdre.estimation.measurement_update import Correction, correct
 from fem_sdre.estimation.multiple_model import ModelSet
 from fem_sdre.estimation.process_noise import NoiseModel, Truncation
+from fem_sdre.estimation.signatures import WindowStep
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
-from fem_sdre.rig.model import RigModel, core_of
+from fem_sdre.rig.model import RigModel, core_of, padded
 from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
 
 
@@ -57,7 +59,7 @@ class MultipleModelEkf(Stateful):
 
     STATE = (
         *("time", "belief", "input", "_bank", "_theta", "_centre", "_stopped", "_peak"),
-        *("_system", "_trend", "_whiteness", "_faults"),
+        *("_system", "_trend", "_whiteness", "_faults", "_loads"),
     )
 
     def __init__(
@@ -79,7 +81,8 @@ class MultipleModelEkf(Stateful):
         self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
         self._trend = TrendTest(len(lower))
         self._whiteness = WhitenessTest(config.log, truncation.error)
-        self._faults = Faults(labels, config.noise, config.log) if labels else None
+        self._loads = LoadTest(config.log, self._noise, self._core, truncation.error)
+        self._faults = Faults(labels, config, self._noise) if labels else None
         self.time, self._stopped, self._peak = 0.0, False, 0.0
 
     @property
@@ -180,11 +183,12 @@ class MultipleModelEkf(Stateful):
         self, y: Array | LinearData, applied: Inputs | None, now: float
     ) -> tuple[Array, Array]:
         """One step of all filters. Returns the mean of theta, and a root of its covariance."""
+        stuck = None
         if self._faults is not None:
             assert not isinstance(y, LinearData)
-            y = np.where(self._faults.stuck(y, now), np.nan, y)
+            stuck = self._faults.stuck(y, now)
         try:
-            return self._iterate(y, applied, now)
+            return self._iterate(y, stuck, applied, now)
         except (np.linalg.LinAlgError, NumericalError):
             pass  # the estimate has run away: begin again from the target, and keep the parameters
         x, model = self._centre, self._system.model
@@ -198,7 +202,7 @@ class MultipleModelEkf(Stateful):
             "estimate began again from the readings. The state may be far beyond the snapshots.",
         )
         try:
-            return self._iterate(y, None, now)
+            return self._iterate(y, stuck, None, now)
         except np.linalg.LinAlgError:
             raise NumericalError(
                 "The estimator diverged: the reduced model cannot follow the measurements. "
@@ -206,10 +210,10 @@ class MultipleModelEkf(Stateful):
             ) from None
 
     def _iterate(
-        self, y: Array | LinearData, applied: Inputs | None, now: float
+        self, y: Array | LinearData, stuck: Array | None, applied: Inputs | None, now: float
     ) -> tuple[Array, Array]:
         """Time update and measurement update, linearised about the newest parameters."""
-        old, theta, own, core = self._bank, self._theta, self._noise.x, self._noise.core
+        old, theta, core, faults = self._bank, self._theta, self._noise.core, self._faults
         forgets = self._config.forgetting < 1 and len(theta) > 0
         if forgets and applied is not None:
             samples = self._setting.samples(self.time, now)
@@ -220,9 +224,23 @@ class MultipleModelEkf(Stateful):
             if applied is not None:
                 step = applied, mu, self._centre, (self.time, now)
                 prediction = predict(self._system, self._noise, old, theta, *step)
-            x = prediction.bank.hidden(theta)[own]
-            data = self._linearised(y, x, theta, mu(now))
-            bank, innovation, outliers = self._correct(prediction, data, forgets)
+            z, at = prediction.bank.hidden(theta), mu(now)
+            data = self._linearised(y, z[self._noise.x], theta, at)
+            prior = self._models.disturbed(prediction.bank, prediction.common, prediction.samples)
+            best, without = int(np.argmax(prior.score)), np.isnan(data.values)
+            if faults is not None:
+                assert stuck is not None and not isinstance(y, LinearData)
+                gap, one = data.values - data.H @ z, prior.take(slice(best, best + 1))
+                read = gap, y - gap, data.covariance, self._acting(z)
+                sample = WindowStep(now, prediction.step, one, z, theta, *read)
+                doubted = faults.doubted(sample, data, stuck)
+                forces, without = partial(self._forces, prediction, z, at), without | doubted
+            found, screening = correct(prior, best, data, without), None
+            if faults is not None and found.surprising:
+                screening = faults.screened(sample, data, doubted, forces)
+                if screening.aside.any():
+                    found = correct(prior, best, data, without | screening.aside)
+            bank, innovation = self._widened(prediction, found, forgets)
             moments = bank.moments()
             last, theta = theta, within(*moments, -1, 1)
             if applied is None or abs(theta - last).max(initial=0.0) < settled:
@@ -230,12 +248,14 @@ class MultipleModelEkf(Stateful):
         if not np.isfinite(bank.a).all():
             raise np.linalg.LinAlgError("the estimate is not finite")
         if innovation is not None:
-            if self._faults is not None:
-                self._faults.settle(outliers, len(bank.score) == len(old.score), now)
-            best, moved = np.argmax(bank.score), length(bank.hidden(theta)[core] - x[core])
+            best, moved = int(np.argmax(bank.score)), length(bank.hidden(theta)[core] - z[core])
             size = length(bank.a[best, core] - self._centre)
-            self._whiteness.see(innovation.whitened[best], moved, size, now)
+            self._whiteness.see(innovation.whitened[best], moved, size, now, found.rest)
+        if faults and (mended := faults.settle(sample, data, doubted, screening, forces)):
+            bank, moments = mended, mended.moments()
         self._bank = self._models.pruned(bank, now > self.time)
+        if self._loads.is_due():
+            self._loads.see(self._bank, theta, at, self._acting(z), now)
         return moments
 
     def _linearised(self, y: Array | LinearData, x: Array, theta: Array, mu: Array) -> Observation:
@@ -249,33 +269,34 @@ class MultipleModelEkf(Stateful):
             H = np.eye(len(core), self._noise.count)
             return Observation(y, H, np.zeros((len(H), len(theta))), theta, covariance)
         values, H, G, _ = self._system.measure(x, self.input, mu)
-        whole = H @ np.eye(len(x), self._noise.count)
+        whole = np.zeros((len(values), self._noise.count))
+        whole[:, : len(x)] = H
         return Observation(y - values + H @ x, whole, G * self._half, theta, covariance)
 
-    def _correct(
-        self, prediction: Prediction, data: Observation, forgets: bool
-    ) -> tuple[FilterBank, Innovation | None, Array]:
-        """The measurement update. An innovation that fails the chi-squared test is put down to a
-        few faulty sensors, which are returned, or else adds filters for its possible causes."""
-        predicted, common, direct, samples = prediction
-        prior = self._models.disturbed(predicted, common, samples)
-        best = int(np.argmax(predicted.score))
-        rows, outliers = np.flatnonzero(~np.isnan(data.values)), np.zeros(0, int)
-        if not len(rows):
-            return prior, None, outliers
-        used = data if len(rows) == len(data.values) else data.only(rows)
-        bank, innovation = prior.corrected(used)
-        excess = innovation.squares[best] / chi_squared_limit(len(rows))
-        if excess <= 1:
-            return bank, innovation, outliers
-        if self._faults is not None:
-            outliers = self._faults.outliers(rows, *prior.innovation(best, used))
-            if len(outliers):
-                return *prior.corrected(data.only(np.setdiff1d(rows, outliers))), outliers
+    def _acting(self, z: Array) -> Array:
+        """The inputs as they reach the PDE."""
+        model = self._system.model
+        if isinstance(model, RigModel):
+            return model.acting(z[self._noise.x], self.input)
+        return self.input
+
+    def _forces(self, prediction: Prediction, z: Array, mu: Array) -> tuple[Array, Array]:
+        """The step's derivative in a force, and the force of each input that reaches the PDE."""
+        B = padded(self._system.model, self._core.inputs(z[self._noise.core], mu, self._acting(z)))
+        return np.zeros((len(B), len(B))) if prediction.load is None else prediction.load, B
+
+    def _widened(
+        self, prediction: Prediction, found: Correction, forgets: bool
+    ) -> tuple[FilterBank, Innovation | None]:
+        """An innovation that fails the chi-squared test adds filters for its possible causes."""
+        bank, innovation, used, excess, _ = found
+        if innovation is None or used is None or excess <= 1:
+            return bank, innovation
+        predicted, common, direct, samples, *_ = prediction
         others = self._models.alternatives(predicted, direct if forgets else None, excess)
         others, more = self._models.disturbed(others, common, samples).corrected(used)
         both = Innovation(*(np.concatenate(pair) for pair in zip(innovation, more, strict=True)))
-        return bank.joined(others), both, outliers
+        return bank.joined(others), both
 
     def _publish(self, moments: tuple[Array, Array]) -> None:
         (mean, root), noise = moments, self._noise

@@ -16,7 +16,8 @@ from fem_sdre.support import Array
 
 
 class Observation(NamedTuple):
-    """values = H z + G (theta - `about`) + noise of that `covariance`."""
+    """values = H z + G (theta - `about`) + noise of that `covariance`, which is a vector of
+    variances if the errors are independent."""
 
     values: Array
     H: Array
@@ -25,8 +26,28 @@ class Observation(NamedTuple):
     covariance: Array
 
     def only(self, rows: Array) -> "Observation":
-        covariance = self.covariance[np.ix_(rows, rows)]
-        return Observation(self.values[rows], self.H[rows], self.G[rows], self.about, covariance)
+        """Of independent errors."""
+        values, H, G, about, variances = self
+        return Observation(values[rows], H[rows], G[rows], about, variances[rows])
+
+    def compressed(self, z: Array, P: Array) -> tuple["Observation", Array]:
+        """The same information in as many rows as z and theta have, in a time that is linear in the
+        number of independent readings. Also the whitened part of them that no z explains.
+
+        z is near the estimate, and has about the covariance P, which bounds a reading's weight.
+        """
+        least = 1e-12 * np.square(self.H) @ P.diagonal() + 1e-300
+        sizes, n = np.sqrt(np.maximum(self.covariance, least)), len(z)
+        A = np.column_stack([self.H, self.G, self.values - self.H @ z]) / sizes[:, None]
+        R = np.linalg.qr(A, mode="r")[:-1]
+        U, powers, V = np.linalg.svd(R[:, :-1])
+        kept = powers > 1e-10 * powers[0]
+        U, powers, V = U[:, kept], powers[kept], V[kept]
+        rest = A[:, -1] - A[:, :-1] @ (R[:, -1] @ U / powers @ V)
+        # The symmetric root's rows change little from step to step, as the whiteness test needs.
+        rows, gap = V.T * powers @ V, R[:, -1] @ U @ V
+        H, G = rows[:, :n], rows[:, n:]
+        return Observation(gap + H @ z, H, G, self.about, np.ones(len(gap))), rest
 
 
 class Innovation(NamedTuple):
@@ -48,7 +69,7 @@ class FilterBank(NamedTuple):
     score: Array
     level: Array
 
-    def take(self, members: Array | Sequence[int]) -> "FilterBank":
+    def take(self, members: Array | Sequence[int] | slice) -> "FilterBank":
         return FilterBank(*(part[members] for part in self))
 
     def joined(self, other: "FilterBank") -> "FilterBank":
@@ -94,8 +115,11 @@ class FilterBank(NamedTuple):
         """The measurement update."""
         H = data.H
         PH = self.P @ H.T
-        covariance = H @ PH + data.covariance
+        independent = data.covariance.ndim == 1
+        covariance = H @ PH if independent else H @ PH + data.covariance
         diagonal = np.einsum("kii->ki", covariance)
+        if independent:
+            diagonal += data.covariance
         diagonal *= 1 + 1e-12
         root = np.linalg.cholesky(covariance)
         if not np.isfinite(root.sum()):  # LAPACK lets a NaN pass
@@ -116,12 +140,6 @@ class FilterBank(NamedTuple):
             a, S, P, self.mean + change, R, self.score - squares / 2 - volume, self.level
         )
         return new, Innovation(squares, misfit - times(X, change))
-
-    def innovation(self, member: int, data: Observation) -> tuple[Array, Array]:
-        """One filter's innovation, and the covariance that it expects of that."""
-        spread = (data.H @ self.S[member] + data.G) @ np.linalg.inv(self.R[member])
-        gap = data.values - data.H @ self.a[member] - data.G @ (self.mean[member] - data.about)
-        return gap, data.H @ self.P[member] @ data.H.T + spread @ spread.T + data.covariance
 
 
 def _log_determinant(triangles: Array) -> Array:

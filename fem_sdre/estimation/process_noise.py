@@ -4,6 +4,7 @@ The augmented state z = (x, d) has the model's state and, if there are setpoints
 constant loads.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.linalg import block_diag
 
 from fem_sdre.dynamics import DenseModel, Flow
 from fem_sdre.estimation import tuning
+from fem_sdre.estimation.square_root import root_of
 from fem_sdre.rig.model import padded
 from fem_sdre.support import Array, length
 
@@ -49,6 +51,19 @@ class NoiseModel:
         self.upset = block_diag(shapes, 0 * loads)
         self.process = block_diag(mixed, wander**2 * loads)
         self.load = block_diag(0 * shapes, loads)
+
+    @cached_property
+    def process_root(self) -> Array:
+        return root_of(self.process)
+
+    @cached_property
+    def upset_root(self) -> Array:
+        return root_of(self.upset + tuning.UPSET_NOISE * self.process)
+
+    @cached_property
+    def loose_root(self) -> Array:
+        """A root of a covariance that admits any state that the plant could be in."""
+        return tuning.LARGEST_UPSET * self.size * np.eye(self.count)
 
     def model_error(self, e: Array, flow: Flow, P: Array) -> Array:
         """The covariance of a step's errors that grow with the core's distance e from its target.

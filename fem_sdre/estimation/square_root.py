@@ -30,6 +30,12 @@ def inverses(triangles: Array, lower: bool = False) -> Array:
     return np.array([inverse for inverse, _ in found])
 
 
+def root_of(covariance: Array) -> Array:
+    """A square L with L L^T = `covariance`, which may be singular."""
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0))
+
+
 @cache
 def _upper(size: int) -> Array:
     return np.tri(size).T

@@ -11,16 +11,29 @@ from fem_sdre.estimation.process_noise import NoiseModel
 from fem_sdre.support import Array, length
 
 
+class Transition(NamedTuple):
+    """A step's linearisation: it moves by T (z - `about`), and by G times a change of theta. The
+    other fields are as in a `Prediction`."""
+
+    about: Array
+    T: Array
+    G: Array
+    common: Array
+    samples: float
+
+
 class Prediction(NamedTuple):
     """The `bank` before process noise, the covariance of the errors that are `common` to all its
     filters, and the `direct` derivative of the step in theta. Both are None if no time has passed.
-    The step lasted so many `samples`.
+    The step lasted so many `samples`, and `load` is its derivative in a force.
     """
 
     bank: FilterBank
     common: Array | None = None
     direct: Array | None = None
     samples: float = 0.0
+    step: Transition | None = None
+    load: Array | None = None
 
 
 def predict(
@@ -56,7 +69,9 @@ def predict(
         direct[own] += doubt * (flow.load @ _at_target(model, x, centre, *at) * half - direct[own])
     new = np.concatenate([flow.state, z[noise.d]])
     moved = bank.moved(z, theta, new, T, direct)
-    return Prediction(moved, common, direct, model.setting.samples(*times))
+    samples = model.setting.samples(*times)
+    step = Transition(z, T, direct, common, samples)
+    return Prediction(moved, common, direct, samples, step, flow.load)
 
 
 def _at_target(model: DenseModel, x: Array, centre: Array, mu: Array, u: Array) -> Array:

@@ -78,7 +78,53 @@ RECENT = 0.85
 CHANCE = 1.25
 """A trend of this size is common under a right model, and does not widen the error bar. With no
 allowance, bars are up to twice too wide. With 1.5 they are too narrow under process noise."""
+LOAD_EVERY, LOAD_CHECKS = 8, 5
+"""The loads are tested once in so many steps, which costs next to nothing. A misfit must show in so
+many tests to be a lasting one: after an upset, the loads take some steps to return."""
+LOAD_SURE, LOAD_LIKELY = 3e-3, 0.05
+"""A load that is beyond doubt is a misfit if it moves the state by the first share of what the
+inputs and a typical disturbance do. A fair mesh errs by less. The second is for a load that is only
+likely: a misfit that keeps changing makes the filter loud, and unsure of any load."""
+UNEXPLAINED = 2.0
+"""The mean square of many whitened readings, less what a state explains, at which they misfit."""
+
 REPEATS_ASIDE, REPEATS_NAMED = 2, 5
-"""Repeats of a noisy reading after which it is no longer used, and after which it is named."""
-OUTLIER = 6.0
-"""The deviations from what the model and the other sensors say, at which a reading is suspect."""
+"""The least repeats of a noisy reading after which it is no longer used, and after which it is
+named. A sensor that was named is trusted again once it has agreed for the second number of
+steps."""
+STUCK_ASIDE, STUCK_NAMED = 1e-2, 1e-9
+"""The chances of a run of repeats at which those two happen. Doing without a reading costs little,
+and a false warning must not come in a long run of many sensors."""
+COARSE = 0.25
+"""A converter whose step is this share of the stated noise may repeat itself for ever. Rounding
+alone gives a share of 3.5, and the margin is for a noise level that is stated far too high."""
+RUN_MEMORY = 0.97
+"""What is kept of a past run of repeats at each new reading, so that one is soon forgotten."""
+OUTLIER, AGREES = 6.0, 3.0
+"""The deviations from what the model and the other sensors say, at which a reading is suspect, and
+within which one of a sensor that was named is used."""
+LARGEST_UPSET = 3.0
+"""The largest deviation of an upset that is as likely as a small one. Far beyond it, a jump of all
+readings is put down to the sensors."""
+WINDOW, HEARINGS = 16, (2, 6, 12, 24)
+"""The steps that the likelihood ratio test looks back on, and the steps after a surprise at which
+it may name a cause. A spike shows at once, but a weak actuator must first reach a second sensor.
+The last is only for causes that a few sensors have not told apart, and the window grows for it. The
+window also holds some steps before the surprise, since a fault may begin unnoticed."""
+LOUDER = 2
+"""A rise of the process noise by so many levels within the window counts as a surprise. The filter
+follows a fault that grows slowly in that way."""
+LOAD_AGES = 2, 20
+"""The ages, in steps, that are tried for a load that began before the window. Without such a cause,
+the sensor nearest to a weak actuator is blamed once the onset has left the window."""
+UNSETTLED = 50
+"""The calm steps after a fault of the plant for which the filter is taken to be off. It follows
+such a fault slowly, and meanwhile the nearest sensor looks faulty."""
+ESTABLISHED = 7.0
+"""The log-odds against all explanations without a cause, at which it is named: a thousand to
+one."""
+SHARED_SCORE = -3.0
+"""The log-probability that one more sensor fails at the same step, as on a shared cable."""
+FEW_SENSORS, MANY_SENSORS = 12, 64
+"""The likelihood ratio test works on at most the first number of readings a step, which bounds its
+work. Beyond the second, compressing the readings is faster than using them as they are."""

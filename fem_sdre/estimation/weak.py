@@ -66,7 +66,7 @@ class WeakRegression(Stateful):
             errors = np.sqrt(self._covariance.diagonal())
         else:
             H = ideal(model.guess, np.zeros(config.setting.inputs), model.reference).state
-            self._covariance, self._heights = np.diag(config.noise**2), _heights(model, config, H)
+            self._covariance, self._heights = config.noise**2, _heights(model, config, H)
             seen = np.linalg.norm(H @ model.covariance_root, axis=1) / length(model.covariance_root)
             errors = config.noise / np.maximum(seen, 1e-300)
         labels = _labels(config, model)
@@ -92,8 +92,11 @@ class WeakRegression(Stateful):
         return self._noise(e)
 
     def _noise(self, e: Array) -> Array:
-        """The covariance of a measurement's errors, at the distance e from the target."""
-        return self._covariance + np.diag(self._truncation.variance(e) * self._heights**2)
+        """The covariance of a measurement's errors, at the distance e from the target. Sensors'
+        errors are independent, and it is then the vector of their variances."""
+        if self._covariance.ndim == 2:
+            return self._covariance
+        return self._covariance + self._truncation.variance(e) * self._heights**2
 
     @property
     def state(self) -> State:
