@@ -9,6 +9,7 @@ from benchmarks import (
     endurance,
     fitting,
     full_gains,
+    many_sensors,
     optimal,
     reduced_gains,
     release,
@@ -21,6 +22,7 @@ DEFAULT = (
     *(reduced_gains.reduced_gains, reduced_gains.online_stage, single_gain.single_gain),
     *(release.old_scenarios, release.controller_step, scaling.mesh_size, scaling.long_run),
     *(optimal.optimal_step, fitting.fit_speed, fitting.fit_battery, fitting.fit_rows),
+    many_sensors.many_sensors,
 )
 LONG = (
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
