@@ -1,4 +1,4 @@
-"""The coordinates of a fit: each unknown parameter runs from 0 to 1 between its bounds."""
+"""The coordinates of a search: each unknown parameter runs from 0 to 1 between its bounds."""
 
 import numpy as np
 
@@ -33,6 +33,18 @@ class UnitCube:
         z, scaled = (values - self._lower) / (self._upper - self._lower), ~self.candidates
         z[scaled] = np.log(values[scaled] / self._lower[scaled]) / self._decades[scaled]
         return z
+
+    def theta(self, z: Array) -> Array:
+        """The filter's coordinates, which are linear, and -1 and 1 at the bounds."""
+        return 2 * (self.values(z) - self._lower) / (self._upper - self._lower) - 1
+
+    def at_theta(self, theta: Array) -> Array:
+        """The reverse of `theta`."""
+        return self.point(self._lower + (theta + 1) / 2 * (self._upper - self._lower))
+
+    def theta_slopes(self, theta: Array) -> Array:
+        """The derivative of each coordinate in its theta."""
+        return (self._upper - self._lower) / 2 / self.slopes(self.at_theta(theta))
 
     def slopes(self, z: Array) -> Array:
         """The derivative of each parameter in its coordinate."""

@@ -4,13 +4,10 @@ import numpy as np
 
 from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.coordinates import UnitCube
+from fem_sdre.estimation.identifiability import OPEN, confounded, open_groups, second_minimum
 from fem_sdre.fitting.procedure import Optimum
 from fem_sdre.fitting.residuals import rms
-from fem_sdre.support import Array
 
-_UNDETERMINED = 0.15
-"""A deviation above this share of the range between the bounds leaves a direction undetermined.
-The bounds alone give twice that."""
 _MESH = 2e-3
 """The mesh's error matters if it moves an estimate by over its deviation, and by this share."""
 _POOR = 0.5
@@ -24,11 +21,7 @@ def warnings_of(solution: Optimum, setting: Setting) -> list[str]:
     found = _poor(solution) + _undetermined(solution, cube) + _on_bounds(solution, cube, setting)
     if not solution.best.converged:
         found.append("The search ran out of steps before it converged. Narrow the bounds.")
-    for rival in solution.rivals:
-        found.append(
-            f"A second minimum fits the data as well: {_listed(cube, rival.point)}. Narrow the "
-            "bounds to the one that can be right, or add a sensor or an experiment."
-        )
+    found += [second_minimum(cube, cube.values(own.point[: len(cube)])) for own in solution.rivals]
     return (
         found + _mesh(solution, cube) + _weights(solution, setting) + outliers_of(solution, setting)
     )
@@ -81,55 +74,15 @@ def _poor(solution: Optimum) -> list[str]:
     ]
 
 
-def _listed(cube: UnitCube, point: Array) -> str:
-    values = zip(cube.names, cube.values(point[: len(cube)]), strict=True)
-    return ", ".join(f"{name} = {value:.4g}" for name, value in values)
-
-
 def _undetermined(solution: Optimum, cube: UnitCube) -> list[str]:
-    """Parameters are named together if they share a direction that the data leave open."""
-    count = len(cube)
-    variances, directions = np.linalg.eigh(solution.uncertainty.covariance[:count, :count])
-    loose = directions[:, variances > _UNDETERMINED**2]
-    involved = solution.uncertainty.std[:count] > _UNDETERMINED / 3
-    linked = (abs(loose @ loose.T) > 0.02) & np.outer(involved, involved)
-    groups = {
-        tuple(np.flatnonzero(row)) for row in np.linalg.matrix_power(linked, count) if row.any()
-    }
-    found = []
-    for group in sorted(groups):
-        names = [cube.names[j] for j in group]
-        if len(group) == 1:
-            found.append(
-                f"The data do not determine {names[0]}. Give it a value, or excite it more."
-            )
-            continue
-        which = f"{', '.join(names[:-1])} and {names[-1]}"
-        combination = _combination(
-            cube, solution.best.point[:count], [*map(int, group)], loose[list(group)]
-        )
-        found.append(
-            f"The data cannot tell {which} apart{combination}. Give one of them a value, or add a "
-            "sensor or an experiment."
-        )
-    return found
-
-
-def _combination(cube: UnitCube, z: Array, group: list[int], loose: Array) -> str:
-    """The product of powers, or the sum, that the data fix if they fix just one."""
-    U, sizes, _ = np.linalg.svd(loose)
-    if np.count_nonzero(sizes > 0.3) != len(group) - 1:
-        return ""
-    weights, names = U[:, -1] / cube.slopes(z)[group], [cube.names[j] for j in group]
-    if not cube.candidates[group].any():
-        powers = weights * cube.values(z)[group]
-        factors = zip(names, np.round(powers / powers[0], 1), strict=True)
-        text = " * ".join(name if power == 1 else f"{name}^{power:g}" for name, power in factors)
-        return f": they fix only {text}"
-    summands = zip(names[1:], weights[1:] / weights[0], strict=True)
-    return f": near the estimate they fix only {names[0]}" + "".join(
-        f" {w:+.2g} {n}" for n, w in summands
-    )
+    count, advice = len(cube), "Give it a value, or excite it more."
+    at = solution.best.point[:count], solution.uncertainty.covariance[:count, :count]
+    return [
+        confounded(names, clause)
+        if names[1:]
+        else f"The data do not determine {names[0]}. {advice}"
+        for names, clause in open_groups(cube, *at)
+    ]
 
 
 def _on_bounds(solution: Optimum, cube: UnitCube, setting: Setting) -> list[str]:
@@ -139,7 +92,7 @@ def _on_bounds(solution: Optimum, cube: UnitCube, setting: Setting) -> list[str]
         "hold. Widen the bounds, unless that is a limit of nature."
         for j, name in enumerate(cube.names)
         for side, end, bound in zip(("lower", "upper"), (0, 1), setting.bounds[name], strict=True)
-        if solution.free[j] and abs(z[j] - end) < 1e-5 and std[j] <= _UNDETERMINED
+        if solution.free[j] and abs(z[j] - end) < 1e-5 and std[j] <= OPEN
     ]
 
 
