@@ -192,7 +192,7 @@ class Controller(Stateful):
 
     def doubts(self) -> dict[str, str]:
         """Those of the `warnings` that are about the present estimates, by kind."""
-        return parameter_warnings(self._config.setting, self._compensator.estimator.belief)
+        return parameter_warnings(self._config.setting, self._compensator.estimator)
 
     @property
     def parameters(self) -> dict[str, Estimate]:

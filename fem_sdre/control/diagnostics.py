@@ -5,7 +5,7 @@ import numpy as np
 from fem_sdre.dynamics import Setting
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.coordinates import UnitCube
-from fem_sdre.estimation.estimator import Belief
+from fem_sdre.estimation.estimator import Belief, Estimator
 from fem_sdre.estimation.measurement import State
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.model import ReducedModel
@@ -104,9 +104,9 @@ def spreads(setting: Setting, belief: Belief) -> Array:
     return doubt / np.where(cube.wide, np.minimum(ranges, local), ranges)
 
 
-def parameter_warnings(setting: Setting, belief: Belief) -> dict[str, str]:
+def parameter_warnings(setting: Setting, estimator: Estimator) -> dict[str, str]:
     """Warnings about the present estimates, by kind."""
-    undetermined, outside = [], []
+    undetermined, outside, belief = [], [], estimator.belief
     for j, spread in zip(setting.unknown, spreads(setting, belief), strict=True):
         name = setting.names[j]
         lower, upper = setting.bounds[name]
@@ -126,4 +126,4 @@ def parameter_warnings(setting: Setting, belief: Belief) -> dict[str, str]:
             f"The data put {', '.join(outside)} outside the bounds, and the estimate was held "
             "inside. Widen the bounds."
         )
-    return found
+    return found | estimator.doubts()

@@ -35,7 +35,7 @@ class Configuration:
     loads: Array | None = None
     forgetting: float = 1.0
     probing: float = 0.0
-    refit: bool | None = None
+    refit: bool | None = False
     first_input: str = "zero"
     horizon: float | None = None
     end: float = np.inf

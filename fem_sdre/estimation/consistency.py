@@ -26,9 +26,9 @@ class TrendTest(Stateful):
 
     STATE = ("_mean", "_variance", "_trend", "_excess")
 
-    def __init__(self, count: int) -> None:
-        self._mean = self._trend = np.zeros(count)
-        self._variance = self._excess = np.ones(count)
+    def __init__(self, mean: Array, variance: Array) -> None:
+        self._mean, self._variance = mean, variance
+        self._trend, self._excess = np.zeros(len(mean)), np.ones(len(mean))
 
     def widening(self, mean: Array, variance: Array) -> Array:
         """The factor for each standard deviation, after the estimates have moved to these."""

@@ -6,84 +6,76 @@ until the parameters settle. When the whole state is measured without noise, thi
 on the model's error over one sample. See docs/method.md.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from fem_sdre.dynamics import (
+    NUDGE,
     DenseModel,
     Forcing,
     Inputs,
-    Parameters,
     Setting,
-    SteadyStates,
     System,
-    Target,
     last_input,
 )
 from fem_sdre.estimation import tuning
-from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.consistency import LoadTest, TrendTest, WhitenessTest
+from fem_sdre.estimation.coordinates import UnitCube
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.faults import Faults
-from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
-from fem_sdre.estimation.measurement_update import Correction, correct
-from fem_sdre.estimation.multiple_model import ModelSet
-from fem_sdre.estimation.process_noise import NoiseModel, Truncation
+from fem_sdre.estimation.filter_equations import FilterEquations, LinearData
+from fem_sdre.estimation.identifiability import confounded, open_groups, second_minimum
+from fem_sdre.estimation.measurement_update import correct
+from fem_sdre.estimation.process_noise import Truncation
+from fem_sdre.estimation.refit import BAND, Refit
+from fem_sdre.estimation.replay import Recorded
 from fem_sdre.estimation.signatures import WindowStep
 from fem_sdre.estimation.square_root import STOP, within
 from fem_sdre.estimation.time_update import Prediction, predict
-from fem_sdre.rig.model import RigModel, core_of, padded
-from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
-
-
-class LinearData(NamedTuple):
-    """values = H x + noise of variance one."""
-
-    values: Array
-    H: Array
+from fem_sdre.rig.model import RigModel, padded
+from fem_sdre.support import Array, NumericalError, Stateful, WarningLog, length
 
 
 class MultipleModelEkf(Stateful):
-    """`covariance` gives that of the measurement noise, from the state's distance to the target,
-    and `resolution` is the error of the state that one reading leaves. `labels` name the system's
-    sensors. Call `start` before `update`.
-
-    `belief` and `state` are the estimates at `time`. Inside, the unknown parameters are theta,
-    which is -1 and 1 at their bounds and has a standard normal prior.
-    """
+    """`labels` name the system's sensors. A `refit` vouches for the error bars, if there is one.
+    Call `start` before `update`. `belief` and `state` are the estimates at `time`."""
 
     STATE = (
         *("time", "belief", "input", "_bank", "_theta", "_centre", "_stopped", "_peak"),
-        *("_system", "_trend", "_whiteness", "_faults", "_loads"),
+        *("_system", "_trend", "_whiteness", "_faults", "_loads", "_refit", "_held"),
     )
 
     def __init__(
         self,
         system: System[DenseModel],
-        config: Configuration,
-        covariance: Callable[[Array], Array],
-        resolution: float,
+        equations: FilterEquations,
         truncation: Truncation,
         labels: Sequence[str] = (),
+        refit: Refit | None = None,
     ) -> None:
-        self._system, self._config, self._core = system, config, core_of(system.model)
-        loads = np.zeros((len(self._core.guess), 0)) if config.loads is None else config.loads
-        self._noise, self._covariance = NoiseModel(system.model, loads, truncation), covariance
-        lower, upper = config.setting.lower, config.setting.upper
-        self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
-        self._exact = system.measure is None and not covariance(0 * self._core.guess).any()
-        self._models = ModelSet(self._noise, resolution)
-        self._theta, self._prior = np.zeros(len(lower)), np.eye(len(lower))
-        self._trend = TrendTest(len(lower))
-        self._whiteness = WhitenessTest(config.log, truncation.error)
-        self._loads = LoadTest(config.log, self._noise, self._core, truncation.error)
-        self._faults = Faults(labels, config, self._noise) if labels else None
+        self._system, self._equations, self._refit = system, equations, refit
+        self._config = equations.config
+        self._core, self._noise, self._models = equations.core, equations.noise, equations.models
+        self._parameters, self._exact = equations.parameters, equations.exact
+        self._theta = 0 * equations.half
+        self._trend = TrendTest(self._theta, 1 + self._theta)
+        self._labels, self._error = labels, truncation.error
+        self._renew_tests()
         self.time, self._stopped, self._peak = 0.0, False, 0.0
+
+    def _renew_tests(self) -> None:
+        """With a refit, what the tests find is held back until that has checked the parameters."""
+        self._held = WarningLog(speak=False)
+        config, noise, labels = self._config, self._noise, self._labels
+        log = config.log if self._refit is None else self._held
+        self._whiteness = WhitenessTest(log, self._error)
+        self._loads = LoadTest(log, noise, self._core, self._error)
+        self._faults = Faults(labels, config, noise, log) if labels else None
 
     @property
     def _setting(self) -> Setting:
@@ -93,50 +85,29 @@ class MultipleModelEkf(Stateful):
     def state(self) -> Array:
         return self._bank.hidden(self._theta)[self._noise.x]
 
-    def _parameters(self, theta: Array) -> Parameters:
-        return partial(self._setting.complete, self._middle + self._half * theta)
+    def doubts(self) -> dict[str, str]:
+        """Warnings that are held back, and what the data cannot tell apart."""
+        told, cube = self._config.log.by_kind, UnitCube(self._setting)
+        found = {kind: text for kind, text in self._held.by_kind.items() if kind not in told}
+        if self._refit is None:
+            return found
+        root = cube.theta_slopes(self._theta)[:, None] * self._bank.moments()[1]
+        for names, clause in open_groups(cube, cube.at_theta(self._theta), root @ root.T):
+            if clause:
+                found[f"confounded {names[0]}"] = confounded(names, clause)
+        for rival in self._refit.confirmed.rivals[:1]:
+            found["rival"] = second_minimum(cube, cube.values(cube.at_theta(rival)))
+        return found
 
     def start(self, time: float = 0.0, before: Array | None = None) -> None:
         """Sets the prior at that time. If an input has been in force `before` it, the plant may
         also have come to rest under that input."""
-        model, guess, rest = self._core, self._config.guess, np.zeros(self._setting.inputs)
-        steady, setpoints = SteadyStates(model), self._setting.setpoints_at(time)
-        mu = self._parameters(0 * self._theta)(time)
-        target = Target(model.guess, rest, mu)
-        with suppress(NumericalError, InputError):  # the law says so, if there is no target
-            target = steady.at(mu, setpoints)
-        self.time, self._centre = time, target.state
-        self.input = rest if self._setting.sluggish else target.input
-        self.input = self.input if before is None else before
-        first = model.start(target) if guess is None else guess
-        moved = None if guess is not None else lambda mu: model.start(steady.at(mu, setpoints))
-        self._bank = self._first(first, moved, first - target.state)
-        if before is not None and before.any() and guess is None:
-            held, free = SteadyStates(model, (before, before)), np.nan * setpoints
-            with suppress(NumericalError):
-                x = held.at(mu, free).state
-                resting = self._first(x, lambda mu: held.at(mu, free).state, 0 * x)
-                self._bank = self._bank.joined(resting)
+        outset, self._centre = self._equations.outset(time, before)
+        self.time, self.input = time, outset.input
+        self._bank = self._equations.prior(outset, 0 * self._theta)
+        if self._refit is not None:
+            self._refit.begin(outset)
         self._publish(self._bank.moments())
-
-    def _first(self, x: Array, moved: Callable[[Array], Array] | None, e: Array) -> FilterBank:
-        """Filters about the PDE's state x, which is e from the target, and is `moved` by other
-        parameters. The actuators and the sensors are at rest."""
-        noise, model, zero = self._noise, self._system.model, 0 * self._theta
-        a, S = np.zeros(noise.count), np.zeros((noise.count, len(zero)))
-        a[noise.core] = x
-        with suppress(NumericalError, InputError):
-            for j, step in enumerate(0.01 * self._prior):
-                if moved is None:
-                    break
-                S[noise.core, j] = (moved(self._parameters(step)(self.time)) - x) / 0.01
-        bank = self._models.first(a, S, e)
-        if not isinstance(model, RigModel):
-            return bank
-        at, T, G = (x, self._parameters(zero)(self.time), self.input), np.eye(len(a)), 0 * S
-        T[noise.x, noise.core], G[noise.x] = model.settling(*at)
-        new = np.concatenate([model.settled(*at), a[noise.d]])
-        return bank.moved(a, zero, new, T, G * self._half)
 
     def update(
         self, y: Array | LinearData, applied: Inputs | None, centre: Array | None, now: float
@@ -148,11 +119,14 @@ class MultipleModelEkf(Stateful):
             self.input = last_input(applied, self.time, now)
         exact, before = self._exact and not isinstance(y, LinearData), self._theta
         with np.errstate(all="ignore"):
-            if exact and not isinstance(y, LinearData) and self._can_rest(y, applied, now):
+            rests = exact and not isinstance(y, LinearData) and self._can_rest(y, applied, now)
+            if rests and not isinstance(y, LinearData):
                 self._bank = self._bank.certain(self._noise.core, y)
                 moments = self._bank.moments()
             else:
                 moments = self._filter(y, applied, now)
+            if self._refit is not None:
+                moments = self._refitted(self._refit, self._recorded(y, applied, now, rests))
         self.time = now
         self._publish(moments)
         self._stopped = bool(
@@ -161,8 +135,32 @@ class MultipleModelEkf(Stateful):
             and self._config.forgetting == 1
             and not (self._noise.D.size or self._setting.sluggish)
             and abs(self._theta - before).max(initial=0.0) < STOP
-            and (self.belief.std[self._setting.unknown] < 2e-3 * self._half).all()
+            and (self.belief.std[self._setting.unknown] < 2e-3 * self._equations.half).all()
         )
+
+    def _refitted(self, refit: Refit, sample: Recorded) -> tuple[Array, Array]:
+        """A misfit is put down to the plant only if the refit leaves the parameters in their band.
+        Returns the new moments."""
+        news = self._held.by_kind.keys() - self._config.log.by_kind.keys()
+        better, (mean, root) = refit.see(sample, self._bank, bool(news)), self._bank.moments()
+        if better is not None:
+            self._bank, self._trend = better.bank, copy(better.trend)
+            moves = np.square(self._bank.moments()[0] - mean)
+            if (moves > BAND**2 * np.square(root).sum(axis=1)).any():
+                self._renew_tests()
+        if news and not refit.searching:
+            for kind, message in self._held.by_kind.items():
+                self._config.log.add(kind, message)
+        return self._bank.moments()
+
+    def _recorded(
+        self, y: Array | LinearData, applied: Inputs | None, now: float, certain: bool
+    ) -> Recorded:
+        if not isinstance(y, LinearData):
+            y = np.where(self._faults is not None and self._faults.aside, np.nan, y)
+        mu, span = self._parameters(self._theta), now - self.time
+        known = np.array([mu(self.time + share * span) for share in (0, 0.5, 1 - NUDGE, 1)])
+        return Recorded((self.time, now), y, applied, self.input, self._centre, known, certain)
 
     def _can_rest(self, x: Array, applied: Inputs | None, now: float) -> bool:
         """With the exact state, learning stops as in the paper, until a step does not fit."""
@@ -214,10 +212,8 @@ class MultipleModelEkf(Stateful):
     ) -> tuple[Array, Array]:
         """Time update and measurement update, linearised about the newest parameters."""
         old, theta, core, faults = self._bank, self._theta, self._noise.core, self._faults
-        forgets = self._config.forgetting < 1 and len(theta) > 0
-        if forgets and applied is not None:
-            samples = self._setting.samples(self.time, now)
-            old = old.faded(self._config.forgetting**samples, self._prior)
+        if applied is not None:
+            old = self._equations.faded(old, self.time, now)
         settled = tuning.SETTLED_EXACTLY if self._exact else tuning.SETTLED
         for _ in range(tuning.ITERATIONS):
             prediction, mu = Prediction(old), self._parameters(theta)
@@ -225,7 +221,7 @@ class MultipleModelEkf(Stateful):
                 step = applied, mu, self._centre, (self.time, now)
                 prediction = predict(self._system, self._noise, old, theta, *step)
             z, at = prediction.bank.hidden(theta), mu(now)
-            data = self._linearised(y, z[self._noise.x], theta, at)
+            data = self._equations.linearised(y, z, theta, at, self.input, self._centre)
             prior = self._models.disturbed(prediction.bank, prediction.common, prediction.samples)
             best, without = int(np.argmax(prior.score)), np.isnan(data.values)
             if faults is not None:
@@ -240,7 +236,7 @@ class MultipleModelEkf(Stateful):
                 screening = faults.screened(sample, data, doubted, forces)
                 if screening.aside.any():
                     found = correct(prior, best, data, without | screening.aside)
-            bank, innovation = self._widened(prediction, found, forgets)
+            bank, innovation = self._equations.widened(prediction, found)
             moments = bank.moments()
             last, theta = theta, within(*moments, -1, 1)
             if applied is None or abs(theta - last).max(initial=0.0) < settled:
@@ -253,25 +249,12 @@ class MultipleModelEkf(Stateful):
             self._whiteness.see(innovation.whitened[best], moved, size, now, found.rest)
         if faults and (mended := faults.settle(sample, data, doubted, screening, forces)):
             bank, moments = mended, mended.moments()
+            if self._refit is not None:
+                self._refit.strike(faults.struck())
         self._bank = self._models.pruned(bank, now > self.time)
         if self._loads.is_due():
             self._loads.see(self._bank, theta, at, self._acting(z), now)
         return moments
-
-    def _linearised(self, y: Array | LinearData, x: Array, theta: Array, mu: Array) -> Observation:
-        """The measurement model for the augmented state, about x and theta."""
-        core = x[self._noise.core]
-        if isinstance(y, LinearData):
-            G, H = np.zeros((len(y.H), len(theta))), y.H @ np.eye(len(core), self._noise.count)
-            return Observation(y.values, H, G, theta, np.eye(len(G)))
-        covariance = self._covariance(core - self._centre)
-        if self._system.measure is None:
-            H = np.eye(len(core), self._noise.count)
-            return Observation(y, H, np.zeros((len(H), len(theta))), theta, covariance)
-        values, H, G, _ = self._system.measure(x, self.input, mu)
-        whole = np.zeros((len(values), self._noise.count))
-        whole[:, : len(x)] = H
-        return Observation(y - values + H @ x, whole, G * self._half, theta, covariance)
 
     def _acting(self, z: Array) -> Array:
         """The inputs as they reach the PDE."""
@@ -285,26 +268,16 @@ class MultipleModelEkf(Stateful):
         B = padded(self._system.model, self._core.inputs(z[self._noise.core], mu, self._acting(z)))
         return np.zeros((len(B), len(B))) if prediction.load is None else prediction.load, B
 
-    def _widened(
-        self, prediction: Prediction, found: Correction, forgets: bool
-    ) -> tuple[FilterBank, Innovation | None]:
-        """An innovation that fails the chi-squared test adds filters for its possible causes."""
-        bank, innovation, used, excess, _ = found
-        if innovation is None or used is None or excess <= 1:
-            return bank, innovation
-        predicted, common, direct, samples, *_ = prediction
-        others = self._models.alternatives(predicted, direct if forgets else None, excess)
-        others, more = self._models.disturbed(others, common, samples).corrected(used)
-        both = Innovation(*(np.concatenate(pair) for pair in zip(innovation, more, strict=True)))
-        return bank.joined(others), both
-
     def _publish(self, moments: tuple[Array, Array]) -> None:
         (mean, root), noise = moments, self._noise
         self._theta = within(mean, root, -1, 1)
         variance = np.square(root).sum(axis=1)
-        # Nothing within the bounds is spread further than their half-width.
-        std = self._half * np.minimum(np.sqrt(variance) * self._trend.widening(mean, variance), 1)
-        inside, free = (self._middle + self._half * theta for theta in (self._theta, mean))
+        std = np.sqrt(variance) * self._trend.widening(mean, variance)
+        if self._refit is not None:
+            std = self._refit.vouched(self._theta, std)
+        middle, half = self._equations.middle, self._equations.half
+        std = half * np.minimum(std, 1)  # nothing within the bounds is spread further
+        inside, free = (middle + half * theta for theta in (self._theta, mean))
         self.belief = Belief.of(self._setting, self.time, inside, free, std, std)
         if noise.D.size:
             load = noise.D[noise.core] @ self._bank.hidden(self._theta)[noise.d]

@@ -58,6 +58,9 @@ class Estimator(Protocol):
     @property
     def belief(self) -> Belief: ...
 
+    def doubts(self) -> dict[str, str]:
+        """Warnings that later data may withdraw, by kind."""
+
     def update(
         self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float
     ) -> State:
@@ -78,6 +81,9 @@ class Known:
         if setting.sluggish:
             self._lags = Chain(setting, setting.actuators, False, np.ones(setting.inputs))
             self._time, self._acting = 0.0, np.zeros(setting.inputs)
+
+    def doubts(self) -> dict[str, str]:
+        return {}
 
     def update(
         self, measurement: Measurement, applied: Inputs | None, centre: State | None, now: float

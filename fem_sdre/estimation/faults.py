@@ -28,7 +28,7 @@ from fem_sdre.estimation.signatures import (
 from fem_sdre.estimation.square_root import root_of
 from fem_sdre.estimation.stuck import RepeatTest
 from fem_sdre.estimation.verdicts import Verdicts
-from fem_sdre.support import Array, Stateful
+from fem_sdre.support import Array, Stateful, WarningLog
 
 Forces = Callable[[], tuple[Array, Array]]
 """Gives the step's derivative in a force, and the actuators' forces."""
@@ -62,9 +62,11 @@ class Faults(Stateful):
         "_verdicts",
     )
 
-    def __init__(self, labels: Sequence[str], config: Configuration, noise: NoiseModel) -> None:
+    def __init__(
+        self, labels: Sequence[str], config: Configuration, noise: NoiseModel, log: WarningLog
+    ) -> None:
         self._noise, self._repeats_test = noise, RepeatTest(config.noise)
-        self._verdicts = Verdicts(labels, config.setting.input_names, config.log)
+        self._verdicts = Verdicts(labels, config.setting.input_names, log)
         self.aside = self._none = np.zeros(len(labels), bool)
         self._strikes, self._blamed = np.zeros((2, len(labels)), int)
         self._window: tuple[WindowStep, ...] = ()
@@ -78,6 +80,10 @@ class Faults(Stateful):
             return probably
         self._verdicts.stuck(surely, test.last, now)
         return probably | (self.aside & test.never_moved)
+
+    def struck(self) -> list[Array]:
+        """For each of the last steps, a mask of the readings that are not to be used."""
+        return [np.isnan(sample.gap) for sample in self._window]
 
     def doubted(self, sample: WindowStep, data: Observation, stuck: Array) -> Array:
         """Marks the `stuck` sensors, and those that were named and still stick or disagree."""

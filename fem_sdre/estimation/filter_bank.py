@@ -111,8 +111,9 @@ class FilterBank(NamedTuple):
         lost = spread @ spread.mT - shared @ shared.mT
         return self._replace(S=shared @ R, P=self.P + lost, R=R)
 
-    def corrected(self, data: Observation) -> tuple["FilterBank", Innovation]:
-        """The measurement update."""
+    def corrected(self, data: Observation, fixed: bool = False) -> tuple["FilterBank", Innovation]:
+        """The measurement update. If `fixed`, each filter is judged by its misfit at the theta that
+        the data are linearised about, and not at its own best one."""
         H = data.H
         PH = self.P @ H.T
         independent = data.covariance.ndim == 1
@@ -128,6 +129,8 @@ class FilterBank(NamedTuple):
         gap = data.values - self.a @ H.T - (self.mean - data.about) @ data.G.T
         misfit, X = times(whiten, gap), whiten @ (H @ self.S + data.G)
         R, change, squares = updated(self.R, X, misfit)
+        if fixed:
+            squares = np.square(misfit + times(X, self.mean - data.about)).sum(axis=1)
         gain = PH @ whiten.mT
         S = self.S - gain @ X
         a = self.a + times(gain, misfit) + times(S, change)

@@ -26,8 +26,11 @@ class Correction(NamedTuple):
         return bool(abs(self.rest).max() > tuning.OUTLIER)
 
 
-def correct(prior: FilterBank, best: int, data: Observation, without: Array) -> Correction:
-    """`without` marks the readings to leave out, and `best` numbers the filter to test."""
+def correct(
+    prior: FilterBank, best: int, data: Observation, without: Array, fixed: bool = False
+) -> Correction:
+    """`without` marks the readings to leave out, and `best` numbers the filter to test. `fixed` is
+    as for `FilterBank.corrected`."""
     if without.any():
         if without.all():
             return Correction(prior)
@@ -35,6 +38,6 @@ def correct(prior: FilterBank, best: int, data: Observation, without: Array) -> 
     rest, columns = None, data.H.shape[1] + data.G.shape[1]
     if len(data.H) > max(tuning.MANY_SENSORS, columns) and data.covariance.ndim == 1:
         data, rest = data.compressed(prior.a[best], prior.P[best])
-    bank, innovation = prior.corrected(data)
+    bank, innovation = prior.corrected(data, fixed)
     excess = innovation.squares[best] / chi_squared_limit(len(data.H))
     return Correction(bank, innovation, data, float(excess), rest)

@@ -65,6 +65,9 @@ class StrongRegression:
         self._previous, self._free, self._time = np.empty(0), self._mean, 0.0
         self._publish()
 
+    def doubts(self) -> dict[str, str]:
+        return {}
+
     def update(
         self, measurement: Measurement, applied: Array | None, centre: State | None, now: float
     ) -> State:

@@ -15,10 +15,12 @@ from fem_sdre.dynamics.exponential import ContinuousSystem
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
-from fem_sdre.estimation.ekf import LinearData, MultipleModelEkf
+from fem_sdre.estimation.ekf import MultipleModelEkf
 from fem_sdre.estimation.estimator import Belief
+from fem_sdre.estimation.filter_equations import FilterEquations, LinearData
 from fem_sdre.estimation.measurement import Measurement, State
 from fem_sdre.estimation.process_noise import Truncation, load_directions
+from fem_sdre.estimation.refit import Refit, needs_refit
 from fem_sdre.mesh.layout import DYNAMIC, MULTIPLIER
 from fem_sdre.reduced.model import ReducedModel
 from fem_sdre.reduced.sensors import ReducedSensors
@@ -74,7 +76,13 @@ class WeakRegression(Stateful):
             config.loads = load_directions(model, model.reference, H, model.conserved)
         tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
         truncation = self._truncation = Truncation(model.truncation_error, tail)
-        self._ekf = MultipleModelEkf(system, config, self._noise, errors.min(), truncation, labels)
+        equations = FilterEquations(system, config, self._noise, errors.min(), truncation)
+        if config.refit is None:
+            config.refit = config.learning and needs_refit(equations, model.reference)
+        refit = None
+        if config.refit and config.learning:
+            refit = Refit(equations, reduced_system(model, config, system.scheme, system.substeps))
+        self._ekf = MultipleModelEkf(system, equations, truncation, labels, refit)
         if start:
             self.begin(0.0, None)
 
@@ -86,6 +94,9 @@ class WeakRegression(Stateful):
     @property
     def belief(self) -> Belief:
         return self._ekf.belief if self._ahead is None else self._ahead[1]
+
+    def doubts(self) -> dict[str, str]:
+        return self._ekf.doubts()
 
     def reading_covariance(self, e: Array) -> Array:
         """What the filter assumes of the readings' errors, at the distance e from the target."""

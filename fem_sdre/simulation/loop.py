@@ -121,5 +121,5 @@ def _conclude(plant: Plant, compensator: Compensator) -> None:
             "its initial distance from the target. Try a longer t_end, a smaller dt, or stronger "
             "actuation.",
         )
-    for kind, message in parameter_warnings(setting, compensator.estimator.belief).items():
+    for kind, message in parameter_warnings(setting, compensator.estimator).items():
         log.add(kind, message)

@@ -64,6 +64,10 @@ class WarningLog(Stateful):
             warnings.warn(message, SdreWarning, stacklevel=_users_level())
 
     @property
+    def by_kind(self) -> dict[str, str]:
+        return dict(self._messages)
+
+    @property
     def messages(self) -> tuple[str, ...]:
         return tuple(self._messages.values())
 
