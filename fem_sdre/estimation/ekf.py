@@ -92,10 +92,11 @@ class MultipleModelEkf(Stateful):
         if self._refit is None:
             return found
         root = cube.theta_slopes(self._theta)[:, None] * self._bank.moments()[1]
-        for names, clause in open_groups(cube, cube.at_theta(self._theta), root @ root.T):
+        groups = open_groups(cube, cube.at_theta(self._theta), root @ root.T)
+        for names, clause in groups:
             if clause:
                 found[f"confounded {names[0]}"] = confounded(names, clause)
-        for rival in self._refit.confirmed.rivals[:1]:
+        for rival in self._refit.confirmed.rivals[: not groups]:  # or it may lie in the same valley
             found["rival"] = second_minimum(cube, cube.values(cube.at_theta(rival)))
         return found
 
