@@ -97,7 +97,7 @@ def _filter_gain(
     shape = noise.upset + UPSET_NOISE * noise.process if upset else noise.process
     Q = LEVEL_RATIO ** (-2.0 * _LOUDEST) * shape
     R = estimator.reading_covariance(np.sqrt(noise.upset.diagonal()[noise.core]))
-    return stationary_gain(Phi, H, Q, R if compensator.config.sites is None else R.diagonal())
+    return stationary_gain(Phi, H, Q, R)
 
 
 def _acting(model: Any, z: Array) -> Array:
