@@ -15,7 +15,8 @@ from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.support import Array, InputError, RiccatiError, Stateful, length
 
 _ENOUGH = UNDETERMINED / 4
-"""Probing ends once every deviation is below this share of its range."""
+"""Probing ends once every deviation is below this share of its range, and resumes at twice
+that."""
 _LEAST_SWITCHES = 10
 """In the time t_end, however slow the loop is."""
 
@@ -38,8 +39,9 @@ class Probing(Stateful):
     def signal(self, belief: Belief, target: Target, now: float) -> Array:
         """For the next sample. The `target` is the reduced model's."""
         if not self._left:
+            limit = _ENOUGH if self._signal.any() or not self._switches else 2 * _ENOUGH
             self._signal, self._left = 0 * self._signal, 1
-            if spreads(self._config.setting, belief).max() > _ENOUGH:
+            if spreads(self._config.setting, belief).max() > limit:
                 self._switch(target, now)
         self._left -= 1
         return self._signal
