@@ -7,6 +7,7 @@ import fem_sdre as fs
 from benchmarks import (
     builds,
     endurance,
+    estimates,
     fitting,
     full_gains,
     many_sensors,
@@ -25,6 +26,7 @@ DEFAULT = (
     many_sensors.many_sensors,
 )
 LONG = (
+    estimates.online_coverage,
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
     *(scaling.wake, scaling.million, endurance.endurance, builds.conda_forge),
     *(fitting.fit_coverage, fitting.fit_terms),
