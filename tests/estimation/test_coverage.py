@@ -36,7 +36,7 @@ def experiment(rig, kind, seeds=SEEDS, noise=NOISE, sensors=6):
 
 
 def require_honesty(errors, stds):
-    assert (abs(errors) <= 1.96 * stds).mean(axis=0).min() >= 0.85
+    assert (abs(errors) <= 1.96 * stds).mean(axis=0).min() >= 0.9
     assert (np.median(stds, axis=0) <= 3 * np.sqrt(np.mean(errors**2, axis=0))).all()
 
 

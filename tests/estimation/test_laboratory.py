@@ -41,7 +41,7 @@ def test_the_intervals_are_honest(make):
     runs = seeds(make, 40, cells=20)
     gaps = np.array([run.means[-1] - case(make, 20)[0].values(0) for run in runs])
     stds = np.array([run.stds[-1] for run in runs])
-    assert ((abs(gaps) <= 1.96 * stds).mean(axis=0) >= 0.85).all()
+    assert ((abs(gaps) <= 1.96 * stds).mean(axis=0) >= 0.9).all()
     assert (np.median(stds, axis=0) < 2 * np.sqrt((gaps**2).mean(axis=0))).all()
 
 
