@@ -31,14 +31,22 @@ def robust_cost(objective: Objective, residuals: Array) -> float:
 def screened(
     objective: Objective, points: Array, grids: Sequence[TimeGrid], show: Callable[[], None]
 ) -> list[Array]:
-    """Those of the points that can be simulated, the best first."""
+    """Those of the points that can be simulated, the best first. Ahead of all come those that are
+    better than their neighbours, since each of them suggests a basin of its own."""
     found = []
     for point in points:
         show()
         with suppress(NumericalError):
             values = objective.simulate(point, grids, None).values
             found.append((robust_cost(objective, objective.data(values)), point))
-    return [point for _, point in sorted(found, key=lambda pair: pair[0])]
+    ranked = [point for _, point in sorted(found, key=lambda pair: pair[0])]
+    neighbours = min(2 * objective.count + 2, len(ranked) // 3)
+
+    def is_beaten(k: int) -> bool:
+        nearest = np.argsort(np.square(np.array(ranked) - ranked[k]).sum(axis=1))
+        return bool((nearest[: neighbours + 1] < k).any())
+
+    return [ranked[k] for k in sorted(range(len(ranked)), key=is_beaten)]
 
 
 def search(
