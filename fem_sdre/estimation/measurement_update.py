@@ -31,9 +31,9 @@ def correct(
 ) -> Correction:
     """`without` marks the readings to leave out, and `best` numbers the filter to test. `fixed` is
     as for `FilterBank.corrected`."""
+    if without.all():
+        return Correction(prior)
     if without.any():
-        if without.all():
-            return Correction(prior)
         data = data.only(~without)
     rest, columns = None, data.H.shape[1] + data.G.shape[1]
     if len(data.H) > max(tuning.MANY_SENSORS, columns) and data.covariance.ndim == 1:
