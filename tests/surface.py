@@ -51,7 +51,7 @@ def signatures():
 def flags():
     """By command and flag: the choices."""
     found = {}
-    for command in ("run", "reduce", "compare", "inspect"):
+    for command in ("run", "reduce", "compare", "inspect", "fit"):
         with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
             main([command, "--help"])
         listed = re.findall(r"^ +(--[a-z-]+)(?: \{(.*?)\})?", text.getvalue(), re.M)

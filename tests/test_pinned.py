@@ -46,7 +46,11 @@ def test_flags_keep_their_choices():
 def test_a_pickled_controller_goes_on_from_its_estimates(name, again, continuous_gain):
     controller, then = load(name), np.load(PINNED / f"{name}.npz")
     controller = pickle.loads(pickle.dumps(controller)) if again else controller
-    assert type(controller) is fs.Controller and controller.warnings == tuple(then["warnings"])
+    assert type(controller) is fs.Controller
+    findings = [
+        [text.split(". ")[0] for text in own] for own in (controller.warnings, then["warnings"])
+    ]
+    assert findings[0] == findings[1]  # the advice that follows may have grown
     assert np.array([*controller.parameters.values()]) == pytest.approx(then["estimates"], 1e-9)
     assert controller.setpoints == pytest.approx(then["setpoints"], nan_ok=True)
     assert controller.state == pytest.approx(then["state"], abs=1e-9)

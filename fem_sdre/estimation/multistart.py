@@ -22,7 +22,7 @@ LIKELY = 12.0
 """A point whose chi-squared is within this of the best may be the truth."""
 
 
-class Trial(NamedTuple):
+class Descent(NamedTuple):
     """The best `replay` from one start so far, its `cost`, and the point where its linearisation
     has the least, which is its `aim`. `stride` is the share of that step to try next."""
 
@@ -45,8 +45,8 @@ class Multistart(NamedTuple):
     that have ended, and says whether it `converged`. `seen` has each point with its cost."""
 
     starts: tuple[Array, ...]
-    trial: Trial | None = None
-    best: Trial | None = None
+    trial: Descent | None = None
+    best: Descent | None = None
     converged: bool = False
     seen: tuple[tuple[Array, float], ...] = ()
 
@@ -66,7 +66,7 @@ class Multistart(NamedTuple):
         last, search = self.trial, self._replace(starts=self.starts[self.trial is None :])
         trial = None
         if replay is not None:
-            trial = Trial(replay, replay.cost(), within(*replay.bank.moments(), -1, 1))
+            trial = Descent(replay, replay.cost(), within(*replay.bank.moments(), -1, 1))
             search = search._replace(seen=(*self.seen, (replay.theta, trial.cost)))
         if last is not None:
             if trial and trial.cost < last.cost + 1:
@@ -75,7 +75,7 @@ class Multistart(NamedTuple):
                 trial = last._replace(passes=last.passes + 1, stride=last.stride / 3)
         return search if trial is None else search._continued(trial, cube)
 
-    def _continued(self, trial: Trial, cube: UnitCube) -> "Multistart":
+    def _continued(self, trial: Descent, cube: UnitCube) -> "Multistart":
         aim, best = cube.at_theta(trial.aim), self.best
         near = abs(aim - cube.at_theta(trial.replay.theta)).max() < NEAR
         converged = (trial.gain < 1 and (near or trial.passes > 2)) or trial.stride < _LEAST_STRIDE

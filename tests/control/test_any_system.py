@@ -16,6 +16,7 @@ from fem_sdre.dynamics.setting import Setting
 from fem_sdre.dynamics.system import Reading
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.ekf import MultipleModelEkf
+from fem_sdre.estimation.filter_equations import FilterEquations
 from fem_sdre.estimation.process_noise import Truncation
 from fem_sdre.support.ranks import SERIAL
 
@@ -71,7 +72,8 @@ def test_a_pendulum_is_held_and_learnt_from_uneven_samples(make):
     model, random = Pendulum(), np.random.default_rng(0)
     system = ContinuousSystem(model, 1e-4, height)
     config = Configuration(setting=model.setting, noise=np.array([NOISE]))
-    ekf = MultipleModelEkf(system, config, lambda e: NOISE**2 * np.eye(1), NOISE, Truncation())
+    equations = FilterEquations(system, config, lambda e: NOISE**2 * np.eye(1), NOISE, Truncation())
+    ekf = MultipleModelEkf(system, equations, Truncation())
     ekf.start()
     law, selector = make(config, system), TargetSelector(config, model)
 

@@ -18,7 +18,7 @@ from fem_sdre.control.compensator import Compensator
 from fem_sdre.support import pickling
 
 OPTIONS = {
-    "sensors": {"sensors": 5, "sensor_noise": 0.003, "forgetting": 0.99},
+    "sensors": {"sensors": 5, "sensor_noise": 0.003, "forgetting": 0.99, "probing": 0.02},
     "optimal": {"sensors": 5, "sensor_noise": 0.003, "law": "optimal", "max_input": 9},
     "field": {"sensor_noise": 0.003},
     "exact": {},
