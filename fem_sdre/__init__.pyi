@@ -17,6 +17,7 @@ from fem_sdre.problem.fields import (
     Field as Field,
     Ode as Ode,
 )
+from fem_sdre.problem.limits import Limit as Limit
 from fem_sdre.problem.regions import (
     Boundary as Boundary,
     Box as Box,

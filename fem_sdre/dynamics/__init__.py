@@ -4,6 +4,7 @@ Other rooms take the interface from here. Only those that make a system name an 
 """
 
 from fem_sdre.dynamics.channels import UNIT, Channel, Quantity, Signal, term_label
+from fem_sdre.dynamics.limits import Band, Inequalities, InputOptions, InputRange
 from fem_sdre.dynamics.model import (
     DenseModel,
     Frozen,

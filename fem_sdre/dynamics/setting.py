@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_sdre.dynamics.channels import UNIT, Channel, Quantity, Signal
+from fem_sdre.dynamics.limits import Band
 from fem_sdre.support import Array, InputError, require_choice
 from fem_sdre.support.checks import finite, of_type
 from fem_sdre.support.lockstep import call_user
@@ -87,6 +88,22 @@ class Setting:
     """These are among the `known` parameters."""
     boundary: tuple[tuple[int, float], ...] = ()
     """For each parameter that multiplies boundary data: its position, and its usual value."""
+    limits: tuple[Band, ...] = ()
+    """On the state."""
+    references: tuple[Course | None, ...] = ()
+    """One for each mean output of a batch, and none otherwise."""
+    rate_weight: Array | None = None
+
+    @property
+    def batch(self) -> bool:
+        """Whether the outputs follow references until t_end, and no steady state is sought."""
+        return bool(self.references)
+
+    @property
+    def needs_plan(self) -> str:
+        """What of the problem only a law that plans ahead can honour, or nothing."""
+        demands = ["a batch"] * self.batch + ["a Limit"] * bool(self.limits)
+        return " or ".join(demands + ["rate_weight"] * (self.rate_weight is not None))
 
     @property
     def sluggish(self) -> bool:
@@ -220,6 +237,13 @@ class Setting:
             [np.nan if c is None else value_at(f"Setpoint {k}", c, time) for k, c in courses]
         )
 
+    def references_at(self, time: float) -> Array:
+        """NaN for an output that has none. They keep their last values after the batch."""
+        time, courses = min(time, self.t_end), enumerate(self.references, start=1)
+        return np.array(
+            [np.nan if c is None else value_at(f"Reference {k}", c, time) for k, c in courses]
+        )
+
     def knowing(self, values: Mapping[str, Any]) -> "Setting":
         """With these parameters known, as numbers or as functions of time."""
         known = dict(self.known)
@@ -234,6 +258,8 @@ class Setting:
 
     def with_setpoints(self, given: Any) -> "Setting":
         """From a value for each output, where None is none, or for each that has a setpoint."""
+        if self.batch:
+            raise InputError("A batch has no setpoints. Give its outputs other references.")
         held = [k for k, course in enumerate(self.setpoints) if course is not None]
         values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
         if len(values) not in (len(self.setpoints), len(held) or -1):
@@ -286,8 +312,15 @@ class Setting:
                 return course
             return Table.of(what, course, self.dt, self.steps)
 
+        def held(course: Any) -> Any:
+            """A reference need have no value beyond t_end."""
+            plain = not callable(course) or isinstance(course, Table)
+            return course if plain else lambda time: course(min(time, self.t_end))
+
+        references = enumerate(map(held, self.references), start=1)
         return replace(
             self,
+            references=tuple(table(f"Reference {k}", course) for k, course in references),
             known={name: table(f"Parameter {name!r}", c) for name, c in self.known.items()},
             setpoints=tuple(table(f"Setpoint {k + 1}", c) for k, c in enumerate(self.setpoints)),
         )

@@ -18,25 +18,31 @@ class Output:
     A `setpoint`, which is a number or a function of time, moves the target y* until the mean
     meets it. A vector field gives an output for each component, and takes a tuple of setpoints.
     `field` may also name one component, as in "u[0]". For an `Ode` the region is None.
+
+    A `reference`, given as a setpoint is, makes the problem a batch. The output then costs
+    `weight` times the square of (mean - reference) until t_end, and no steady state is sought.
     """
 
     region: Region | None
     field: str | None = None
     weight: float = 1
     setpoint: Any = None
+    reference: Any = None
 
     def __post_init__(self) -> None:
         if self.region is not None:
             require_region("An output", self.region)
         of_type("The field of an output", self.field, str | None, "a name")
         not_negative("The weight of an output", self.weight)
-        if isinstance(self.setpoint, list | np.ndarray):
-            own = np.asarray(self.setpoint, dtype=object).tolist()
-            object.__setattr__(self, "setpoint", tuple(own) if isinstance(own, list) else own)
+        for name in ("setpoint", "reference"):
+            if isinstance(getattr(self, name), list | np.ndarray):
+                own = np.asarray(getattr(self, name), dtype=object).tolist()
+                object.__setattr__(self, name, tuple(own) if isinstance(own, list) else own)
 
-    def courses(self, label: str, count: int) -> list[Course | None]:
-        """The setpoint of each of the `count` components: a number, a function of time or None."""
-        setpoint, what = self.setpoint, f"The setpoint of {label}"
+    def courses(self, label: str, count: int, kind: str = "setpoint") -> list[Course | None]:
+        """The "setpoint" or the "reference" of each of the `count` components: a number, a function
+        of time or None."""
+        setpoint, what = getattr(self, kind), f"The {kind} of {label}"
         if setpoint is None or (count == 1 and not isinstance(setpoint, tuple)):
             courses = [setpoint] * count
         elif callable(setpoint) and np.shape(setpoint(0.0)) == (count,):

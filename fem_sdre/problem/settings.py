@@ -1,33 +1,101 @@
 """Derives from a problem its `Setting`: the numbers that a controller may know."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import UNIT, Course, Setting, Signal
+from fem_sdre.dynamics import UNIT, Band, Channel, Course, Setting, Signal
+from fem_sdre.dynamics.limits import rate_matrix
+from fem_sdre.problem.fields import Capacity
+from fem_sdre.problem.regions import Point
+from fem_sdre.problem.sensors import Sensor
 from fem_sdre.support import InputError
-from fem_sdre.support.checks import finite, positive
+from fem_sdre.support.checks import finite, positive, weight_matrix
 
 _USUAL_RANGE = 0.1
 """A signal with a constant course and no range is covered to this share on each side."""
 
 
-class Stated(Protocol):
-    """The part of a problem that gives its parameters."""
+Stated = Any
+"""A `Problem`, which imports this module."""
 
-    @property
-    def names(self) -> tuple[str, ...]: ...
-    @property
-    def parameters(self) -> Mapping[str, Course]: ...
-    @property
-    def bounds(self) -> Mapping[str, tuple[float, float]]: ...
-    @property
-    def signals(self) -> Any: ...
-    @property
-    def terms(self) -> Any: ...
+
+def parameter_names(problem: Stated) -> tuple[str, ...]:
+    terms, drives, sensors = problem.terms, problem.drives, problem.probes.values()
+    capacities = [entry.capacity for entry in problem.system.values()]
+    functions = [f for term in terms for f in (term.form, term.coefficient)]
+    functions += [actuator.coefficient for actuator in drives]
+    names: list[Any] = [term.name for term in terms]
+    names += [name for function in functions for name in problem.inner(function)]
+    names += [actuator.gain for actuator in drives]
+    functions = [c.function for c in capacities if isinstance(c, Capacity)]
+    names += [name for f in functions + [s.form for s in sensors] for name in problem.inner(f)]
+    names += [*capacities, *problem.in_boundary, *(actuator.lag for actuator in drives)]
+    names += [quantity for sensor in sensors for quantity in (sensor.lag, sensor.offset)]
+    names += [UNIT for term in terms if term.name is None]
+    return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+
+
+def setting_of(problem: Stated) -> Setting:
+    names, drives = problem.names, problem.drives
+    bounds = {n: interval("bounds", n, problem.bounds[n]) for n in names if n in problem.bounds}
+    known, (dt, t_end) = known_values(problem), times(problem.dt, problem.t_end)
+    R = np.eye(len(drives))
+    if problem.control_weight is not None and drives:
+        R = weight_matrix("control_weight", problem.control_weight, len(R))
+    actuators = tuple(Channel(a.name or "", a.lag, float(a.delay)) for a in drives)
+    setting = Setting(
+        *(names, known, bounds, R, dt, t_end, problem.scheme),
+        gains=tuple(-1 if a.gain is None else names.index(a.gain) for a in drives),
+        actuators=actuators if any(map(any, actuators)) else (),
+        sensors=tuple(_channel(problem, *entry) for entry in problem.probes.items()),
+        limits=tuple(_band(problem, k) for k in range(len(problem.limits))),
+        rate_weight=rate_matrix(problem.rate_weight, len(R)) if drives else None,
+        **_outputs(problem),
+    )
+    setting = with_ranges(setting, problem, problem.in_boundary)
+    setting.require_lags()
+    return setting
+
+
+def _outputs(problem: Stated) -> dict[str, Any]:
+    setpoints, references, weights = [], [], []
+    for k, output in enumerate(problem.means, start=1):
+        count = len(problem.select(output.field, f"output {k}"))
+        setpoints += output.courses(f"output {k}", count)
+        references += output.courses(f"output {k}", count, "reference")
+        weights += [float(output.weight)] * count
+    batch = any(course is not None for course in references)
+    aimless = any(w and course is None for w, course in zip(weights, references, strict=True))
+    if batch and (aimless or problem.norms or any(course is not None for course in setpoints)):
+        raise InputError(
+            "An output has a reference, so the problem is a batch, and has no steady target for a "
+            "Norm, a setpoint or a plain output. Give each output a reference, or weight=0 to "
+            "watch it."
+        )
+    return {
+        "setpoints": tuple(setpoints),
+        "references": tuple(references) if batch else (),
+        "output_weights": tuple(weights),
+    }
+
+
+def _band(problem: Stated, number: int) -> Band:
+    limit = problem.placed_limits[number]
+    first = problem.select(limit.field, f"limit {number + 1}")[0]
+    return Band(limit.field or [*problem.components.values()][first], limit.lower, limit.upper)
+
+
+def _channel(problem: Stated, name: str, sensor: Sensor) -> Channel:
+    kinds = [None] if sensor.form else problem.select(sensor.field, f"sensor {name!r}")
+    if len(kinds) > 1:
+        raise InputError(f"Sensor {name!r} reads one number. Name a component, as in u[0].")
+    point = tuple(np.ravel(sensor.region.x).tolist()) if isinstance(sensor.region, Point) else None
+    return Channel(
+        name, sensor.lag, float(sensor.delay), sensor.offset, sensor.noise, point, *kinds
+    )
 
 
 def known_values(problem: Stated) -> dict[str, Course]:

@@ -5,7 +5,6 @@ and arrays.
 """
 
 import keyword
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -14,17 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import SCHEMES, UNIT, Channel, Course, Setting, value_at
+from fem_sdre.dynamics import SCHEMES, UNIT, Course, Setting, value_at
 from fem_sdre.mesh.tagged import as_tagged
+from fem_sdre.problem.columns import owned_sensors, owned_signals, require_distinct
 from fem_sdre.problem.costs import Norm, Output
-from fem_sdre.problem.fields import Capacity, Dirichlet, Field, Ode
-from fem_sdre.problem.regions import Point, Region
+from fem_sdre.problem.fields import Dirichlet, Field, Ode
+from fem_sdre.problem.limits import Limit
+from fem_sdre.problem.regions import Region
 from fem_sdre.problem.sensors import Sensor
-from fem_sdre.problem.settings import interval, known_values, times, with_ranges
+from fem_sdre.problem.settings import interval, parameter_names, setting_of
 from fem_sdre.problem.terms import Actuator, Term, keywords
 from fem_sdre.problem.values import owned_state
 from fem_sdre.support import Array, InputError, require_choice
-from fem_sdre.support.checks import finite, of_type, real_array, weight_matrix, whole
+from fem_sdre.support.checks import finite, of_type, real_array, whole
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +38,7 @@ class Problem:
         J = integral over time of (the costs of `outputs`) + (u - u*)^T R (u - u*).
 
     The target (y*, u*) is the steady state at u* = 0, or the one that meets the outputs' setpoints.
+    If the outputs have references, the problem is a batch: J ends at t_end, and u* is zero.
     A value is a number, a function of coordinates as for DOLFINx's `interpolate`, or a tuple for
     a vector. A state is a value, or with `fields` a dict of values, where a missing field is zero.
 
@@ -51,6 +53,8 @@ class Problem:
     actuators: one region or `Actuator` for each input.
     outputs: each a region, an `Output` or a `Norm`.
     control_weight: R, as a number, one for each input, or a matrix.
+    rate_weight: S, given as R is. It adds the integral of u'^T S u' to J.
+    limits: each a `Limit` on the state.
     initial, disturbance: the state at t = 0, or that minus the target. By default it is the target.
     dirichlet: `Dirichlet` data, or regions held at zero; ``[]`` for none. Without `fields`, the
         default is zero on the whole boundary.
@@ -90,12 +94,15 @@ class Problem:
     symmetry: str | None = None
     signals: Any = ()
     sensors: Mapping[str, Region | Sensor] | None = None
+    limits: Sequence[Limit] = ()
+    rate_weight: Any = None
 
     def __post_init__(self) -> None:
         as_tagged(self.mesh)
         self._own_list("terms", Term)
         self._own_list("actuators", Region, Actuator, may_be_empty=True)
         self._own_list("outputs", Region, Output, Norm, may_be_empty=True)
+        self._own_list("limits", Limit, may_be_empty=True)
         if self.dirichlet is not None:
             self._own_list("dirichlet", Region, Dirichlet, may_be_empty=True)
         self._own_fields()
@@ -148,23 +155,11 @@ class Problem:
     def _own_rig(self) -> None:
         if self.symmetry is not None:
             require_choice("symmetry", self.symmetry, ("cylindrical", "spherical"))
-        given = [self.signals] if isinstance(self.signals, str) else self.signals
-        of_type("signals", given, Mapping | list | tuple, "a list of names, or a dict of ranges")
-        names = [of_type("The name of a signal", name, str, "text") for name in given]
-        pairs = (given if isinstance(given, Mapping) else dict.fromkeys(names)).items()
-        self._own("signals", {n: p if p is None else interval("range", n, p) for n, p in pairs})
+        self._own("signals", owned_signals(self.signals))
         if self.sensors is not None:
-            self._own("sensors", dict(of_type("sensors", self.sensors, Mapping, "a dict by name")))
-        for name, entry in (self.sensors or {}).items():
-            of_type("The name of a sensor", name or None, str, "text")
-            of_type(f"Sensor {name!r}", entry, Region | Sensor, "an fs.Sensor or a region")
+            self._own("sensors", owned_sensors(self.sensors))
         actuators = [a.name for a in self.actuators if isinstance(a, Actuator) and a.name]
-        for name, count in Counter([*actuators, *(self.sensors or ()), *names]).items():
-            if count > 1:
-                raise InputError(
-                    f"The name {name!r} is given twice. Each actuator, sensor and signal needs "
-                    "its own, as each is a column of a log."
-                )
+        require_distinct([*actuators, *(self.sensors or ()), *self.signals])
 
     def _own_states(self) -> None:
         if self.initial is not None and self.disturbance is not None:
@@ -174,8 +169,9 @@ class Problem:
                 self._own(name, owned_state(name, getattr(self, name), self.system))
 
     def _own_numbers(self) -> None:
-        if self.control_weight is not None:
-            self._own("control_weight", real_array("control_weight", self.control_weight)[()])
+        for name in ("control_weight", "rate_weight"):
+            if getattr(self, name) is not None:
+                self._own(name, real_array(name, getattr(self, name))[()])
         for name in ("parameters", "bounds"):
             self._own(name, dict(of_type(name, getattr(self, name), Mapping, "a dict by name")))
         self._own("bounds", {n: interval("bounds", n, pair) for n, pair in self.bounds.items()})
@@ -252,11 +248,12 @@ class Problem:
         odes = {name for name, own in self.system.items() if isinstance(own, Ode)}
         lumped, name = entry.region is None, entry.field
         if name is None and odes:
-            fitting = [n for n, f in self.system.items() if f.dynamic and (n in odes) == lumped]
+            on_ode = lumped and not (isinstance(entry, Limit) and len(odes) < len(self.system))
+            fitting = [n for n, f in self.system.items() if f.dynamic and (n in odes) == on_ode]
             name = fitting[0] if len(fitting) == 1 else None
         if name in odes and not lumped:
             raise InputError(f"{label} is on the Ode {name!r}, so its region must be None.")
-        if lumped and name not in odes and not isinstance(entry, Sensor):
+        if lumped and name not in odes and not isinstance(entry, Sensor | Limit):
             raise InputError(f"{label} needs a region, or field= with the name of an Ode.")
         return entry if name == entry.field else replace(entry, field=name)
 
@@ -281,6 +278,17 @@ class Problem:
         return {n: s if s.form else self._placed(s, f"Sensor {n!r}") for n, s in wrapped.items()}
 
     @cached_property
+    def placed_limits(self) -> tuple[Limit, ...]:
+        """The limits. Beside ODE states, one that names no field means the lone other field."""
+        return tuple(self._placed(own, f"Limit {k + 1}") for k, own in enumerate(self.limits))
+
+    @property
+    def guess(self) -> Any:
+        """The state that the model is built about: `steady`, or the start of a batch."""
+        batch = any(output.reference is not None for output in self.means)
+        return self.initial if batch and self.initial is not None else self.steady
+
+    @cached_property
     def norms(self) -> tuple[Norm, ...]:
         return tuple(entry for entry in self.outputs if isinstance(entry, Norm))
 
@@ -299,19 +307,7 @@ class Problem:
     def names(self) -> tuple[str, ...]:
         """All parameter names: of terms, of their keyword arguments, of actuator gains, and then of
         the rest of the rig. If a term has no factor, `UNIT` comes last."""
-        drives, sensors = self.drives, self.probes.values()
-        capacities = [entry.capacity for entry in self.system.values()]
-        functions = [f for term in self.terms for f in (term.form, term.coefficient)]
-        functions += [actuator.coefficient for actuator in drives]
-        names: list[Any] = [term.name for term in self.terms]
-        names += [name for function in functions for name in self.inner(function)]
-        names += [actuator.gain for actuator in drives]
-        functions = [c.function for c in capacities if isinstance(c, Capacity)]
-        names += [name for f in functions + [s.form for s in sensors] for name in self.inner(f)]
-        names += [*capacities, *self.in_boundary, *(actuator.lag for actuator in drives)]
-        names += [quantity for sensor in sensors for quantity in (sensor.lag, sensor.offset)]
-        names += [UNIT for term in self.terms if term.name is None]
-        return tuple(dict.fromkeys(name for name in names if isinstance(name, str)))
+        return parameter_names(self)
 
     def require(self, user: str, *arguments: str) -> None:
         """Refuses a problem that lacks one of these arguments, by default those of control."""
@@ -327,40 +323,7 @@ class Problem:
         """The data that a controller may use. Of unknown parameters it has only the bounds."""
         self._named("parameters", self.parameters)
         self._named("bounds", self.bounds)
-        bounds = {n: interval("bounds", n, self.bounds[n]) for n in self.names if n in self.bounds}
-        known, (dt, t_end) = known_values(self), times(self.dt, self.t_end)
-        R = np.eye(len(self.actuators))
-        if self.control_weight is not None and self.actuators:
-            R = weight_matrix("control_weight", self.control_weight, len(R))
-        setpoints, weights = [], []
-        for k, output in enumerate(self.means):
-            count = len(self.select(output.field, f"output {k + 1}"))
-            setpoints += output.courses(f"output {k + 1}", count)
-            weights += [float(output.weight)] * count
-        gains = tuple(-1 if a.gain is None else self.names.index(a.gain) for a in self.drives)
-        actuators = tuple(Channel(a.name or "", a.lag, float(a.delay)) for a in self.drives)
-        setting = Setting(
-            *(self.names, known, bounds, R, dt, t_end, self.scheme),
-            setpoints=tuple(setpoints),
-            output_weights=tuple(weights),
-            gains=gains,
-            actuators=actuators if any(map(any, actuators)) else (),
-            sensors=tuple(self._channel(*entry) for entry in self.probes.items()),
-        )
-        setting = with_ranges(setting, self, self.in_boundary)
-        setting.require_lags()
-        return setting
-
-    def _channel(self, name: str, sensor: Sensor) -> Channel:
-        kinds = [None] if sensor.form else self.select(sensor.field, f"sensor {name!r}")
-        if len(kinds) > 1:
-            raise InputError(f"Sensor {name!r} reads one number. Name a component, as in u[0].")
-        point = (
-            tuple(np.ravel(sensor.region.x).tolist()) if isinstance(sensor.region, Point) else None
-        )
-        return Channel(
-            name, sensor.lag, float(sensor.delay), sensor.offset, sensor.noise, point, *kinds
-        )
+        return setting_of(self)
 
     @property
     def missing(self) -> tuple[str, ...]:
