@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fem_sdre.dynamics.limits import Inequalities
 from fem_sdre.dynamics.setting import Setting
 from fem_sdre.support import Array, Ranks
 
@@ -174,6 +175,9 @@ class Model(Protocol):
     def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
         """The derivatives of `outputs` in x and in u."""
 
+    def excess(self, x: Array, mu: Array, u: Array) -> list[Array]:
+        """For each limit, how far the field is beyond it at each of this rank's points."""
+
     def loss(self, e: Array, du: Array, target: Target) -> float:
         """The running cost of the state, at these distances of state and input from the target."""
 
@@ -197,6 +201,10 @@ class DenseModel(Model, Protocol):
     """The weight of the running cost, on the distance of the extended state from its target."""
     covariance_root: Array
     """A square root of the covariance of a typical disturbance of the state."""
+
+    @property
+    def inequalities(self) -> list[Inequalities]:
+        """One for each limit."""
 
     def extend(self, x: Array, mu: Array, u: Array) -> Array:
         """The extended state: x, and what else the cost and the sensors may depend on."""

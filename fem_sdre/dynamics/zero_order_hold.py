@@ -21,10 +21,10 @@ _SMALL = 0.25
 def discretised(M: Array, H: Array, h: float, scheme: str, count: int = 1) -> tuple[Array, Array]:
     """By `count` steps of one of the `SCHEMES`, or exactly in continuous time."""
     if scheme != CONTINUOUS:
-        return _repeated(*_step(SCHEMES[scheme], M, H, h / count), count)
+        return repeated(*_step(SCHEMES[scheme], M, H, h / count), count)
     norm = h * np.linalg.norm(M[:, M.any(axis=1)], 1) if M.any() else 0.0  # inputs do not grow
     count = 2 ** max(math.ceil(math.log2(max(norm / _SMALL, 1.0))), 0)
-    return _repeated(*_short_step(M * (h / count), H * (h / count)), count)
+    return repeated(*_short_step(M * (h / count), H * (h / count)), count)
 
 
 def _short_step(M: Array, H: Array) -> tuple[Array, Array]:
@@ -45,10 +45,10 @@ def _step(scheme: Scheme, M: Array, H: Array, h: float) -> tuple[Array, Array]:
     return stages[-1], sum(costs[1:], costs[0])
 
 
-def _repeated(S: Array, G: Array, count: int) -> tuple[Array, Array]:
+def repeated(S: Array, G: Array, count: int) -> tuple[Array, Array]:
     """So many equal steps, by doubling."""
     if count == 1:
         return S, G
-    half, cost = _repeated(S, G, count // 2)
+    half, cost = repeated(S, G, count // 2)
     whole, cost = half.dot(half), cost + half.T.dot(cost).dot(half)
     return (whole @ S, G + S.T @ cost @ S) if count % 2 else (whole, cost)

@@ -98,6 +98,7 @@ def solved(
     parameters = {name: value for name, value in problem.parameters.items() if name not in logged}
     plain: dict[str, Any] = {
         "outputs": (),
+        "limits": (),
         "samples": (),
         "scheme": "euler",
         "dt": spacing,

@@ -56,11 +56,11 @@ class Discretisation(ABC):
         self.constrained = not all(field.dynamic for field in problem.system.values())
         if self.constrained:
             everything = Forces("the terms", integrals.terms, integrals)
-            assign_roles(space, everything, space.state("steady", problem.steady), self.typical)
-        self.guess = space.state("steady", problem.steady)
+            assign_roles(space, everything, space.state("steady", problem.guess), self.typical)
         self.relative = problem.initial is None
         given = problem.disturbance if self.relative else problem.initial
         self.initial = space.state("disturbance" if self.relative else "initial", given)
+        self.guess = space.state("steady", problem.guess)
 
         mass = compile_form(integrals.mass(), "the mass")
         widest = mass

@@ -13,6 +13,7 @@ from fem_sdre.full.conserved import with_initial_amounts
 from fem_sdre.full.constraints import Constraints
 from fem_sdre.full.discretisation import Discretisation
 from fem_sdre.full.gains import FullGains
+from fem_sdre.full.limits import FullLimit
 from fem_sdre.full.mass_coupling import mass_coupling
 from fem_sdre.full.sensors import FullSensors, stated_sensors
 from fem_sdre.full.soundness import require_sound
@@ -50,6 +51,7 @@ class FullModel(Discretisation):
             self.at_rest = self.at_rest and not self.ranks.norm(self.guess)
             self.coupling = mass_coupling(self)
             self.stated_sensors = stated_sensors(problem, self) if problem.probes else None
+            self.limits = [FullLimit(problem, self.space, k) for k in range(len(problem.limits))]
             self._require_uniform_capacities()
         except BaseException:
             stack.close()
@@ -74,6 +76,10 @@ class FullModel(Discretisation):
         if self.relative and not self.ranks.norm(self.initial):
             return target.state
         return self.consistent_state(self.initial + self.relative * target.state, target)
+
+    def excess(self, x: Array, mu: Array, u: Array) -> list[Array]:
+        w, pairs = self.boundary_inputs(mu, u), zip(self.setting.limits, self.limits, strict=True)
+        return [band.excess(limit.values(x, w)) for band, limit in pairs]
 
     def consistent_state(self, x: Array, target: Target) -> Array:
         """The projection of x onto the constraints, at the target's parameters and input."""

@@ -135,6 +135,13 @@ class RigModel:
         unseen = np.zeros((self.sensors.size, len(C)))
         return self.joined(C.T, (D @ self.actuators.C).T, unseen).T, D @ self.actuators.D
 
+    def excess(self, z: Array, mu: Array, u: Array) -> list[Array]:
+        return self.core.excess(*self.core_point(z, mu, u))
+
+    @property
+    def inequalities(self) -> Any:
+        return self.core.inequalities
+
     def loss(self, e: Array, du: Array, target: Target) -> float:
         return self.core.loss(e[: self.rows], self.acting(e, du), self.core_target(target))
 
