@@ -13,6 +13,8 @@ import numpy as np
 
 from fem_sdre.dynamics.model import LinearSolver, Model, Target
 from fem_sdre.dynamics.newton import yardsticks
+from fem_sdre.dynamics.steady_limits import breached_limits, respecting, within_range
+from fem_sdre.linalg.replicated import from_first
 from fem_sdre.support import Array, InputError, NumericalError, Stateful, length
 
 _TOLERANCE, _ROUND_OFF = 1e-12, 1e-7
@@ -32,6 +34,8 @@ class _Ask:
     mu: Array
     setpoints: Array
     load: Array | float
+    confined: bool = False
+    """Whether the limits on the state count."""
 
 
 class _Response(NamedTuple):
@@ -46,15 +50,18 @@ class _Response(NamedTuple):
 
 class SteadyStates(Stateful):
     """Each solve starts from the last, and so follows one branch. Within the inputs' `limits`, a
-    target comes as close to its setpoints as it can, and `limited` says if that falls short."""
+    target comes as close to its setpoints as it can, and `limited` says if that falls short.
+    It also respects the limits on the state, as far as any steady input can, and is `confined` if
+    they have moved it. A batch has no steady state: its target is the model's guess, at no input.
+    """
 
-    STATE = ("limited", "_last", "_dt", "_solver", "_response")
+    STATE = ("limited", "confined", "_last", "_dt", "_solver", "_response")
 
     def __init__(
         self, model: Model, limits: _Pair | None = None, tolerance: float = _TOLERANCE
     ) -> None:
         self._model, setting, self._tolerance = model, model.setting, tolerance
-        self._limits, self.limited = limits, False
+        self._limits, self.limited, self.confined = limits, False, False
         self._L = np.linalg.inv(np.linalg.cholesky(setting.control_weight)).T
         self._weights = np.sqrt(setting.output_weights)
         self._no_input, self._dt = np.zeros(setting.inputs), _HORIZONS[0] * setting.t_end
@@ -76,12 +83,17 @@ class SteadyStates(Stateful):
     def at(self, mu: Array, setpoints: Array, load: Array | None = None) -> Target:
         """The steady state at u = 0, or the steady pair that meets the `setpoints`: in least
         squares if they are too many, and with the least input if too few."""
-        model, ask = self._model, _Ask(mu, setpoints, 0.0 if load is None else load)
+        model, movable = self._model, self._limits is None or np.less(*self._limits).any()
+        confined = bool(model.setting.limits and model.setting.inputs and movable)
+        ask = _Ask(mu, setpoints, 0.0 if load is None else load, confined)
         if self._last is not None and _same(ask, self._last[0]):
             return self._last[1]
-        if (
+        if model.setting.batch:
+            target = Target(model.guess, 0 * self._no_input, mu)
+        elif (
             model.at_rest
             and load is None
+            and not model.setting.limits
             and not (self._no_input.any() or (abs(setpoints) > 0).any())
         ):
             target = Target(model.guess, self._no_input, mu, zero=True)
@@ -99,7 +111,7 @@ class SteadyStates(Stateful):
         if self._last is not None:
             before = self._last[1]
             start, mu = (before.state, before.input), before.parameters
-        if np.isnan(ask.setpoints).all():
+        if np.isnan(ask.setpoints).all() and not ask.confined:
             start = start[0], self._no_input
         attempts: list[tuple[float, Callable[[], _Pair | None]]] = [
             (self._dt, lambda: self._newton(*start, ask)),
@@ -114,6 +126,8 @@ class SteadyStates(Stateful):
                 ),
                 (self._dt, lambda: self._relaxation(*start, ask)),
             ]
+        if ask.confined:  # no steady state near the limits is no reason to have none
+            attempts.append((self._dt, lambda: self._search(replace(ask, confined=False))))
         for dt, attempt in attempts:
             self._dt = dt
             with suppress(NumericalError):
@@ -158,14 +172,30 @@ class SteadyStates(Stateful):
         if not model.ranks.norm(defect) < np.inf:
             raise NumericalError("the residual is not finite")
         step = self._solver.solve(self._dt * defect)
-        if not held.any():
+        self.confined = False
+        if not (held.any() or ask.confined):
             return step, 0 * u
         response = self._response = self._response or self._respond(x, u, ask)
         gap = ask.setpoints - model.outputs(x, ask.mu, u) - model.ranks.sum(response.C @ step)
         wanted = gap[held] + (response.G @ u)[held]
         sizes = abs(ask.setpoints[held]) + abs(gap[held])
-        change = self._input_for(response, wanted, held, sizes) - u
-        return step + response.state @ change, change
+        new = self._input_for(response, wanted, held, sizes) if held.any() else self._no_input
+        if ask.confined:
+            new = self._confined(x + step + response.state @ (new - u), new, ask, wanted)
+        return step + response.state @ (new - u), new - u
+
+    def _confined(self, x: Array, u: Array, ask: _Ask, wanted: Array) -> Array:
+        """u, or if its steady state x breaches a limit, the input that comes nearest without."""
+        assert self._response is not None
+        held, root = ~np.isnan(ask.setpoints), np.linalg.inv(self._L)
+        limits = breached_limits(self._model, x, ask.mu, u, self._response.state, self._L)
+        if limits is None:
+            return u
+        self.limited, self.confined, weights = False, True, self._weights[held]
+        G = weights[:, None] * self._response.G[held]
+        rows = np.vstack([G, (1e-3 * np.linalg.norm(G @ self._L) or 1.0) * root])
+        cost = rows, np.pad(weights * wanted, (0, len(u)))
+        return from_first(self._model.ranks, respecting, limits, u, self._limits, root, cost)
 
     def _respond(self, x: Array, u: Array, ask: _Ask) -> _Response:
         assert self._solver is not None
@@ -195,33 +225,18 @@ class SteadyStates(Stateful):
         u, self.limited = self._L @ v, False
         if self._limits is None or (np.clip(u, *self._limits) == u).all():
             return u
-        return self._within_limits(G @ np.linalg.inv(self._L), wanted, self._weights[held], u)
-
-    def _within_limits(self, G: Array, wanted: Array, weights: Array, u: Array) -> Array:
-        """The least input among those that come nearest, by the outputs' own weights. u is what
-        would be best without limits."""
-        from scipy.optimize import lsq_linear  # it is slow to load
-
-        assert self._limits is not None
-        weights = np.maximum(weights, 1e-3 * weights.max()) if weights.any() else 1 + weights
-        G, root, free = weights[:, None] * G, np.linalg.inv(self._L), np.less(*self._limits)
-        units = np.linalg.norm(root, axis=0) / (length(root @ u) or 1.0)
-        rows = np.vstack([G, 1e-5 * np.linalg.norm(G @ self._L, 2) * root])
-        aims = np.pad(weights * wanted, (0, len(u))) - rows @ self._no_input
-        size, bounds = length(rows / units), [(limit * units)[free] for limit in self._limits]
-        fit = lsq_linear((rows / units)[:, free] / size, aims / size, bounds, "bvls", 1e-14)
-        found = self._no_input.copy()
-        found[free] = fit.x / units[free]
-        self.limited = length(G @ (found - u)) > 1e-6 * length(G @ u)
-        return found
+        G, weights = G @ np.linalg.inv(self._L), self._weights[held]
+        u, self.limited = within_range(G, wanted, weights, u, self._limits, self._L)
+        return u
 
     def _newton(self, x: Array, u: Array, ask: _Ask, tolerance: float = 0.0) -> _Pair | None:
         """Damped, and with an old factorisation for as long as that converges fast."""
         model, count = self._model, np.count_nonzero(~np.isnan(ask.setpoints))
-        if not count and not model.ranks.norm(model.rate(x, ask.mu, u) + ask.load):
+        if not (count or ask.confined or model.ranks.norm(model.rate(x, ask.mu, u) + ask.load)):
             return x, u
         # Least squares and the least input depend on the Jacobian at the solution itself.
-        exacting, stale, first = count not in (0, len(u)), self._solver is None, model.sizes(x)
+        exacting = count not in (0, len(u)) or (ask.confined and len(u) > 1)
+        stale, first = self._solver is None, model.sizes(x)
         try:
             step = None if stale or exacting else self._correction(x, u, ask)
             for _ in range(60):
@@ -279,6 +294,7 @@ class SteadyStates(Stateful):
                 mu + s * (ask.mu - mu),
                 outputs + s * (ask.setpoints - outputs),
                 load + s * (ask.load - load),
+                ask.confined,
             )
             if found := self._newton(x, u, between, 1e-4):
                 (x, u), done, stride = found, s, 1.5 * stride
@@ -293,10 +309,7 @@ class SteadyStates(Stateful):
     def _relaxation(self, x: Array, u: Array, ask: _Ask) -> _Pair | None:
         """Follow the PDE with ever longer steps. That passes folds, towards a stable state."""
         horizon, self._dt = self._dt, self._model.setting.dt
-        if not np.isnan(ask.setpoints).all():
-            ask, final = replace(ask, setpoints=np.nan * ask.setpoints), ask
-        else:
-            final = ask
+        ask, final = _Ask(ask.mu, np.nan * ask.setpoints, ask.load), ask
         try:
             for _ in range(80):
                 self._factorise(x, u, ask)
