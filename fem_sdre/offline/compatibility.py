@@ -13,6 +13,7 @@ from fem_sdre.full.model import FullModel
 from fem_sdre.mesh.layout import Layout
 from fem_sdre.offline.capacities import mass_signature
 from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.limits import compatible_limits
 from fem_sdre.offline.projection import problem_parts
 from fem_sdre.offline.sensors import affine_readout
 from fem_sdre.reduced.basis import Basis
@@ -34,8 +35,8 @@ def _refusal(why: str) -> InputError:
 def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     """`saved` with the rows of `model`. Raises unless it has that model's mesh and operators.
 
-    The start, the known values, the bounds, the weights, the setpoints and the times are the
-    problem's.
+    The start, the known values, the bounds, the weights, the setpoints, the references, the limits
+    and the times are the problem's.
     """
     setting, theirs = model.setting, saved.setting
     if [signal.name for signal in theirs.signals] == [signal.name for signal in setting.signals]:
@@ -44,6 +45,8 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
         raise _refusal(f"problem, with the terms {', '.join(theirs.shown)}")
     if (theirs.gains, len(saved.C)) != (setting.gains, len(model.costs.C)):
         raise _refusal("problem, with other numbers of actuators or outputs, or other gains")
+    if theirs.batch != setting.batch:
+        raise _refusal(f"problem, which was {'a' if theirs.batch else 'no'} batch")
     if theirs.boundary != setting.boundary:
         raise _refusal("problem, with other parameters or ranges in its boundary data")
     frame = Frame(model, _basis(saved.basis, model), saved.reference)
@@ -56,6 +59,7 @@ def compatible_model(saved: ReducedModel, model: FullModel) -> ReducedModel:
     for label, (ours, before), floor in zip(labels, pairs, floors, strict=True):
         if not length(ours - before) <= 1e-7 * length(before) + 1e-12 * floor:
             raise _refusal(f"problem, with a different {label} or other boundary data")
+    now["limit_points"] = compatible_limits(frame, saved)
     return replace(saved, **now, readout=_readout(saved, frame)).under(setting)
 
 

@@ -15,6 +15,7 @@ from fem_sdre.full.translation import translate
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.offline.capacities import project_mass
 from fem_sdre.offline.frame import Frame
+from fem_sdre.offline.limits import project_limits
 from fem_sdre.offline.modes import choose_basis
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.sensors import project_sensors
@@ -75,6 +76,7 @@ class Reducer:
             probe=probe,
             notes=snapshots.notes,
             readout=project_sensors(frame, choice, probe, balance, log),
+            limit_points=project_limits(frame, choice, snapshots),
         )
         _check_interpolation(reduced, log)
         if model.storage is not None:

@@ -334,14 +334,15 @@ class SnapshotCollector:
 
     def excite_inputs(self) -> None:
         """Adds a run with random inputs if the snapshots lack the response to an input, or there
-        are setpoints. With setpoints, it also stores the inputs' steady responses."""
+        are setpoints or limits. With those, it also stores the inputs' steady responses."""
         setting, most = self._setting, 0.7 if self._kind == "uncontrolled" else 0.05
         used = [x for x in self._moves.T if self._model.norm(x)]
-        if any(self.store.outside(x, 1e-5) > most for x in used) or setting.has_setpoints:
+        steered = setting.has_setpoints or bool(setting.limits)
+        if any(self.store.outside(x, 1e-5) > most for x in used) or steered:
             sample = self._samples[0] if self._samples else None
             gain = sample.gain if sample else None
             self._try(sample, [Run(gain, self._start, dither=self._dither())])
-        for x in self._responses(1e4 * setting.t_end).T if setting.has_setpoints else ():
+        for x in self._responses(1e4 * setting.t_end).T if steered else ():
             self.store.add(x)
 
     def follow_upsets(self) -> Upsets | None:

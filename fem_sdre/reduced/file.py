@@ -42,6 +42,8 @@ def write(path: str | PathLike[str], fields: Mapping[str, Any]) -> None:
         _pack_mass(fields["equations"].mass, header, arrays)
     if fields["coupling"] is not None:
         arrays["coupling"] = fields["coupling"]
+    for k, points in enumerate(fields["limit_points"]):
+        arrays |= {f"limit{k}_{name}": np.array(own) for name, own in points._asdict().items()}
     if readout is not None:
         arrays |= {f"sensor_{n}": getattr(readout, n) for n in ("H", "offset", "signature")}
         _pack_parts(readout.parts, "reading", header, arrays)
@@ -97,10 +99,13 @@ def _pack_setting(setting: Setting, header: dict[str, Any], arrays: dict[str, Ar
 
     plain = "names", "dt", "t_end", "scheme", "output_weights", "gains", "boundary"
     header |= {name: getattr(setting, name) for name in plain}
-    for name in ("actuators", "sensors", "signals"):
+    for name in ("actuators", "sensors", "signals", "limits"):
         header[name] = [entry._asdict() for entry in getattr(setting, name)]
     header["known"] = {name: course(value) for name, value in setting.known.items()}
     header["setpoints"] = [course(value) for value in setting.setpoints]
+    header["references"] = [course(value) for value in setting.references]
+    if setting.rate_weight is not None:
+        arrays["rate_weight"] = setting.rate_weight
     header["bounds"], arrays["control_weight"] = dict(setting.bounds), setting.control_weight
 
 

@@ -18,6 +18,7 @@ def migrate(header: dict[str, Any], arrays: dict[str, Array]) -> None:
 def _from_version_2(header: dict[str, Any], arrays: dict[str, Array]) -> None:
     """A PDE with constant capacities, and no rig around it."""
     header.update(actuators=[], sensors=[], signals=[], boundary=[], capacities=[])
+    header.update(limits=[], references=[])
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_sdre.dynamics import Frozen, Setting, Target, line_rule, parameter_step
+from fem_sdre.dynamics import Frozen, Inequalities, Setting, Target, line_rule, parameter_step
 from fem_sdre.dynamics.conserved import conserved_amounts
 from fem_sdre.linalg.dense import Inverse, solve
 from fem_sdre.mesh.layout import DYNAMIC
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.equations import Equations
 from fem_sdre.reduced.file import read, write
+from fem_sdre.reduced.limits import LimitPoints
 from fem_sdre.reduced.readout import Readout
 from fem_sdre.riccati.dense.solvers import WarmRiccati, inverse_root
 from fem_sdre.support import SERIAL, Array, InputError, NumericalError, Stateful, length
@@ -74,6 +75,7 @@ class ReducedModel(Versioned):
     readout: Readout | None = None
     """Of the problem's own sensors, if it has any."""
     coupling: Array | None = None
+    limit_points: tuple[LimitPoints, ...] = ()
     ranks = SERIAL
     factorisation_cost, storage = 4, None
 
@@ -270,6 +272,15 @@ class ReducedModel(Versioned):
     def observation(self, x: Array, mu: Array, u: Array) -> tuple[Array, Array]:
         tangent = self.tangent(x, mu, u)
         return self.C @ tangent.state, self.C @ tangent.inputs
+
+    @cached_property
+    def inequalities(self) -> list[Inequalities]:
+        pairs = zip(self.limit_points, self.setting.limits, strict=True)
+        return [points.inequalities(band, self.covariance_root) for points, band in pairs]
+
+    def excess(self, x: Array, mu: Array, u: Array) -> list[Array]:
+        s = self.extend(x, mu, u)
+        return [limit.rows @ s + limit.offsets for limit in self.inequalities]
 
     def weights(self, target: Target) -> Array:
         """The running cost as a quadratic form in the distances of state and input, without R."""

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import SCHEMES, Channel, Quantity, Setting, Signal, Table
+from fem_sdre.dynamics import SCHEMES, Band, Channel, Quantity, Setting, Signal, Table
 from fem_sdre.dynamics.expression import leaves
+from fem_sdre.dynamics.limits import rate_matrix
 from fem_sdre.mesh.grid import Grid
 from fem_sdre.mesh.layout import ALGEBRAIC, DYNAMIC, MULTIPLIER, Component, Layout
 from fem_sdre.reduced.basis import Basis
 from fem_sdre.reduced.capacities import ExplicitEquations, ReducedCapacity, ReducedMass
 from fem_sdre.reduced.coefficient import Coefficient
 from fem_sdre.reduced.equations import Equations
+from fem_sdre.reduced.limits import LimitPoints
 from fem_sdre.reduced.parts import Interpolant, Part, Quadratic, Sampled
 from fem_sdre.reduced.readout import Readout
 from fem_sdre.support import Array, require_choice
@@ -82,6 +84,7 @@ def unpack(header: Header, arrays: Arrays) -> dict[str, Any]:
         "equations": equations,
         "coupling": arrays["coupling"] if setting.boundary else None,
         "readout": _readout(header, arrays, columns) if setting.sensors else None,
+        "limit_points": tuple(_points(arrays, k, columns) for k in range(len(setting.limits))),
         "degree": math.inf
         if header["degree"] is None
         else not_negative("degree", header["degree"]),
@@ -150,6 +153,24 @@ def _readout(header: Header, arrays: Arrays, columns: int) -> Readout:
     )
 
 
+def _points(arrays: Arrays, number: int, columns: int) -> LimitPoints:
+    prefix = f"limit{number}_"
+    count = max(len(arrays[prefix + "H"]), 1)
+    shapes = {"H": (count, columns), "offset": (count,), "error": (count,), "gap": ()}
+    _require_shapes(arrays, prefix, signature=(columns + 1, 2), **shapes)
+    H, offset, error, gap, signature = (arrays[prefix + name] for name in LimitPoints._fields)
+    return LimitPoints(H, offset, error, not_negative("a gap", float(gap)), signature)
+
+
+def _band(entry: Header) -> Band:
+    ends = (x if x is None else finite("a limit", x) for x in (entry["lower"], entry["upper"]))
+    band = Band(str(entry["field"]), *ends)
+    bounds = [bound for _, bound in band.sides]
+    if not bounds or np.any(np.diff(bounds) <= 0):
+        raise ValueError("a limit is empty")
+    return band
+
+
 def _with_rig(setting: Setting, header: Header, dimension: int) -> Setting:
     def quantity(value: Any, check: Any) -> Quantity:
         return value if value in setting.shown else check("a lag or an offset", value)
@@ -214,7 +235,15 @@ def _setting(header: Header, arrays: Arrays, inputs: int) -> Setting:
     if not 1 <= times[1] / times[0] <= 1e8:
         raise ValueError("its times do not match")
     R = weight_matrix("the weight", arrays["control_weight"], inputs)
-    return Setting(names, known, bounds, R, *times, header["scheme"], setpoints, weights, gains)
+    references = tuple(c if c is None else course("a reference", c) for c in header["references"])
+    if len(references) not in (0, len(weights)):
+        raise ValueError("its references do not match its outputs")
+    return Setting(
+        *(names, known, bounds, R, *times, header["scheme"], setpoints, weights, gains),
+        limits=tuple(map(_band, header["limits"])),
+        references=references,
+        rate_weight=rate_matrix(arrays.get("rate_weight"), inputs),
+    )
 
 
 def _layout(header: Header, arrays: Arrays, size: int) -> Layout:
