@@ -19,6 +19,7 @@ ROOMS = [
         "dynamics",
         "riccati",
         "rig",
+        "planning",
         "mesh",
         "problem",
         "full",
@@ -57,7 +58,9 @@ def test_imports_point_one_way(room):
         assert used <= allowed, path
 
 
-@pytest.mark.parametrize("start", ["estimation.ekf", "control.sdre", "control.mpc.law"])
+@pytest.mark.parametrize(
+    "start", ["estimation.ekf", "control.sdre", "control.mpc.law", "control.mpc.constrained"]
+)
 def test_the_filter_and_the_laws_know_only_the_system(start):
     """They may take types from the configuration and the estimator's protocol."""
     found = [f"fem_sdre.{start}"]

@@ -1,0 +1,1 @@
+"""Constrained optimal control of a dense model, by sequential quadratic programming."""
