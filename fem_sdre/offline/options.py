@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import Progress
+from fem_sdre.dynamics import InputOptions, Progress
 from fem_sdre.support import require_choice
 from fem_sdre.support.checks import of_type, whole
 from fem_sdre.support.options import Options, option
@@ -61,5 +61,5 @@ class Watching(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReduceOptions(Watching, Offline):
-    """The options of `reduce`."""
+class ReduceOptions(Watching, InputOptions, Offline):
+    """The options of `reduce`. The limits of the inputs shape the snapshots of a batch."""

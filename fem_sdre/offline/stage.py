@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from fem_sdre.dynamics import Progress, no_progress
+from fem_sdre.dynamics import InputOptions, Progress, no_progress
 from fem_sdre.full.model import FullModel
+from fem_sdre.offline.batch import BatchCollector
 from fem_sdre.offline.options import SNAPSHOT_SETS, Offline, ReduceOptions
 from fem_sdre.offline.projection import Reducer
 from fem_sdre.offline.snapshots import SnapshotCollector, Snapshots
@@ -34,13 +35,16 @@ def collect_snapshots(
     kind: "lqr" drives the true plant with the LQR gain of each parameter sample. "lqr+adjoint"
         adds the samples' adjoint states. "sdre" and "uncontrolled" are one run of the true plant.
         "sampled" simulates the model at values drawn from the bounds, and needs no true value.
-        The default is "lqr", or "sampled" if a true value is missing.
+        The default is "lqr", or "sampled" if a true value is missing. A batch has its own set.
     upsets, starts, setpoints: as for `reduce`.
     """
     chosen = _kind(problem, kind)
     options = Offline(snapshots=kind, upsets=upsets, starts=starts, setpoints=setpoints)
     with single_thread(), FullModel(problem) as model:
         progress = progress or no_progress
+        if model.setting.batch:
+            free = InputOptions().input_range(model.setting.inputs, model.setting.dt)
+            return BatchCollector(problem, Reducer(model), options, free, _FINE, progress).collect()
         return SnapshotCollector(problem, model, chosen, options, _FINE, progress).collect()
 
 
@@ -58,14 +62,21 @@ def reduce(problem: Problem, **options: Any) -> ReducedModel:
 
 
 def reduce_model(
-    problem: Problem, reducer: Reducer, options: Offline, progress: Progress
+    problem: Problem, reducer: Reducer, options: Any, progress: Progress
 ) -> ReducedModel:
+    """The `options` are `Offline`, and have `InputLimits`."""
     model = reducer.model
+    inputs = options.input_range(model.setting.inputs, model.setting.dt)
     snapshots = options.snapshots
     if not isinstance(snapshots, Snapshots):
         tolerance = _COARSE if options.rank is None else _FINE
         kind = _kind(problem, snapshots)
-        snapshots = SnapshotCollector(problem, model, kind, options, tolerance, progress).collect()
+        collector: BatchCollector | SnapshotCollector
+        if model.setting.batch:
+            collector = BatchCollector(problem, reducer, options, inputs, tolerance, progress)
+        else:
+            collector = SnapshotCollector(problem, model, kind, options, tolerance, progress)
+        snapshots = collector.collect()
     elif snapshots.problem is not problem:
         raise InputError("These snapshots are of another Problem object. Collect them again.")
     elif any(extra is not None for extra in (options.upsets, options.starts, options.setpoints)):

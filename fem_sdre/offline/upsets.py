@@ -62,10 +62,11 @@ class Upsets:
         in the basis, the reduced gain sees what the full one does."""
         model, store = self._model, self._store
         order = sorted(samples, key=lambda sample: sample.rate)
-        chosen = [order[k] for k in sorted({0, len(order) // 2, len(order) - 1})]
+        chosen = [order[k] for k in sorted({0, len(order) // 2, len(order) - 1}) if order]
         at = nominal.state, nominal.parameters, nominal.input
         with closing(Constraints(model, *at)) as constraints:
-            measured = constraints.represent(np.hstack([sample.gain.T for sample in chosen]))
+            gains = [sample.gain.T for sample in chosen]
+            measured = constraints.represent(np.hstack(gains)) if gains else self.shapes[:, :0]
             if model.constrained:
                 self.shapes = constraints.represent(model.mass(self.shapes))
         for x in (*measured.T, *(x for sample in chosen for x in sample.unstable.T)):
