@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_sdre.dynamics import Channel, Course, Sensors, Setting
-from fem_sdre.estimation.options import LoopOptions, are_names
+from fem_sdre.dynamics import Channel, Course, InputRange, Sensors, Setting
+from fem_sdre.estimation.options import Default, LoopOptions, are_names
+from fem_sdre.estimation.prior import prior_of
 from fem_sdre.estimation.sensors import given_sites, measurable, noise_levels, stated_sites
 from fem_sdre.mesh.layout import Layout, Sites
 from fem_sdre.mesh.nodal import at_nodes
@@ -25,12 +26,15 @@ class Configuration:
     has the forces whose sizes the filter estimates, once it has chosen them. `revision` counts
     the times that the user has set new setpoints. Only a simulated plant `holds_gain`, as the
     paper's does: it applies u = -K x(t) throughout each step. If the sensors are the problem's
-    own, `stated` has their numbers among them."""
+    own, `stated` has their numbers among them. `prior` has the means and the deviations of the
+    unknown parameters, if an earlier run has given them."""
 
     setting: Setting
     noise: Array
     sites: Sites | None = None
     limits: tuple[Array, Array] | None = None
+    max_rate: Array | None = None
+    prior: tuple[Array, Array] | None = None
     guess: Array | None = None
     loads: Array | None = None
     forgetting: float = 1.0
@@ -43,6 +47,10 @@ class Configuration:
     stated: tuple[int, ...] = ()
     holds_gain: bool = field(init=False, default=False)
     log: WarningLog = field(init=False, default_factory=WarningLog)
+
+    @property
+    def input_range(self) -> InputRange:
+        return InputRange.of(self.setting.inputs, self.limits, self.max_rate, self.setting.dt)
 
     @property
     def fixed_inputs(self) -> Array:
@@ -103,7 +111,12 @@ def configure(
     guess = None if model is None else _guess(options.initial_guess, model)
     copied = "forgetting", "probing", "refit", "first_input", "horizon"
     own = {name: getattr(options, name) for name in copied}
-    limits = options.limits(setting.inputs)
+    limits, own["max_rate"] = options.limits(setting.inputs), options.rates(setting.inputs)
+    with layout.ranks.together():
+        own["prior"] = prior_of(options.prior, setting)
+    if isinstance(options.first_input, Default):
+        acts = setting.batch or options.prior is not None
+        own["first_input"] = "prior" if acts else "zero"
     return Configuration(
         setting=setting, noise=noise, sites=sites, limits=limits, guess=guess, stated=stated, **own
     )

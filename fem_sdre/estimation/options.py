@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from fem_sdre.dynamics import Setting
-from fem_sdre.support import Array, InputError, require_choice
-from fem_sdre.support.checks import finite, not_negative, positive, real_array
+from fem_sdre.dynamics.limits import InputLimits, input_option
+from fem_sdre.support import InputError, require_choice
+from fem_sdre.support.checks import not_negative, positive, real_array
 from fem_sdre.support.options import Options, option
 
 
@@ -40,6 +41,10 @@ class _Unstated(float):
     """A zero that the user has not given."""
 
 
+class Default(str):
+    """A choice that the user has not made, and that a problem may therefore change."""
+
+
 def any_level(value: Any) -> bool:
     return bool(np.any([*value.values()] if isinstance(value, Mapping) else value))
 
@@ -51,7 +56,7 @@ def are_names(sensors: Any) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LoopOptions(Options):
+class LoopOptions(InputLimits, Options):
     """sensors and limits"""
 
     sensor_noise: Any = option(
@@ -68,9 +73,7 @@ class LoopOptions(Options):
         "sensors, or the whole state if it has none",
         flag=int,
     )
-    max_input: Any = option(
-        None, "the largest size of the inputs; in Python also one for each, or None", flag=float
-    )
+    max_input: Any = input_option("max_input")
     forgetting: float = option(
         1.0,
         "the weight that old data keep at each step: try 0.95 against drift",
@@ -94,10 +97,12 @@ class LoopOptions(Options):
         "the state at the first step, as for a problem or as values at the nodes. "
         "Default: the problem's start",
     )
-    min_input: Any = option(None, "the lower limit, where it is not -max_input", flag=float)
+    min_input: Any = input_option("min_input")
+    max_rate: Any = input_option("max_rate")
     first_input: str = option(
-        "zero",
-        "while a parameter is unknown: zero, as in the paper, or the law's at the prior",
+        Default("zero"),
+        "while a parameter is unknown: zero, as in the paper, or the law's at the prior, as in a "
+        "batch or with prior",
         choices=("zero", "prior"),
     )
     measured: Any = option(
@@ -107,9 +112,16 @@ class LoopOptions(Options):
         flag=str,
     )
 
+    prior: Any = option(
+        None,
+        "what an earlier run has learnt, to start from: its summary.json; in Python also its "
+        "result, its controller, or a dict of (mean, std) by parameter",
+        flag=str,
+    )
     horizon: float | None = option(
         None,
-        "the time that the optimal law looks ahead. Default: from the closed loop's time scales",
+        "the time that the optimal law looks ahead. Default: from the closed loop's time scales, "
+        "or to the end of a batch",
         positive,
         flag=float,
     )
@@ -134,36 +146,3 @@ class LoopOptions(Options):
         if isinstance(noise, Mapping | _Unstated):
             noise = [by_name.get(name, stated[name].noise or 0.0) for name in sensors]
         return replace(self, sensors=sensors, sensor_noise=noise)
-
-    def limits(self, inputs: int) -> tuple[Array, Array] | None:
-        """The lowest and the highest value of each input. Either may be infinite, or both equal."""
-        if self.max_input is None and self.min_input is None:
-            return None
-        upper = _limit("max_input", self.max_input, inputs, np.inf)
-        lower = (
-            -upper
-            if self.min_input is None
-            else _limit("min_input", self.min_input, inputs, -np.inf)
-        )
-        if (lower > upper).any() or (lower == np.inf).any() or (upper == -np.inf).any():
-            wanted = (
-                "positive" if self.min_input is None else f"above min_input, {self.min_input!r}"
-            )
-            raise InputError(f"max_input must be {wanted}, not {self.max_input!r}.")
-        if (lower == upper).all():
-            raise InputError(
-                "max_input must be positive, and above min_input for some input: with equal limits "
-                "on all, there is nothing to control."
-            )
-        return lower, upper
-
-
-def _limit(name: str, given: Any, inputs: int, none: float) -> Array:
-    """One for each input, where None or an infinity is no limit."""
-    entries = np.array(given, dtype=object)
-    if entries.shape not in ((), (inputs,)):
-        raise InputError(f"{name} must be one number, or {inputs}, not {given!r}.")
-    values = [none if entry is None else entry for entry in np.broadcast_to(entries, inputs)]
-    return np.array(
-        [v if isinstance(v, float) and np.isinf(v) else finite(name, v) for v in values], float
-    )
