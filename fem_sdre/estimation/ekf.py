@@ -30,6 +30,7 @@ from fem_sdre.estimation.estimator import Belief
 from fem_sdre.estimation.faults import Faults
 from fem_sdre.estimation.filter_equations import FilterEquations, LinearData
 from fem_sdre.estimation.identifiability import confounded, open_groups, second_minimum
+from fem_sdre.estimation.joint import joint_root
 from fem_sdre.estimation.measurement_update import correct
 from fem_sdre.estimation.process_noise import Truncation
 from fem_sdre.estimation.refit import BAND, Refit
@@ -283,3 +284,6 @@ class MultipleModelEkf(Stateful):
         if noise.D.size:
             load = noise.D[noise.core] @ self._bank.hidden(self._theta)[noise.d]
             self.belief = replace(self.belief, load=load)
+        if self._setting.limits:
+            filters = self._models.disturbed(self._bank, 0 * self._bank.P[0], 1.0)
+            self.belief = replace(self.belief, root=joint_root(filters, noise, half, std))

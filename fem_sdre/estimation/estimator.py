@@ -31,7 +31,8 @@ class Belief:
     `doubt` is the error to expect of each, which differs from `std` where that is only nominal.
     `excess` is how far the data put each beyond its bounds. `load` is a constant force that the
     reduced model lacks, if one is estimated. `acting` has the inputs as they now reach the PDE, if
-    they lag or are delayed.
+    they lag or are delayed. If there are limits on the state, `root` is a root of the joint
+    covariance of the reduced state, the load and the unknown parameters, in that order.
     """
 
     mean: Array
@@ -40,6 +41,7 @@ class Belief:
     excess: Array
     load: Array | None = None
     acting: Array | None = None
+    root: Array | None = None
 
     @classmethod
     def of(

@@ -15,6 +15,7 @@ from fem_sdre.dynamics import DenseModel, Parameters, SteadyStates, System, Targ
 from fem_sdre.estimation import tuning
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.filter_bank import FilterBank, Innovation, Observation
+from fem_sdre.estimation.joint import with_prior
 from fem_sdre.estimation.measurement_update import Correction
 from fem_sdre.estimation.multiple_model import ModelSet
 from fem_sdre.estimation.process_noise import NoiseModel, Truncation
@@ -60,6 +61,9 @@ class FilterEquations:
         self.models = ModelSet(self.noise, resolution)
         lower, upper = config.setting.lower, config.setting.upper
         self.middle, self.half = (lower + upper) / 2, (upper - lower) / 2
+        mean, std = config.prior or (self.middle, self.half)
+        self.learnt = (mean - self.middle) / self.half, std / self.half
+        """Theta's prior mean and deviation, which an earlier run may have given."""
         self.exact = system.measure is None and not covariance(0 * self.core.guess).any()
         self.forgets, self._identity = config.forgetting < 1 and len(lower) > 0, np.eye(len(lower))
 
@@ -105,7 +109,7 @@ class FilterEquations:
                 rested = lambda mu: held.at(mu, np.nan * outset.setpoints).state  # noqa: E731
                 x = rested(self.filled(outset.mu, theta))
                 bank = bank.joined(self._first(outset, theta, x, rested, 0 * x))
-        return bank
+        return bank if self.config.prior is None else with_prior(bank, *self.learnt)
 
     def _first(
         self,
@@ -124,7 +128,7 @@ class FilterEquations:
             for j, step in enumerate(0.01 * self._identity if moved else ()):
                 assert moved is not None
                 S[noise.core, j] = (moved(self.filled(outset.mu, theta + step)) - x) / 0.01
-        bank = self.models.first(a - S @ theta, S, e)
+        bank = self.models.first(a - S @ theta, S, e, self.config.setting.batch)
         if not isinstance(model, RigModel):
             return bank
         at, T, G = (x, self.filled(outset.mu, theta), outset.input), np.eye(len(a)), 0 * S

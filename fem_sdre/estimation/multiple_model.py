@@ -21,7 +21,7 @@ class ModelSet:
         ratio = tuning.BELOW_NOISE * noise.size / resolution if resolution else math.inf
         self._quietest = int(np.clip(math.log(ratio, tuning.LEVEL_RATIO), 6, tuning.QUIETEST))
 
-    def first(self, a: Array, S: Array, e: Array) -> FilterBank:
+    def first(self, a: Array, S: Array, e: Array, batch: bool = False) -> FilterBank:
         """From a guess at the distance e from the target. Each level has two filters: the start is
         close to the guess, or has any shape of an upset. With setpoints, two more assume a load."""
         # Snapshots may have grown far beyond the start, and a start lost in doubt teaches nothing.
@@ -33,7 +33,8 @@ class ModelSet:
         parts = a, S, np.outer(height, height), np.zeros(p), np.eye(p), 0.0, 0
         bank = FilterBank(*(np.array([part]) for part in parts))
         bank = bank.take(0 * level)._replace(level=level)
-        alike = bank._replace(P=bank.P + tuning.CLOSE_GUESS**2 * shapes)
+        close = tuning.BATCH_START if batch else tuning.CLOSE_GUESS
+        alike = bank._replace(P=bank.P + close**2 * shapes)
         other = bank._replace(P=bank.P + shapes)
         if self._noise.load.any():
             loaded = other.take([len(level) // 2, -1])

@@ -60,7 +60,7 @@ class Refit(Stateful):
 
     def begin(self, outset: Outset | None) -> None:
         zero = np.zeros(len(self._cube))
-        self.confirmed = Confirmed(zero, 1 + zero, zero)
+        self.confirmed = Confirmed(*self._equations.learnt, zero)
         self._origin: Outset | FilterBank | None = outset
         self._samples: tuple[Recorded, ...] = ()
         self._marks: tuple[tuple[int, FilterBank], ...] = ()

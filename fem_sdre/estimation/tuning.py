@@ -11,6 +11,9 @@ GUESS_SHAPE = 0.3
 """The error of the first state's shape. With much more, the first steps teach and control less."""
 CLOSE_GUESS = 1 / 3
 """Half of the first filters take that error to be so much smaller, so that a good guess pays."""
+BATCH_START = 0.01
+"""The same for a batch, whose start is stated and small beside its course. With more, what no
+sensor sees of the start is mistaken for a parameter."""
 
 ITERATIONS = 8
 """The most linearisations in a step. With one, a poor first estimate costs more and lingers."""
