@@ -74,7 +74,7 @@ class WeakRegression(Stateful):
         labels = _labels(config, model)
         if config.loads is None and config.setting.has_setpoints:
             config.loads = load_directions(model, model.reference, H, model.conserved)
-        tail = np.argsort(basis.importance)[: max(model.rank // tuning.TAIL, 1)]
+        tail = _fields_modes(model)[: max(model.rank // tuning.TAIL, 1)]
         truncation = self._truncation = Truncation(model.truncation_error, tail)
         equations = FilterEquations(system, config, self._noise, errors.min(), truncation)
         if config.refit is None:
@@ -169,6 +169,14 @@ class WeakRegression(Stateful):
         errors = np.hypot(stack(self._config.noise)[used], least)
         R = np.linalg.qr(np.column_stack([H, values]) / errors[:, None], mode="r")[:r]
         return LinearData(R[:, -1], R[:, :-1])
+
+
+def _fields_modes(model: ReducedModel) -> Array:
+    """The modes by rising importance, without those of ODE states, of which nothing is left out."""
+    basis, order = model.basis, np.argsort(model.basis.importance)
+    odes = [k for k, own in enumerate(basis.layout.components) if own.grid.is_uniform]
+    whole = basis.ranks.sum(abs(basis.modes[basis.layout.rows(odes)]).sum(axis=0)) > 0
+    return order[~whole[order]]
 
 
 def _labels(config: Configuration, model: ReducedModel) -> list[str]:
