@@ -75,6 +75,11 @@ def probing_for(config: Configuration, model: ReducedModel | None, law: bool) ->
             "probing needs a controller, and a reduced model to size its signal. Use the weak "
             "regression, or a controller other than full and none."
         )
+    if config.setting.batch or config.setting.limits:
+        raise InputError(
+            "probing could breach a Limit, and is sized at a steady target, which a batch lacks. "
+            "Leave it out for this problem."
+        )
     return Probing(config, model)
 
 

@@ -48,6 +48,12 @@ def why_no_margins(compensator: Compensator) -> str | None:
     """None if the loop is one that has them."""
     if compensator.law is None:
         return "there is no controller"
+    if compensator.config.setting.batch:
+        return "a batch has no steady state"
+    if compensator.config.setting.rate_weight is not None:
+        return "they are not found for a law that weighs the inputs' rates"
+    if compensator.selector is not None and compensator.selector.confined:
+        return "the target lies on a Limit, where the law is not linear"
     if compensator.config.holds_gain:
         return 'the gain is held, so the loop is not sampled (hold="input" samples it)'
     if core_of(compensator.law.system.model) is not compensator.reduced:
