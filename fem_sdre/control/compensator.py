@@ -64,6 +64,8 @@ class Compensator(Stateful):
         """How old the newest reading is."""
         self.begin(0.0, self._no_input)
         self._earlier: Array | None = None
+        self._range, self._held, self._elapsed = config.input_range, self._no_input, 1.0
+        """`observe` sets the input in force, and the share of a sample for which it has been."""
 
     def begin(self, time: float, before: Array) -> None:
         self.time, self.start, self.before = time, time, before
@@ -89,6 +91,10 @@ class Compensator(Stateful):
         belief, extended = self._agreed((self.estimator.belief, state.extended))
         if not state.is_nodal:
             state = State(state.basis, extended=extended)
+        self._held, self._elapsed = self.before, 1.0
+        if applied is not None:
+            self._held = np.atleast_2d(applied)[-1]
+            self._elapsed = min(self.config.setting.samples(self.time, now), 1.0)
         self.time, self.state = now, state
         if reduced is not None and self.monitor is not None:
             u = self._no_input if applied is None else np.atleast_2d(applied)[-1]
@@ -134,6 +140,7 @@ class Compensator(Stateful):
             if self._earlier is not None and now > config.setting.dt:
                 ahead = 1.5 * x - 0.5 * self._earlier
             self._earlier, now = x, now + config.setting.dt / 2
+        self.selector.held = self._held
         feedback = law.feedback(ahead, self.selector, now)
         if self._is_reduced:
             feedback, self.selector.target = self._agreed((feedback, self.selector.target))
@@ -156,7 +163,9 @@ class Compensator(Stateful):
         return from_first(ranks, lambda: value)
 
     def _limited(self, u: Array) -> Array:
-        return u if self.config.limits is None else np.clip(u, *self.config.limits)
+        if self.config.limits is None and self.config.max_rate is None:
+            return u
+        return self._range.clip(u, self._held, self._elapsed)
 
     def target(self) -> State | None:
         """The steady state that the last input aimed at, if there is a reduced model."""

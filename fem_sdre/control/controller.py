@@ -7,10 +7,10 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, require_use
+from fem_sdre.control.catalogue import LAWS, OWN_LOOP_LAWS, law_for, require_use
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.control.diagnostics import parameter_warnings
-from fem_sdre.control.margins.analysis import margins_of
+from fem_sdre.control.margins.analysis import margins_of, why_no_margins
 from fem_sdre.control.margins.result import Margins
 from fem_sdre.control.named import by_name, input_values
 from fem_sdre.control.predictor import design_system
@@ -18,7 +18,7 @@ from fem_sdre.dynamics import CONTINUOUS, NUDGE, Course
 from fem_sdre.estimation.configuration import configure
 from fem_sdre.estimation.estimator import Estimate, estimates
 from fem_sdre.estimation.measurement import Measurement, Readings, State
-from fem_sdre.estimation.options import LoopOptions
+from fem_sdre.estimation.options import Default, LoopOptions
 from fem_sdre.estimation.weak import WeakRegression, reduced_system
 from fem_sdre.linalg import kernels
 from fem_sdre.reduced.model import ReducedModel
@@ -39,7 +39,11 @@ class ControllerOptions(LoopOptions):
     known: Mapping[str, Any] | None = option(
         None, "parameters not to learn, by name: numbers, or functions of time"
     )
-    law: str = option("sdre", "the feedback law", choices=OWN_LOOP_LAWS)
+    law: str = option(
+        Default("sdre"),
+        "the feedback law: optimal for a batch, a Limit or a rate_weight",
+        choices=OWN_LOOP_LAWS,
+    )
     scheme: str = option(
         CONTINUOUS,
         "how the plant moves: euler is for one that takes an implicit Euler step per sample",
@@ -64,12 +68,13 @@ class Controller(Stateful):
     def __init__(self, model: ReducedModel, **options: Any) -> None:
         of_type("A Controller's model", model, ReducedModel, "one from load_model or reduce")
         chosen = ControllerOptions(**options).for_rig(model.setting)
-        require_use(chosen.horizon, OWN_LOOP_LAWS[chosen.law])
+        law = str(law_for(model.setting, chosen.law))
+        require_use(chosen.horizon, OWN_LOOP_LAWS[law])
         setting = model.setting.knowing(of_type("known", chosen.known or {}, Mapping, "a dict"))
         if chosen.setpoints is not None:
             setting = setting.with_setpoints(chosen.setpoints)
         model = self._model = model.under(setting)
-        self._law, self._scheme, self._samples = chosen.law, chosen.scheme, 0
+        self._law, self._scheme, self._samples = law, chosen.scheme, 0
         self._input: Array | None = None
         self._origin = 0.0
         """Sample k is due k dt after this time."""
@@ -187,6 +192,8 @@ class Controller(Stateful):
     def margins(self) -> Margins:
         """The stability margins of the sampled loop with its filter, at the present target, and the
         worst over the parameters' present range. It changes nothing, and needs no step first."""
+        if why := why_no_margins(self._compensator):
+            raise InputError(f"This controller has no margins: {why}.")
         with single_thread(), in_lockstep(self._model.basis.ranks):
             return margins_of(self._compensator)
 
@@ -207,9 +214,9 @@ class Controller(Stateful):
 
     @property
     def target(self) -> Array | None:
-        """The steady state that the last input aimed at, at `model.nodes`."""
+        """The steady state that the last input aimed at, at `model.nodes`. A batch has none."""
         found = self._compensator.target()
-        return None if found is None else found.full.copy()
+        return None if found is None or self._config.setting.batch else found.full.copy()
 
     @property
     def setpoints(self) -> Array:
@@ -221,12 +228,13 @@ class Controller(Stateful):
 
     @setpoints.setter
     def setpoints(self, values: Any) -> None:
+        setting = self._config.setting.with_setpoints(values)
         if self._config.loads is None or not self._config.loads.size:
             raise InputError(
                 "This controller was made without setpoints, and estimates no load. Give them "
                 "first in the problem's outputs, or as Controller(model, setpoints=...)."
             )
-        self._config.setting = self._config.setting.with_setpoints(values)
+        self._config.setting = setting
         self._config.revision += 1
 
     @property

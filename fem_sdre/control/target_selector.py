@@ -39,6 +39,14 @@ class TargetSelector(Stateful):
         self._pinning: Array | None = None
         self.target: Target | None = None
         self.load: Array | None = None
+        self.root: Array | None = None
+        self.held = self._no_input
+        """With the `root` of the belief, the input in force. Both are set before each decision."""
+
+    @property
+    def confined(self) -> bool:
+        """Whether a limit on the state has moved the target."""
+        return self._steady.confined
 
     def steady_states(self, tolerance: float) -> SteadyStates:
         """A new solver, to use with `solve`."""
@@ -54,6 +62,7 @@ class TargetSelector(Stateful):
     def see(self, belief: Belief, x: Array, unseen: Array | None = None) -> None:
         """`unseen` is the part of the measured outputs that the model's state lacks, if known."""
         self._unknown, self.load = belief.mean[self._config.setting.unknown], belief.load
+        self.root = belief.root
         self._pinning = self._pinned and self._pinned.load(self.load, x)
         if unseen is not None and self._config.setting.has_setpoints:
             self._unseen = self._unseen + _SMOOTHING * (unseen - self._unseen)
@@ -86,6 +95,12 @@ class TargetSelector(Stateful):
                 f"At t = {time:g} no input within the limits reaches the setpoints, so the target "
                 "is the nearest that one does. Widen the limits, or move the setpoints.",
             )
+        if self.confined and self._config.setting.has_setpoints and not self._config.learning:
+            log.add(
+                "confined",
+                f"At t = {time:g} the steady state of the setpoints breaches a Limit, so the "
+                "target is the nearest that keeps it, or that breaches it least.",
+            )
         self._watch_tables(time)
         return self.target
 
@@ -99,7 +114,7 @@ class TargetSelector(Stateful):
         )
         if checked is None or np.any(moved):
             self._checked = self._unknown
-        if not np.any(moved):
+        if setting.batch or not np.any(moved):
             return self.solve(self._steady, mu, setpoints)
         found: list[tuple[float, SteadyStates, Target]] = []
         failure, solvers = None, (self._steady, self.steady_states(1e-10))
