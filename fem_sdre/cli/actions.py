@@ -43,7 +43,7 @@ def _compare(problem: Problem, ranks: Ranks, progress: Progress, **flags: Any) -
 
     def show() -> None:
         print_comparison(comparison)
-        if problem.bounds and "known" not in flags:
+        if problem.bounds and "known" not in flags and "lqr" not in comparison.refused:
             print("Only lqr was told the true parameters. With --known, all are.")
         if "out" in flags:
             print(f"The plot is in {Path(flags['out']) / 'comparison.png'}")

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from typing import Any, NoReturn
 
 from fem_sdre import __version__
+from fem_sdre.dynamics import InputOptions
 from fem_sdre.offline.options import Offline
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.support import InputError
@@ -57,7 +58,9 @@ def parser() -> argparse.ArgumentParser:
         without=("controller", "out", "animate"),
     )
     compare.add_argument("--out", metavar="PATH", help="a folder for the plot and the numbers")
-    reduce = command("reduce", "do the offline stage alone, and save the model", Offline)
+    reduce = command(
+        "reduce", "do the offline stage alone, and save the model", InputOptions, Offline
+    )
     reduce.add_argument("--out", metavar="FILE", required=True, help="the model file")
     inspect = command("inspect", "find the target, and the modes that grow there")
     inspect.add_argument("--modes", type=int, metavar="N", help="eigenvalues at least. Default: 6")

@@ -1,9 +1,11 @@
 """Samples the state on the plotting meshes during a run, and collects the samples in a `Scene`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_sdre.mesh.layout import MULTIPLIER, Layout
-from fem_sdre.report.scene import Picture, Scene, vorticity
+from fem_sdre.report.scene import LimitRecord, Picture, Scene, vorticity
 from fem_sdre.report.sheets import sheets
 from fem_sdre.support import Array
 
@@ -71,6 +73,17 @@ class Camera:
             pictures |= self._vorticities(pictures, vectors)
         courses = {name: np.array(rows).reshape(-1, 3) for name, rows in self._courses.items()}
         return Scene(pictures, np.array(self._times), vectors, courses=courses or None)
+
+    def with_limits(self, scene: Scene, worst: list[tuple[LimitRecord, Nodal]]) -> Scene:
+        """From each limit's record and worst state. A field with several shows the worst limit."""
+        pictures, layout = dict(scene.pictures), self._layout
+        for record, state in sorted(worst, key=lambda pair: pair[0].excess):
+            views = [*zip(self._views, self._values(state), strict=True)]
+            for name in (layout.components[k].name for k in layout.select(record.band.field)):
+                stills = [values for view, values in views if view[0] == name]
+                pairs = zip(pictures[name], stills, strict=True)
+                pictures[name] = tuple(replace(p, limit=record, worst=still) for p, still in pairs)
+        return replace(scene, pictures=pictures, limits=tuple(record for record, _ in worst))
 
     def _vorticities(
         self, pictures: dict[str, tuple[Picture, ...]], vectors: dict[str, tuple[str, ...]]

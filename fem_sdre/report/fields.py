@@ -13,6 +13,11 @@ from fem_sdre.report.scene import Picture, Scene
 
 _DECADES = 3
 """How many powers of ten the logarithmic colour scale of an error spans."""
+WORST: dict[str, Any] = {
+    **{"marker": "X", "markersize": 10, "color": "red", "markeredgecolor": "white"},
+    **{"linestyle": "", "clip_on": False, "zorder": 5},
+}
+"""The mark of where and when a field was farthest beyond its limit, or nearest to it."""
 
 
 def rows_of(scene: Scene) -> list[tuple[str, Picture]]:
@@ -31,32 +36,40 @@ def row_height(picture: Picture, width: float) -> float:
 def draw_row(figure: Any, scene: Scene, name: str, picture: Picture, end: float) -> None:
     """Draws one row into the subfigure `figure`. `end` is the final time."""
     if len(picture.sheet.axes) == 1:
-        profiles, history, error = figure.subplots(1, 3)
+        profiles, history, *error = figure.subplots(1, 2 if scene.batch else 3)
         _draw_profiles(profiles, scene, name, picture)
         style = maps.Scale.of(picture.frames).style
         maps.colour_bar(history, over_time(history, scene, picture, style))
         history.set_title(f"{name} over time")
-        _draw_error(error, scene, name, picture)
+        if picture.limit is not None:
+            history.plot(picture.limit.time, picture.limit.point[0], **WORST)
+        for axes in error:
+            _draw_error(axes, scene, name, picture)
         return
-    sheet, panels = picture.sheet, figure.subplots(1, 4, sharey=True)
+    sheet, limit, aim = picture.sheet, picture.limit, "start" if scene.batch else "target"
     own, error = scene.pictures[name], picture.end - picture.target
-    shared = maps.Scale.for_maps([(p, v) for p in own for v in (p.start, p.target, p.end)])
+    stills = [(p, v) for p in own for v in (p.start, p.target, p.end, p.worst) if v is not None]
+    shared = maps.Scale.for_maps(stills)
     apart = maps.Scale.for_maps([(p, p.end - p.target) for p in own], signed=True)
-    contents = {
+    contents: dict[str, tuple[Any, maps.Scale]] = {
         "start": (picture.start, shared),
-        "target": (picture.target, shared),
+        **({} if scene.batch else {"target": (picture.target, shared)}),
+        **({f"worst, t = {limit.time:g}": (picture.worst, shared)} if limit else {}),
         f"end, t = {end:g}": (picture.end, shared),
-        "end - target": (error, apart),
+        f"end - {aim}": (error, apart),
     }
+    panels = figure.subplots(1, len(contents), sharey=True)
     for k, (title, (values, scale)) in enumerate(contents.items()):
         axes = panels[k]
         drawn = maps.draw_map(axes, sheet, values, scale)
         axes.set_title(f"{name}: {title}")
         if scene.dimension == 2:
             maps.mark_map(axes, sheet, scene.marks_of(picture), labelled=k == 1)
+        if limit and title.startswith("worst") and scene.dimension == 2:
+            axes.plot(*limit.point, **WORST)
         if k:
             axes.set_ylabel("")
-        if k > 1:
+        if k >= len(contents) - 2:
             maps.colour_bar(axes, drawn, scale.clipped)
     if sheet.cut is not None:
         panels[0].set_title(f"{name} at {maps.slice_name(sheet)}: start")
@@ -66,7 +79,8 @@ def draw_curve(axes: Axes, scene: Scene, name: str) -> None:
     """Draws an ODE state and its target over time."""
     times, values, targets = (scene.courses or {})[name].T
     axes.plot(times, values, color="C0", linewidth=2, label="state")
-    axes.plot(times, targets, "k--", linewidth=1, label="target")
+    if not scene.batch:
+        axes.plot(times, targets, "k--", linewidth=1, label="target")
     axes.set(title=name, xlabel="t")
     axes.legend(fontsize="small", frameon=False)
 
@@ -75,12 +89,15 @@ def _draw_profiles(axes: Axes, scene: Scene, name: str, picture: Picture) -> Non
     line = picture.sheet.with_gaps
     axes.plot(*line(picture.start), color="0.6", label="start")
     axes.plot(*line(picture.end), color="C0", linewidth=2, label="end")
-    axes.plot(*line(picture.target), "k--", linewidth=1, label="target")
+    if not scene.batch:
+        axes.plot(*line(picture.target), "k--", linewidth=1, label="target")
+    if picture.limit is not None and picture.worst is not None:
+        axes.plot(*line(picture.worst), color="C1", label=f"t = {picture.limit.time:g}")
     axes.set(title=name, xlabel="$x$")
     axes.margins(x=0.02)
     low, high = axes.get_ylim()
     axes.set_ylim(low, high + 0.16 * (high - low))
-    axes.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, borderaxespad=0.1)
+    axes.legend(loc="upper center", ncols=4, fontsize="small", frameon=False, borderaxespad=0.1)
     maps.mark_line(axes, scene.marks_of(picture))
 
 

@@ -30,6 +30,7 @@ def report_figure(result: Result, failure: str | None = None) -> Figure:
     histories: list[Panel] = [
         partial(signals.draw_distance, result=result),
         *(partial(signals.draw_outputs, result=result, field=field) for field in outputs),
+        *(partial(signals.draw_limit, result=result, limit=limit) for limit in scene.limits),
         *(partial(draw_curve, scene=scene, name=name) for name in scene.curves),
         *[partial(signals.draw_inputs, result=result)] * bool(result.inputs.size),
         partial(signals.draw_cost, result=result),
@@ -84,9 +85,16 @@ def _write_head(
 
     verdict = f"Cost {result.cost:.6g}, decay {result.decay:.3g}"
     if held := setpoints(result):
+        verdict = (
+            f"Cost {result.cost:.6g}" if result.scene.batch or result.scene.limits else verdict
+        )
         worst = max(held, key=lambda output: output.relative_miss)
+        aim = "reference" if result.scene.batch else "setpoint"
         miss = f"{worst.value - worst.setpoint:+.2g}"
-        verdict += f", output {worst.number} ends {miss} from its setpoint"
+        verdict += f", output {worst.number} ends {miss} from its {aim}"
+    if result.scene.limits:
+        worst_breach = result.violation.max()
+        verdict += f", largest breach {worst_breach:.2g}" if worst_breach else ", all limits kept"
     if failure:
         verdict = f"The run failed after t = {result.times[-1]:g}"
     size = f"{result.unknowns:,} unknowns" + (f", reduced to {result.rank}" if result.rank else "")

@@ -32,7 +32,8 @@ class Row(NamedTuple):
 
 class Context(NamedTuple):
     """What the report holds a result against. `costs` so far, the true parameters and the
-    `setpoints`, with NaN for none, have a row for each time. `limits` are those of the inputs."""
+    `setpoints`, with NaN for none, have a row for each time. `limits` are those of the inputs.
+    In a batch, the setpoints are its references."""
 
     caption: str
     costs: Array
@@ -43,6 +44,8 @@ class Context(NamedTuple):
     output_fields: tuple[str, ...]
     limits: tuple[Array, Array] | None
     signals: tuple[str, ...] = ()
+    max_rate: Array | None = None
+    rate_weight: Array | None = None
 
 
 def _decay(norms: Array, at_rest: bool) -> float:
@@ -58,6 +61,8 @@ class Result(Versioned):
     `target_inputs`, `means` and `stds` have N + 1 rows, and `inputs` has N. The columns of `means`
     and `stds` follow `names`, and those of `inputs` follow `actuator_names`. If the problem's own
     sensors were used, `readings` has what each of them gave, by name.
+
+    A batch has no target: its start stands for it, and `target_outputs` are its references.
 
     `margins` are those of the sampled loop at the end, with the last estimates. If it has none, as
     under a held gain, `no_margins` says why.
@@ -103,16 +108,29 @@ class Result(Versioned):
         return f"Result(cost={self.cost:.6g}, decay={self.decay:.3g})"
 
     @property
+    def misses(self) -> Array:
+        """The outputs' distance from their values at the target, or from their references."""
+        return np.linalg.norm(np.nan_to_num(self.outputs - self.target_outputs), axis=1)
+
+    @property
     def decay(self) -> float:
         """The last of `norms` over the first, or over the largest if the run began at rest.
 
         Where the units of several fields distort that, each field counts relative to its own size.
+        For a batch it is the outputs' last distance from their references, over the largest.
         """
+        if self.scene.batch:
+            return _decay(self.misses, True)
         unitless = self.norms if self.unitless_norms is None else self.unitless_norms
         at_rest = not unitless[0] > 1e-6 * unitless.max()
         plain, fair = _decay(self.norms, at_rest), _decay(unitless, at_rest)
         close = fair / _DISTORTED <= plain <= fair * _DISTORTED and (plain < 1) == (fair < 1)
         return plain if close else fair
+
+    @property
+    def violation(self) -> Array:
+        """The largest breach of each of the problem's limits at the `times`, or 0 for none."""
+        return np.array([max(limit.excess, 0.0) for limit in self.scene.limits])
 
     @property
     def parameters(self) -> dict[str, Estimate]:
@@ -135,6 +153,16 @@ class Result(Versioned):
             "notes": list(self.notes),
             "margins": None if self.margins is None else self.margins.summary(),
             "no_margins": self.no_margins,
+            "violation": self.violation.tolist(),
+            "limits": [
+                {
+                    **own.band._asdict(),
+                    "excess": own.excess,
+                    "time": own.time,
+                    "point": [*own.point],
+                }
+                for own in self.scene.limits
+            ],
         }
 
     def distance(self, reference: "Result") -> float:

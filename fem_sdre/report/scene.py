@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_sdre.dynamics import Band
 from fem_sdre.support import Array
 
 ACTUATOR, OUTPUT, SENSOR = "actuator", "output", "sensor"
@@ -39,13 +40,36 @@ class Sheet(NamedTuple):
         return ((b - a)[:, 0] * (c - a)[:, 1] - (b - a)[:, 1] * (c - a)[:, 0]) / 2
 
 
+class LimitRecord(NamedTuple):
+    """How a run kept one limit. `extremes` has the field's least and largest value in the region at
+    each time. Its largest `excess`, which is negative if it kept away, was at that `time` and
+    `point`. An ODE state has no point."""
+
+    band: Band
+    extremes: Array
+    excess: float
+    time: float
+    point: tuple[float, ...]
+
+    @property
+    def where(self) -> str:
+        place = ", ".join(f"{x:.4g}" for x in self.point)
+        place = f" and x = ({place})" if len(self.point) > 1 else place and f" and x = {place}"
+        return f"at t = {self.time:g}{place}"
+
+    def __str__(self) -> str:
+        verdict = "breached by" if self.excess > 0 else "kept by"
+        return f"{self.band}: {verdict} {abs(self.excess):.3g} {self.where}"
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """The values of one scalar quantity at the points of a sheet, over a run.
 
     `components` names the components of the state that it is computed from. `start` and `end` are
     the initial and final values, and `target` is the final target. `frames` has a row for each of
-    the scene's times, and `errors` has those rows minus the target at that time.
+    the scene's times, and `errors` has those rows minus the target at that time. If it has a
+    `limit`, `worst` has its values when it was farthest beyond that, or nearest to it.
     """
 
     sheet: Sheet
@@ -56,6 +80,8 @@ class Picture:
     frames: Array
     errors: Array
     is_vorticity: bool = False
+    limit: LimitRecord | None = None
+    worst: Array | None = None
 
 
 class Mark(NamedTuple):
@@ -78,7 +104,7 @@ class Scene:
     `pictures` has one picture for each name, or in a 3D domain one for each slice. `vectors` has
     the component names of each vector field. Only a run with `out` has `marks`, and in three
     dimensions `hull`, the outline of the domain. `courses` has rows (time, value, target) for each
-    ODE state.
+    ODE state. The start of a `batch` stands for its target.
     """
 
     pictures: Mapping[str, tuple[Picture, ...]]
@@ -87,6 +113,8 @@ class Scene:
     marks: tuple[Mark, ...] = ()
     hull: Array | None = None
     courses: Mapping[str, Array] | None = None
+    limits: tuple[LimitRecord, ...] = ()
+    batch: bool = False
 
     @property
     def dimension(self) -> int:
@@ -146,4 +174,6 @@ def vorticity(first: Picture, second: Picture) -> Picture:
         **{name: curl(name) for name in ("start", "target", "end", "frames", "errors")},  # type: ignore[arg-type]
         components=first.components + second.components,
         is_vorticity=True,
+        limit=None,
+        worst=None,
     )

@@ -9,12 +9,15 @@ from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from fem_sdre.report.fields import WORST
 from fem_sdre.report.result import Result
+from fem_sdre.report.scene import LimitRecord
 from fem_sdre.report.verdict import percent, plus_minus, saturation
 from fem_sdre.support import Array
 
 _MOST_DRAWN, _MOST_NAMED = 4000, 8
 _SETPOINT: dict[str, Any] = {"linewidth": 5, "alpha": 0.3}
+_LIMIT = {"limit": {"color": "red", "linestyle": ":"}}
 Keys = dict[str, dict[str, Any]]
 """Extra legend entries: the line style for each label."""
 
@@ -80,6 +83,10 @@ def rig_panels(result: Result) -> list[tuple[str, dict[str, Array]]]:
 
 def draw_distance(axes: Axes, result: Result) -> None:
     norms = result.norms
+    if result.scene.batch:
+        _curve(axes, result.times, result.misses)
+        axes.set(title="Distance from the references", xlabel="t")
+        return
     _curve(axes, result.times, norms)
     axes.set(title="Distance from the target ($L^2$)", xlabel="t")
     if norms[1:].min() > 0:
@@ -93,11 +100,27 @@ def draw_distance(axes: Axes, result: Result) -> None:
         axes.yaxis.set_minor_formatter(NullFormatter())
 
 
+def draw_limit(axes: Axes, result: Result, limit: LimitRecord) -> None:
+    """Plots the field's extremes in the limit's region, and marks the worst of them."""
+    for sign, bound in limit.band.sides:
+        values, name = limit.extremes[:, int(sign > 0)], "largest" if sign > 0 else "least"
+        _curve(axes, result.times, values, label=name if limit.point else None)
+        axes.axhline(bound, color="red", linestyle=":")
+        if (sign * (values - bound)).max() >= limit.excess:
+            axes.plot(limit.time, bound + sign * limit.excess, **WORST)
+    axes.set_title("\n".join(str(limit).split(": ", 1)), fontsize="medium", parse_math=False)
+    axes.set_xlabel("t")
+    _legend(axes, [line for line in axes.lines if str(line.get_label())[0] != "_"], _LIMIT)
+
+
 def draw_cost(axes: Axes, result: Result) -> None:
     """Plots the accumulated cost, and the inputs' part of it from their mean over each step."""
     context = result.context
     effort = result.inputs - result.target_inputs[:-1]
     spent = np.einsum("ti,ij,tj->t", effort, context.control_weight, effort) * np.diff(result.times)
+    if context.rate_weight is not None:
+        changes = np.diff(result.inputs, axis=0, prepend=0.0)
+        spent += np.einsum("ti,ij,tj->t", changes, context.rate_weight, changes) / result.times[1]
     _curve(axes, result.times, context.costs, label="all")
     _curve(axes, result.times, np.r_[0, np.cumsum(spent)], label="of the inputs")
     axes.set(title="Cost so far", xlabel="t")
@@ -125,7 +148,7 @@ def draw_inputs(axes: Axes, result: Result) -> None:
                 shown = True
     title = "Inputs" if len(lines) > 1 else f"Input {lines[0].get_label()}".removesuffix(" 1")
     if shown:
-        keys["limit"] = {"color": "red", "linestyle": ":"}
+        keys |= _LIMIT
     if limits is not None:
         share = saturation(result).max()
         title += f", {percent(share)} of the time at a limit" if share else ", within the limits"
@@ -146,8 +169,8 @@ def draw_outputs(axes: Axes, result: Result, field: str) -> None:
         style = {"color": lines[-1].get_color(), "linewidth": 1}
         if not np.isnan(wanted).all():
             _curve(axes, result.times, wanted, **style | _SETPOINT)
-            keys["setpoint"] = {"color": "0.3"} | _SETPOINT
-        if not np.allclose(wanted, aimed, rtol=0, atol=1e-3 * np.ptp(values)):
+            keys["reference" if result.scene.batch else "setpoint"] = {"color": "0.3"} | _SETPOINT
+        if not np.allclose(wanted, aimed, rtol=0, atol=1e-3 * np.ptp(values), equal_nan=True):
             _curve(axes, result.times, aimed, linestyle="--", **style)
             keys["at the target"] = {"color": "0.3", "linestyle": "--"}
     title = "Outputs" if len(lines) > 1 else f"Output {lines[0].get_label()}"

@@ -12,7 +12,7 @@ from rich.text import Text
 
 from fem_sdre.dynamics import Progress
 from fem_sdre.report.result import Result
-from fem_sdre.report.verdict import percent, saturation, setpoints
+from fem_sdre.report.verdict import percent, saturation, setpoints, slewing
 from fem_sdre.support import Array
 
 _SENSORS_SHOWN = 4
@@ -45,7 +45,7 @@ def progress_display() -> Iterator[Progress]:
 
 def print_result(result: Result, truth: Array) -> None:
     """Prints the tables of a run. `truth` has the true parameters at its end."""
-    seconds, console = result.seconds, Console(highlight=False)
+    seconds, context, console = result.seconds, result.context, Console(highlight=False)
     facts = Table(box=None, show_header=False)
     facts.add_row("cost", f"{result.cost:.6g}")
     facts.add_row("decay", f"{result.decay:.3g}")
@@ -56,10 +56,13 @@ def print_result(result: Result, truth: Array) -> None:
         f"{seconds['offline']:.3g} offline, {seconds['online']:.3g} online, "
         f"of which {seconds['gain']:.3g} for gains",
     )
-    if result.context.limits is not None:
-        shares = zip(result.actuator_names, saturation(result), strict=True)
+    kinds = ("at a limit", saturation, context.limits), ("at max_rate", slewing, context.max_rate)
+    for name, measure, _ in (kind for kind in kinds if kind[2] is not None):
+        shares = zip(result.actuator_names, measure(result), strict=True)
         held = [f"input {k} for {percent(share)} of the time" for k, share in shares if share]
-        facts.add_row("at a limit", Text(", ".join(held) or "never"))
+        facts.add_row(name, Text(", ".join(held) or "never"))
+    for k, limit in enumerate(result.scene.limits, start=1):
+        facts.add_row(f"limit {k}", Text(str(limit)))
     if (margins := result.margins) is not None:
         facts.add_row("margins", str(margins))
         if result.stds[-1].any():
@@ -67,7 +70,13 @@ def print_result(result: Result, truth: Array) -> None:
     elif result.no_margins:
         facts.add_row("margins", Text(f"none: {result.no_margins}"))
     console.print(facts)
-    table = Table("output", "setpoint", "at the end", "miss", box=box.SIMPLE_HEAD)
+    table = Table(
+        "output",
+        "reference" if result.scene.batch else "setpoint",
+        "at the end",
+        "miss",
+        box=box.SIMPLE_HEAD,
+    )
     for number, setpoint, value, _ in setpoints(result):
         table.add_row(str(number), f"{setpoint:.6g}", f"{value:.6g}", f"{value - setpoint:+.2g}")
     if table.row_count:

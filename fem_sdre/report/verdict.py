@@ -39,6 +39,13 @@ def saturation(result: Result) -> Array:
     return ((inputs <= low + slack) | (inputs >= high - slack)).mean(axis=0)
 
 
+def slewing(result: Result) -> Array:
+    """The share of the steps in which each input changed as fast as it may."""
+    rates = abs(np.diff(result.inputs, axis=0, prepend=0.0)) / result.times[1]
+    most = np.inf if result.context.max_rate is None else result.context.max_rate
+    return (rates >= (1 - 1e-6) * most).mean(axis=0)
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.99 else 3}g}%"
 

@@ -9,7 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from fem_sdre.dynamics import Progress, no_progress
+from fem_sdre.control.catalogue import law_for
+from fem_sdre.dynamics import InputOptions, Progress, no_progress
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.options import Offline
 from fem_sdre.offline.stage import reduce
@@ -20,7 +21,7 @@ from fem_sdre.report.comparison import Comparison, write_comparison
 from fem_sdre.simulation.options import Identification, RunOptions
 from fem_sdre.simulation.preflight import require_fit
 from fem_sdre.simulation.run import run
-from fem_sdre.support import NumericalError, Ranks, SdreWarning, WarningLog
+from fem_sdre.support import InputError, NumericalError, Ranks, SdreWarning, WarningLog
 from fem_sdre.support.atomic import require_folder
 from fem_sdre.support.options import option, takes
 from fem_sdre.support.threads import single_thread
@@ -54,7 +55,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
 
     Each run is that of `run` with the same options, and they share one reduced model. So LQR is
     told the true parameters, which SDRE and the optimal law learn unless they are `known`. A run
-    that fails is reported, and the others go on.
+    that fails is reported, and the others go on. So is a law that cannot honour the problem.
     """
     chosen = CompareOptions(**options)
     require_problem(problem).require("A comparison")
@@ -70,7 +71,14 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     with _captured_warnings():  # the runs repeat its warnings
         model = _shared_model(problem, chosen, ranks)
     results, failures, said = {}, {}, dict[str, list[str]]()
+    refused: list[str] = []
     for law, (controller, unused) in _LAWS.items():
+        try:
+            law_for(problem.setting, controller)
+        except InputError:
+            failures[law] = f"It cannot honour {problem.setting.needs_plan}."
+            refused.append(law)
+            continue
         own = {k: v for k, v in options.items() if k not in (*unused, *Offline.declared(), "out")}
         progress = partial(_progress_of_law, chosen.progress or no_progress, law)
         own |= {"controller": controller, "model": model, "progress": progress}
@@ -85,7 +93,7 @@ def compare(problem: Problem, **options: Any) -> Comparison:
     log = WarningLog(speak=ranks.rank == 0)
     for message, laws in said.items():
         log.add(message, f"{', '.join(laws)}: {message}")
-    comparison = Comparison(tuple(_LAWS), results, failures, model.rank, log.messages)
+    comparison = Comparison(tuple(_LAWS), results, failures, model.rank, log.messages, (*refused,))
     if folder is not None:
         ranks.on_first(partial(write_comparison, comparison, folder))
     return comparison
@@ -93,7 +101,8 @@ def compare(problem: Problem, **options: Any) -> Comparison:
 
 def _shared_model(problem: Problem, options: CompareOptions, ranks: Ranks) -> ReducedModel:
     if options.model is None:
-        offline = {name: getattr(options, name) for name in Offline.declared()}
+        names = *Offline.declared(), *InputOptions.declared()
+        offline = {name: getattr(options, name) for name in names}
         return reduce(problem, **offline, progress=options.progress)
     with ranks.together():
         given = options.model

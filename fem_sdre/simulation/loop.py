@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_sdre.control.compensator import Compensator
 from fem_sdre.control.diagnostics import parameter_warnings
-from fem_sdre.dynamics import SCHEMES, Target
+from fem_sdre.dynamics import NUDGE, SCHEMES, Target
 from fem_sdre.dynamics.distances import FieldDistances
 from fem_sdre.dynamics.stepper import Substep
 from fem_sdre.estimation.measurement import Readings, State
@@ -21,6 +21,7 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
     model, setting, law = plant.model, plant.model.setting, compensator.law
     u, applied, euler = np.zeros(setting.inputs), None, setting.scheme == "euler"
     cost = euler * setting.dt / plant.system.substeps * model.loss(plant.deviation, u, plant.target)
+    cost = 0.0 if setting.batch else cost
     shown, named = len(setting.shown), bool(compensator.config.stated)
     if len(plant.full.field_rows) > 1:
         plant.distances = FieldDistances(_lengths(plant), plant.deviation, plant.target.state)
@@ -33,6 +34,7 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
             belief, mu = compensator.estimator.belief, target.parameters
             outputs = model.outputs(plant.state, mu, plant.input)
             aimed = model.outputs(target.state, mu, target.input), target.input
+            aimed = (setting.references_at(plant.time), target.input) if setting.batch else aimed
             estimate = belief.mean[:shown], belief.std[:shown]
             yield Row(plant.time, cost, plant.norm, u, outputs, *estimate, *aimed, readings), state
 
@@ -43,7 +45,11 @@ def closed_loop(plant: Plant, compensator: Compensator) -> Iterator[tuple[Row, S
             path = plant.follow(feedback, law.system.model if law else None)
             if plant.schedule is not None:  # the effort is that of the command, when it is given
                 cost += _effort_of_delay(plant, path, feedback.held, about)
-            cost += (_euler_cost if euler else _second_order_cost)(plant, path, about)
+            if setting.rate_weight is not None:
+                change = feedback.held - u
+                cost += float(change @ setting.rate_weight @ change) / setting.dt
+            running = _euler_cost if euler else _second_order_cost
+            cost += _batch_cost(plant, path) if setting.batch else running(plant, path, about)
             stages = np.array([u for substep in path for u in substep.inputs])
             applied = stages[0] if len(stages) == 1 else stages
             applied = feedback.held if feedback.gain is None else applied
@@ -105,9 +111,26 @@ def _second_order_cost(plant: Plant, path: list[Substep], target: Target) -> flo
     return total
 
 
+def _batch_cost(plant: Plant, path: list[Substep]) -> float:
+    """By the scheme's own quadrature. Euler's takes the state as each substep ends."""
+    model, setting, scheme = plant.model, plant.model.setting, SCHEMES[plant.system.scheme]
+    time, total = plant.time - setting.dt, 0.0
+    shares = (*scheme.times[:-1], 1 - NUDGE)
+    for substep in path:
+        stages = substep.states, substep.parameters, substep.inputs
+        for share, weight, x, mu, u in zip(shares, scheme.weights, *stages, strict=True):
+            misses = model.outputs(x, mu, u) - setting.references_at(time + share * substep.dt)
+            running = np.nan_to_num(misses) ** 2 @ setting.output_weights + _effort(plant, u)
+            total += substep.dt * weight * float(running)
+        time += substep.dt
+    return total
+
+
 def _conclude(plant: Plant, compensator: Compensator) -> None:
     log, law, setting = compensator.log, compensator.law, compensator.config.setting
-    if plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
+    if setting.batch:
+        pass  # it has no target to be stabilised at
+    elif plant.challenge <= 1e-9 * plant.model.norm(plant.target.state) and not plant.disturbed:
         if plant.target.zero:
             log.add(
                 "zero", "The initial state is zero, so nothing moved and nothing could be learnt."

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
-from fem_sdre.control.catalogue import LAWS, REGRESSIONS, require_use
+from fem_sdre.control.catalogue import LAWS, REGRESSIONS, law_for, require_use
 from fem_sdre.dynamics import Setting
-from fem_sdre.estimation.options import LoopOptions, any_level, levels
+from fem_sdre.estimation.options import Default, LoopOptions, any_level, levels
 from fem_sdre.offline.options import Offline, Watching
 from fem_sdre.support import InputError
 from fem_sdre.support.checks import not_negative, whole
@@ -18,8 +18,9 @@ class Slots(Options):
     """closed loop"""
 
     controller: str = option(
-        "reduced",
-        "SDRE on the reduced or the full model, one LQR gain, optimal control, or none",
+        Default("reduced"),
+        "SDRE on the reduced or the full model, one LQR gain, optimal control, or none. A batch, a "
+        "Limit or a rate_weight takes optimal",
         choices=LAWS,
     )
     plant: str = option("full", "the model that is simulated", choices=("full", "reduced"))
@@ -77,7 +78,8 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
             raise InputError(
                 "The strong regression needs the whole state. Use the weak one with sensors."
             )
-        require_use(self.horizon, self.controller)
+        if not isinstance(self.controller, Default):
+            require_use(self.horizon, self.controller)
         if self.hold == "gain" and LAWS[self.controller].plans:
             raise InputError("The optimal law plans inputs, and has no gain. Hold the input.")
         if self.hold == "gain" and not self.holds_gain:
@@ -92,8 +94,14 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
                 raise InputError(f"A given model replaces the offline stage: leave out {name}.")
 
     def for_rig(self, setting: Setting) -> Self:
-        """Behind a lag or a dead time, the input is held."""
-        options = super().for_rig(setting)
+        """With a law that honours the problem. Behind a lag or a dead time, the input is held."""
+        options, law = super().for_rig(setting), str(law_for(setting, self.controller))
+        if isinstance(self.controller, Default):
+            options = replace(options, controller=law)
+        if options.estimator == "strong" and setting.bounds and setting.limits:
+            raise InputError(
+                "The strong regression gives no doubt to keep a Limit by. Use the weak one."
+            )
         if not setting.sluggish:
             return options
         if self.hold == "gain":
@@ -119,4 +127,5 @@ class RunOptions(Watching, Bench, LoopOptions, Identification, Offline, Slots):
         if LAWS[self.controller].plans:
             return False
         exact = not any_level(self.sensor_noise) and self.sees_all and not self.probing
-        return exact and self.max_input is None and self.min_input is None and self.hold != "input"
+        free = all(limit is None for limit in (self.max_input, self.min_input, self.max_rate))
+        return exact and free and self.hold != "input"

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_sdre.estimation.options import are_names
+from fem_sdre.estimation.prior import prior_of
 from fem_sdre.estimation.sensors import given_sites, noise_levels
 from fem_sdre.full.gains import growth_rate
 from fem_sdre.full.model import FullModel
@@ -14,7 +15,7 @@ from fem_sdre.support import InputError, NumericalError, WarningLog
 def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
     """Refuses before the offline stage what the controller would refuse after it."""
     layout = full.space.layout
-    options.limits(full.setting.inputs)
+    options.input_range(full.setting.inputs, full.setting.dt)
     kinds = layout.kinds
     if are_names(options.sensors):
         kinds = np.zeros(len(options.sensors), int)
@@ -24,6 +25,7 @@ def require_fit(full: FullModel, options: RunOptions, log: WarningLog) -> None:
     elif options.sensors is not None:
         kinds = np.zeros(options.sensors, int)
     with layout.ranks.together():
+        prior_of(options.prior, full.setting)
         noise_levels("sensor_noise", options.sensor_noise, layout, kinds)
         noise_levels("process_noise", options.process_noise, layout, layout.kinds)
     for message in full.warnings:
@@ -42,7 +44,7 @@ def require_target(full: FullModel, truth: Truth, controlled: bool, log: Warning
             )
         start = full.start(target)
         at_rest = target.zero and not full.norm(start) and not full.setting.has_setpoints
-        if not controlled or at_rest:
+        if not controlled or at_rest or full.setting.batch:
             return
         rate = growth_rate(full, target, start, log)
     except NumericalError as error:

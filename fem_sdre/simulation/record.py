@@ -16,6 +16,7 @@ from fem_sdre.report.camera import Camera, Nodal
 from fem_sdre.report.marks import Shapes, find_marks
 from fem_sdre.report.result import Context, Result, Row
 from fem_sdre.report.scene import Scene
+from fem_sdre.simulation.breaches import LimitWatch
 from fem_sdre.simulation.options import RunOptions
 from fem_sdre.simulation.plant import Plant
 from fem_sdre.support import Array
@@ -32,6 +33,7 @@ class Record:
         self._problem, self._plant, self._config = problem, plant, config
         self._options, self._full = options, plant.full
         self._columns = [array("d") for _ in (*Row._fields, "truth", "setpoints")]
+        self._watches = [LimitWatch(plant.full, k) for k in range(len(plant.full.limits))]
         self._states: list[Array] = []
         self.rows, self._stride = 0, 0
         if options.out is not None and (options.animate or problem.dimension == 1):
@@ -40,11 +42,14 @@ class Record:
 
     def add(self, row: Row, state: State) -> None:
         plant, setting = self._plant, self._full.setting
-        entries = (*row, plant.target.parameters[: len(row.mean)], setting.setpoints_at(row.time))
+        wanted = (setting.references_at if setting.batch else setting.setpoints_at)(row.time)
+        entries = (*row, plant.target.parameters[: len(row.mean)], wanted)
         for column, entry in zip(self._columns, entries, strict=True):
             column.frombytes(np.asarray(entry, dtype=float).tobytes())
         w = plant.boundary_inputs
         self._last = state, w, plant.target
+        for watch in self._watches:
+            watch.see(row.time, state.full, w)
         if not self.rows:
             self._camera = Camera(self._full.space.layout, (state.full, w))
         if self._stride and self.rows % self._stride == 0:
@@ -54,6 +59,10 @@ class Record:
         if self._options.keep_states:
             self._states.append(state.full)
         self.rows += 1
+
+    def warn_of_breaches(self) -> None:
+        for watch in self._watches:
+            watch.warn(self._config.log)
 
     def _nodal(self, target: Target) -> Nodal:
         at = target.parameters, target.input
@@ -69,6 +78,8 @@ class Record:
         if self._stride and (self.rows - 1) % self._stride:
             self._camera.shoot(times[-1, 0], (state.full, w), aim)
         scene = self._camera.scene((state.full, w), aim)
+        worst = [(watch.record(), watch.worst_state) for watch in self._watches]
+        scene = replace(self._camera.with_limits(scene, worst), batch=full.setting.batch)
         if self._options.out is not None:
             scene = self._marked(scene, replace(target, state=aim[0]))
         problem, distances = self._problem, self._plant.distances
@@ -84,6 +95,8 @@ class Record:
             output_fields=tuple(layout.components[kind].field for kind in kinds),
             limits=self._config.limits,
             signals=tuple(signal.name for signal in full.setting.signals),
+            max_rate=self._config.max_rate,
+            rate_weight=full.setting.rate_weight,
         )
         return Result(
             *(float(costs[-1, 0]), full.setting.shown, times[:, 0], norms[:, 0], inputs[1:]),

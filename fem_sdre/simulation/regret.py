@@ -2,7 +2,7 @@
 
 Both come from the linear-quadratic problem of the true plant at its start, once the run has ended.
 They are exact for a linear plant without limits, and otherwise estimates. Neither is made for
-actuators with a lag or a dead time.
+actuators with a lag, a dead time or a rate, nor for a problem that needs a plan.
 """
 
 from contextlib import suppress
@@ -41,7 +41,8 @@ class Regret:
         config, notes = self._compensator.config, list[str]()
         law, reduced = self._compensator.law, self._plant.reduced
         has_system = law is not None and (reduced is not None or isinstance(law, RiccatiLaw))
-        has_system &= not config.setting.sluggish
+        has_system &= not (config.setting.sluggish or config.setting.needs_plan)
+        has_system &= config.max_rate is None
         if not (has_system and (config.learning or config.holds_gain) and cost > 0):
             return ()
         with suppress(NumericalError):  # the run has warned already, if there is no gain

@@ -16,7 +16,7 @@ from fem_sdre.dynamics import CONTINUOUS, NUDGE, System, no_progress
 from fem_sdre.dynamics.stepper import SteppedSystem
 from fem_sdre.estimation.configuration import Configuration, configure
 from fem_sdre.estimation.estimator import Known
-from fem_sdre.estimation.options import are_names
+from fem_sdre.estimation.options import any_level, are_names
 from fem_sdre.estimation.weak import reduced_system
 from fem_sdre.full.model import FullModel
 from fem_sdre.offline.compatibility import compatible_model
@@ -48,7 +48,7 @@ def run(problem: Problem, **options: Any) -> Result:
     values(0.0)
     chosen = chosen.for_rig(problem.setting)
     learning = chosen.estimator if problem.bounds else None
-    law, estimator = LAWS[chosen.controller], _estimator(learning, chosen)
+    law, estimator = LAWS[chosen.controller], _estimator(learning, chosen, bool(problem.limits))
     with single_thread(), FullModel(problem) as full, ExitStack() as stack:
         log = WarningLog(speak=full.ranks.rank == 0)
         require_fit(full, chosen, log)
@@ -78,9 +78,12 @@ def run(problem: Problem, **options: Any) -> Result:
     return result
 
 
-def _estimator(regression: str | None, options: RunOptions) -> Entry:
+def _estimator(regression: str | None, options: RunOptions, limited: bool) -> Entry:
+    """Under noise, the distance from a limit needs the filter's doubt."""
     unused = options.controller == "none" and are_names(options.sensors)
-    if regression is None and (options.sensors is None or unused):
+    noisy = any_level(options.sensor_noise) or any_level(options.process_noise)
+    doubts = limited and noisy and options.controller != "none"
+    if regression is None and ((options.sensors is None and not doubts) or unused):
         return Entry(Known)
     return REGRESSIONS[regression or "weak"]  # its filter finds the state from few sensors
 
@@ -166,6 +169,7 @@ def _simulate(
         "online": time.perf_counter() - online - recording,
         "gain": 0.0 if compensator.law is None else compensator.law.seconds,
     }
+    record.warn_of_breaches()
     _blame_the_scheme(plant, compensator)
     notes = regret.report(first, row.cost)
     margins, why = _margins(compensator)
