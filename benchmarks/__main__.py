@@ -5,6 +5,7 @@ import warnings
 
 import fem_sdre as fs
 from benchmarks import (
+    batches,
     builds,
     endurance,
     estimates,
@@ -22,14 +23,15 @@ DEFAULT = (
     *(full_gains.full_gains, full_gains.wider_gains, full_gains.whole_command),
     *(reduced_gains.reduced_gains, reduced_gains.online_stage, single_gain.single_gain),
     *(release.old_scenarios, release.controller_step, scaling.mesh_size, scaling.long_run),
-    *(optimal.optimal_step, fitting.fit_speed, fitting.fit_battery, fitting.fit_rows),
     many_sensors.many_sensors,
+    *(optimal.optimal_step, optimal.constrained_step),
+    *(fitting.fit_speed, fitting.fit_battery, fitting.fit_rows),
 )
 LONG = (
     estimates.online_coverage,
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
     *(scaling.wake, scaling.million, endurance.endurance, builds.conda_forge),
-    *(fitting.fit_coverage, fitting.fit_terms),
+    *(fitting.fit_coverage, fitting.fit_terms, batches.cure_seeds),
 )
 ALL = {benchmark.__name__: benchmark for benchmark in (*DEFAULT, *LONG)}
 
