@@ -100,7 +100,7 @@ class Comparison:
         """A Matplotlib figure: the table's columns as bars, above the runs' time histories."""
         from matplotlib.figure import Figure  # it is slow to load
 
-        figure = Figure(figsize=(12, 6.6), layout="constrained")
+        figure = Figure(figsize=(3 * len(self.columns), 6.6), layout="constrained")
         grid = figure.add_gridspec(2, len(self.columns))
         for k, name in enumerate(self.columns):
             self._draw_bars(figure.add_subplot(grid[0, k]), name)

@@ -19,6 +19,7 @@ class LimitWatch:
         self._spatial = (
             model.space.layout.select(self._band.field)[0] not in model.space.elements.odes
         )
+        self._round_off = 1e-12 * model.space.coverage.span.max()
         self._ends: list[tuple[float, float]] = []
         self._worst: tuple[float, float, tuple[float, ...]] = -np.inf, 0.0, ()
 
@@ -27,7 +28,9 @@ class LimitWatch:
         own: tuple[float, tuple[float, ...]] = -np.inf, ()
         if len(values):
             k = int(np.argmax(excess := self._band.excess(values)))
-            own = float(excess[k]), tuple(points[k % len(values)].tolist())
+            point = points[k % len(values)]
+            point = np.where(abs(point) > self._round_off, point, 0.0)
+            own = float(excess[k]), tuple(point.tolist())
         ends = values.min(initial=np.inf), values.max(initial=-np.inf)
         lows, highs, worst = zip(*self._ranks.everyones((*ends, own)), strict=True)
         self._ends.append((min(lows), max(highs)))
