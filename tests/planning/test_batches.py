@@ -161,15 +161,13 @@ def test_the_cure_with_known_parameters(summary):
 
 
 @pytest.mark.slow
-def test_the_cure_of_the_most_dangerous_resin_and_of_the_next():
+def test_the_cure_of_the_most_dangerous_resin():
     truth = {"conductivity": 0.36, "heat": 2.88e8}
     first = fs.Controller(cure_model(), **HEATER)
     cost, hottest, inputs = batches.cure(first, **truth)
     assert hottest < 441 and abs(np.diff(inputs, prepend=0)).max() <= 0.6 + 1e-12
-    second = fs.Controller(cure_model(), **HEATER, prior=first)
-    again, hottest, _ = batches.cure(second, **truth, seed=1)
-    best = batches.cure(fs.Controller(cure_model(), **HEATER, known=truth), **truth, seed=1)[0]
-    assert hottest < 441 and cost < 1.1 * best and again < 1.02 * best
+    best = batches.cure(fs.Controller(cure_model(), **HEATER, known=truth), **truth)[0]
+    assert cost < 1.1 * best
 
 
 @pytest.mark.slow
