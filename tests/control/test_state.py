@@ -198,7 +198,7 @@ def schema(value):
 
 def test_the_records_are_those_of_their_version(tmp_path):
     """A change here needs a higher version, a migration, and a new fixture beside the old."""
-    used = [controller(kind) for kind in OPTIONS]
+    used = [*map(controller, OPTIONS), controller("sensors", refit=True)]
     for each in used:
         inputs(each, 12)
     models = [fs.load_model(path) for path in (ROOT / "tests" / "fixtures").glob("*-v[0-9].npz")]
