@@ -30,6 +30,8 @@ of them."""
 _STARTS, _START_SAMPLES = 8, 128
 """So many fresh starts must have lost against a narrow minimum, before no more are tried. Those of
 one refit replay about the second number of samples between them."""
+_FEW = 8
+"""More parameters than this are refitted, even if they are mere factors."""
 _NARROW = 0.1
 """A minimum is narrow if no deviation is above this share of its parameter's range."""
 
@@ -218,7 +220,7 @@ def needs_refit(equations: FilterEquations, reference: Array) -> bool:
     """Unless the parameters are few, have narrow bounds, and enter the rate and the readings
     linearly. `reference` has usual values of the known ones."""
     model, cube, measure = equations.model, UnitCube(equations.config.setting), equations.measure
-    if len(cube) > _STARTS or cube.wide.any():
+    if len(cube) > _FEW or cube.wide.any():
         return True
     random, u = np.random.default_rng(0), np.ones(model.setting.inputs)
     x = 0.1 * equations.noise.size * random.standard_normal(len(model.guess)) / len(model.guess)
@@ -228,14 +230,10 @@ def needs_refit(equations: FilterEquations, reference: Array) -> bool:
         readings = [] if measure is None else [measure(x, u, mu).parameters]
         return [model.sensitivities(x, mu, u), *readings]
 
+    high, low = random.uniform(0.2, 0.8, (2, len(cube))) * [[1], [-1]]
     try:
         with np.errstate(all="ignore"):
-            pairs = [
-                *zip(
-                    *map(slopes, random.uniform(0.2, 0.8, (2, len(cube))) * [[1], [-1]]),
-                    strict=True,
-                )
-            ]
+            pairs = [*zip(slopes(high), slopes(low), strict=True)]
     except NumericalError:
         return True
     return any((abs(a - b).sum(axis=0) > 1e-4 * abs(a).sum(axis=0)).any() for a, b in pairs)
