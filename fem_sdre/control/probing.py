@@ -1,16 +1,17 @@
 """Where certainty equivalence learns nothing: a plant at rest, and a gain that may be zero."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from fem_sdre.control.diagnostics import UNDETERMINED, spreads
-from fem_sdre.dynamics import CONTINUOUS, Model, Target
+from fem_sdre.dynamics import CONTINUOUS, Frozen, Model, Target
 from fem_sdre.estimation.configuration import Configuration
 from fem_sdre.estimation.estimator import Belief
 from fem_sdre.reduced.model import ReducedModel
-from fem_sdre.riccati.dense.sampled import SampledRiccati
+from fem_sdre.riccati.dense.sampled import SampledGain, SampledRiccati
 from fem_sdre.riccati.dense.solvers import inverse_root
 from fem_sdre.support import Array, InputError, RiccatiError, Stateful, length
 
@@ -46,19 +47,30 @@ class Probing(Stateful):
         self._left -= 1
         return self._signal
 
+    def _solved(self, x: Array, target: Target) -> tuple[Frozen, SampledGain]:
+        frozen = self._model.gain_solver().frozen(x, target).without(self._config.fixed_inputs)
+        return frozen, SampledRiccati(self._config.setting.dt, CONTINUOUS, 1).solve(frozen)
+
+    def _usual_cost(self, X: Array, target: Target) -> float:
+        """SDRE takes 2 X(x) x as the value's gradient. Its integral from the target to the start
+        has one Gauss point, two thirds of the way. X is the solution at the target."""
+        upset, start = self._model.covariance_root, self._model.start(target)
+        if length(e := start - target.state) <= 1e-3 * length(upset):
+            return float(np.trace(upset.T @ X @ upset))
+        with suppress(RiccatiError):
+            X = self._solved(target.state + 2 / 3 * e, target)[1].X
+        return float(e @ X @ e)
+
     def _switch(self, target: Target, now: float) -> None:
-        config, model, setting = self._config, self._model, self._config.setting
-        frozen = model.gain_solver().frozen(target.state, target).without(config.fixed_inputs)
+        config, setting = self._config, self._config.setting
         free = ~config.fixed_inputs
         try:
-            K, X, curvature = SampledRiccati(setting.dt, CONTINUOUS, 1).solve(frozen)
+            frozen, (K, X, curvature) = self._solved(target.state, target)
             shape = inverse_root(curvature[np.ix_(free, free)])
         except RiccatiError as error:
             config.log.add("probing", f"At t = {now:g} the plant could not be probed. {error}")
             return
-        upset, start = model.covariance_root, (model.start(target) - target.state)[:, None]
-        upset = start if length(start) > 1e-3 * length(upset) else upset
-        budget = config.probing * np.trace(upset.T @ X @ upset) / (setting.steps * free.sum())
+        budget = config.probing * self._usual_cost(X, target) / (setting.steps * free.sum())
         signs = np.random.default_rng(self._switches).choice([-1.0, 1.0], free.sum())
         self._signal = np.eye(len(free))[:, free] @ shape @ signs * math.sqrt(budget)
         slowest = float(abs(np.linalg.eigvals(frozen.A - frozen.B @ K)).min())
