@@ -110,7 +110,7 @@ class Setting:
         """Whether an actuator has a lag or a dead time."""
         return any(actuator.lag or actuator.delay for actuator in self.actuators)
 
-    @property
+    @cached_property
     def input_names(self) -> tuple[str, ...]:
         """The actuators' names. One that has none goes by its number, from 1."""
         names = [actuator.name for actuator in self.actuators] or [""] * self.inputs

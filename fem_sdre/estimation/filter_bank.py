@@ -89,7 +89,8 @@ class FilterBank(NamedTuple):
 
     def hidden(self, theta: Array) -> Array:
         """The mean of z over the filters, if the parameters are `theta`."""
-        return self.weights @ (self.a + times(self.S, theta - self.mean))
+        members = self.a + times(self.S, theta - self.mean) if len(theta) else self.a
+        return self.weights @ members
 
     def moved(self, about: Array, theta: Array, new: Array, T: Array, G: Array) -> "FilterBank":
         """After z+ = new + T (z - about) + G (theta+ - theta)."""
@@ -137,7 +138,7 @@ class FilterBank(NamedTuple):
         P = self.P - gain @ gain.mT
         P = (P + P.mT) / 2
         variances = np.einsum("kii->ki", P)  # cancellation must not leave one negative
-        variances += 1e-14 * np.einsum("kii->ki", self.P)
+        variances += 1e-14 * self.P.diagonal(0, 1, 2)
         volume = _log_determinant(root) + _log_determinant(R) - _log_determinant(self.R)
         new = FilterBank(
             a, S, P, self.mean + change, R, self.score - squares / 2 - volume, self.level
@@ -146,4 +147,4 @@ class FilterBank(NamedTuple):
 
 
 def _log_determinant(triangles: Array) -> Array:
-    return np.log(abs(np.einsum("kii->ki", triangles))).sum(axis=1)
+    return np.log(abs(triangles.diagonal(0, 1, 2))).sum(axis=1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar
+from typing import Any, ClassVar
 
 
 class Stateful:
@@ -16,13 +16,16 @@ class Stateful:
     STATE: ClassVar[tuple[str, ...]] = ()
 
 
+_is_stateful: Any = Stateful.__instancecheck__
+
+
 @contextmanager
 def all_or_nothing(whole: Stateful) -> Iterator[None]:
     """Keeps the new state of `whole` and of its parts only if the block ends without an error."""
-    parts = [whole]
+    parts, before = [whole], []
     for part in parts:
-        parts += [own for name in part.STATE if isinstance(own := getattr(part, name), Stateful)]
-    before = [vars(part).copy() for part in parts]
+        before.append(vars(part).copy())
+        parts += filter(_is_stateful, map(before[-1].get, part.STATE))
     try:
         yield
     except BaseException:
