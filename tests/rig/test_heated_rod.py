@@ -38,10 +38,7 @@ def test_the_default_law_neither_overshoots_nor_swings(unknown, count):
     require_calm(*held(unknown, count), LEARNT)
 
 
-SURE_AND_WRONG = pytest.mark.xfail(strict=True, reason="one of these ends five deviations off")
-
-
-@pytest.mark.parametrize("count", [1, pytest.param(8, marks=[pytest.mark.slow, SURE_AND_WRONG])])
+@pytest.mark.parametrize("count", [1, pytest.param(8, marks=pytest.mark.slow)])
 def test_an_unknown_lag_lies_within_its_band(count):
     require_calm(*held((*LEARNT, "lag"), count), ["lag"])
 
