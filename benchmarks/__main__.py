@@ -28,7 +28,7 @@ DEFAULT = (
     *(fitting.fit_speed, fitting.fit_battery, fitting.fit_rows),
 )
 LONG = (
-    estimates.online_coverage,
+    *(estimates.online_coverage, scaling.wake_from_the_wall),
     *(release.large_squares, release.large_cube, scaling.solid_size, scaling.two_ranks),
     *(scaling.wake, scaling.million, endurance.endurance, builds.conda_forge),
     *(fitting.fit_coverage, fitting.fit_terms, batches.cure_seeds),

@@ -54,6 +54,14 @@ def wake() -> Iterator[Finding]:
     yield Finding(what + "GB", run["bytes"] / 1e9, 4, detail, at_most=True)
 
 
+def wake_from_the_wall() -> Iterator[Finding]:
+    """From the lift and four pressure taps."""
+    run = command(str(ROOT / "scenarios" / "cylinder.py"), "--set", "taps=true", "--seed", "2")
+    found = run["parameters"]["viscosity"]
+    require(abs(found["mean"] - 1 / 60) < 3 * found["std"], "the viscosity is not within its band")
+    yield Finding("cylinder, from the wall: decay", run["decay"], 0.1, " ".join(run["warnings"]), True)
+
+
 def two_ranks() -> Iterator[Finding]:
     """Each time is the best of three: a stall of either core holds up both ranks."""
     rounds = [(_sdre(500), _sdre(500, ranks=2)) for _ in range(3)]

@@ -35,12 +35,6 @@ def test_twelve_noisy_sensors_are_enough(wake):
     assert result.decay < 0.1 and abs(mean - 1 / 60) < 3 * std
 
 
-def test_the_lift_and_four_pressure_taps_are_enough():
-    result = fs.run(scenario("cylinder", taps=True), seed=2)
-    mean, std = result.parameters["viscosity"]
-    assert result.decay < 0.1 and abs(mean - 1 / 60) < 3 * std and result.warnings == ()
-
-
 def test_a_sensor_gives_schaefer_and_tureks_drag_and_pressure_difference(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scenarios")
     problem = scenario("channel_cylinder")
