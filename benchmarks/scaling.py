@@ -59,7 +59,9 @@ def wake_from_the_wall() -> Iterator[Finding]:
     run = command(str(ROOT / "scenarios" / "cylinder.py"), "--set", "taps=true", "--seed", "2")
     found = run["parameters"]["viscosity"]
     require(abs(found["mean"] - 1 / 60) < 3 * found["std"], "the viscosity is not within its band")
-    yield Finding("cylinder, from the wall: decay", run["decay"], 0.1, " ".join(run["warnings"]), True)
+    yield Finding(
+        "cylinder, from the wall: decay", run["decay"], 0.1, " ".join(run["warnings"]), True
+    )
 
 
 def two_ranks() -> Iterator[Finding]:
