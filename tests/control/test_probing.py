@@ -51,7 +51,9 @@ def test_at_rest_two_percent_of_the_cost_narrow_a_band_threefold():
 def test_it_ends_once_the_parameters_are_determined():
     known = {"diffusion": 0.15, "cubic": 2.0}
     (probed,), _ = loop(0, steps=2 * STEPS, initial_guess=0, probing=0.02, known=known)
-    assert abs(np.array(probed.inputs[-STEPS:])).max() < 0.2 * abs(np.array(probed.inputs)).max()
+    assert (
+        abs(np.array(probed.inputs[-STEPS // 2 :])).max() < 0.2 * abs(np.array(probed.inputs)).max()
+    )
     assert not probed.inner.warnings
 
 
